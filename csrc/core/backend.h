@@ -1,0 +1,101 @@
+// The boundary between the torch layer and the kernels. Nothing below it knows of torch.
+#pragma once
+
+#include <cstddef>
+#include <functional>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "math/ace.h"
+#include "math/items.h"
+#include "math/neighbors.h"
+#include "math/snap.h"
+
+#define TS_EXPORT __attribute__((visibility("default")))
+
+namespace torchsnap {
+
+// What the host framework lends to a backend for the length of one op.
+class Context {
+public:
+  virtual ~Context() = default;
+  virtual void *allocate_bytes(std::size_t bytes) = 0;
+  virtual int threads() const = 0;
+  // Calls work(index, thread) for every index below count.
+  virtual void parallel(int64_t count, const std::function<void(int64_t, int)> &work) = 0;
+
+  template <class T> Span<T> allocate(int64_t count) {
+    return Span<T>(static_cast<T *>(allocate_bytes(sizeof(T) * static_cast<std::size_t>(count))));
+  }
+
+  void *stream = nullptr;
+  bool deterministic = false;
+};
+
+// ACE has a program for each centre element; SNAP has one for all.
+template <class T> struct Model {
+  int feature_count = 0;
+  int centre_types = 0;
+  int atom_types = 0;
+  std::variant<Snap<T>, std::vector<Ace<T>>> programs;
+};
+
+using ItemKernel =
+    std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
+                 EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
+                 FindCutoffs, BuildLattices, PlaceSites, SortCandidates>;
+
+// order lists the items of group 0, then of group 1, ..., each in increasing order.
+struct Grouping {
+  Span<const int64_t> keys;
+  int64_t items, groups;
+  Span<int64_t> offsets, order;
+};
+
+// out[index[i]] += values[i], for rows of 3 or 9 numbers. An absent index is all zeros.
+template <class T> struct Scatter {
+  Span<const T> values;
+  Span<const int64_t> index;
+  int64_t items, rows;
+  int width;
+  Span<T> out;
+
+  TS_DEVICE int64_t row_of(int64_t item) const { return index.present() ? index[item] : 0; }
+};
+
+struct EdgeArrays {
+  Span<int64_t> neighbors;
+  Span<std::int32_t> shifts;
+};
+
+// Called once the number of edges is known, with the status word. It throws on a fault.
+using EdgeAllocator = std::function<EdgeArrays(int64_t edges, int64_t status)>;
+
+class Backend {
+public:
+  virtual ~Backend() = default;
+  // Whether tables should be cut into many independent batches.
+  virtual bool wants_batches() const = 0;
+  virtual void evaluate(Context &context, const Model<float> &model, const Job<float> &job) = 0;
+  virtual void evaluate(Context &context, const Model<double> &model, const Job<double> &job) = 0;
+  virtual void for_each(Context &context, const ItemKernel &kernel, int64_t items) = 0;
+  virtual void group(Context &context, const Grouping &grouping) = 0;
+  virtual void scatter(Context &context, const Scatter<float> &scatter) = 0;
+  virtual void scatter(Context &context, const Scatter<double> &scatter) = 0;
+  virtual void list_edges(Context &context, const Search &search, const CellList &cells,
+                          const EdgeAllocator &allocate) = 0;
+};
+
+Backend &cpu_backend();
+Backend &cuda_backend();
+
+// The instruction sets that this machine can run. The last is the best, and is used by default.
+std::vector<std::string> instruction_sets();
+// Switches to the set at this position, if there is one, and returns the position of that in use.
+int choose_instruction_set(int index);
+
+void find_neighbors(Backend &backend, Context &context, const Search &search,
+                    const EdgeAllocator &allocate);
+
+} // namespace torchsnap

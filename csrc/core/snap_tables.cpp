@@ -1,0 +1,307 @@
+// From a SNAP definition to the tables of math/snap.h.
+//
+// B / (n + 1) is symmetric in its three (n, channel) slots. The forward table uses that to form
+// each triple from whichever two slots share most products, and the adjoint to get Y from Z.
+#include <array>
+#include <set>
+
+#include "core/product_builder.h"
+
+namespace torchsnap {
+namespace {
+
+constexpr int kMaxTwojmax = 20;
+
+struct SnapSettings {
+  int types = 0; // centres have one more type, for points that are not atoms
+  int twojmax = 0;
+  int channels = 0;
+  bool subtract_lone = false;
+  bool normalise = false;
+  bool self_in_all = false;
+  std::vector<int> channel_of;
+};
+
+using Momenta = std::array<int, 3>; // the two factors, then the n they couple to
+using Triple = std::array<DensitySlot, 3>;
+
+struct Column {
+  Triple slots;
+  double scale; // of the symmetric B / (n + 1)
+};
+
+Triple sorted(Triple triple) {
+  std::ranges::sort(triple);
+  return triple;
+}
+
+std::vector<Momenta> list_momenta(int twojmax) {
+  std::vector<Momenta> momenta;
+  for (int n1 = 0; n1 <= twojmax; ++n1) {
+    for (int n2 = 0; n2 <= n1; ++n2) {
+      for (int n = n1 + n2 % 2; n <= std::min(twojmax, n1 + n2); n += 2) {
+        momenta.push_back({n1, n2, n});
+      }
+    }
+  }
+  return momenta;
+}
+
+std::vector<Column> list_columns(const SnapSettings &settings) {
+  const std::vector<Momenta> momenta = list_momenta(settings.twojmax);
+  const int channels = settings.channels;
+  const int blocks = channels * channels * channels;
+  if (int64_t{blocks} * size_of(momenta) > kMaxFeatures) {
+    DefinitionReader::fail("it has more than " + std::to_string(kMaxFeatures) + " features");
+  }
+  std::vector<Column> columns;
+  for (int block = 0; block < blocks; ++block) {
+    for (const auto &[n1, n2, n] : momenta) {
+      const Triple slots{{{n1, block / channels / channels},
+                          {n2, block / channels % channels},
+                          {n, block % channels}}};
+      columns.push_back({slots, settings.normalise ? 1.0 : n + 1.0});
+    }
+  }
+  return columns;
+}
+
+using PairOutputs = std::map<std::pair<int, int>, std::set<int, std::greater<>>>;
+
+// Multiply-adds: four for each product that the largest n needs, and two for each use of one.
+int64_t pair_cost(const PairOutputs &pairs, const std::pair<int, int> &pair) {
+  const auto &outputs = pairs.at(pair);
+  int64_t cost = 0;
+  for (const int n : outputs) {
+    cost += (n == *outputs.begin() ? 6 : 2) * product_count(pair.first, pair.second, n);
+  }
+  return pair.first == pair.second ? cost / 2 : cost;
+}
+
+// Each triple goes, largest first, to the pair of its slots where it adds least.
+PairOutputs choose_pairs(int twojmax) {
+  std::vector<Momenta> momenta = list_momenta(twojmax);
+  std::ranges::stable_sort(momenta, std::greater{},
+                           [](const Momenta &m) { return product_count(m[0], m[1], m[2]); });
+  PairOutputs pairs;
+  for (const auto &[n1, n2, n] : momenta) {
+    Momenta best{};
+    int64_t least = INT64_MAX;
+    for (const Momenta &choice : {Momenta{n1, n2, n}, Momenta{n, n2, n1}, Momenta{n, n1, n2}}) {
+      const std::pair pair(choice[0], choice[1]);
+      auto &outputs = pairs[pair];
+      const int64_t before = pair_cost(pairs, pair);
+      outputs.insert(choice[2]);
+      const int64_t added = pair_cost(pairs, pair) - before;
+      outputs.erase(choice[2]);
+      if (added < least) {
+        least = added;
+        best = choice;
+      }
+    }
+    pairs[{best[0], best[1]}].insert(best[2]);
+  }
+  return pairs;
+}
+
+PairOutputs all_pairs(int twojmax) {
+  PairOutputs pairs;
+  for (int n1 = 0; n1 <= twojmax; ++n1) {
+    for (int n2 = 0; n2 <= n1; ++n2) {
+      for (int n = n1 - n2; n <= std::min(twojmax, n1 + n2); n += 2) {
+        pairs[{n1, n2}].insert(n);
+      }
+    }
+  }
+  return pairs;
+}
+
+template <class T>
+void add_pairs(ProductBuilder<T> &builder, const PairOutputs &pairs, int channels) {
+  for (const auto &[pair, outputs] : pairs) {
+    for (int left = 0; left < channels; ++left) {
+      for (int right = 0; right < (pair.first == pair.second ? left + 1 : channels); ++right) {
+        builder.add({pair.first, left}, {pair.second, right}, {outputs.begin(), outputs.end()});
+      }
+    }
+  }
+}
+
+template <class T>
+void build_forward(Snap<T> &snap, const SnapSettings &settings, const std::vector<Column> &columns,
+                   bool batched, TableStore &store) {
+  const int channels = settings.channels;
+  ProductBuilder<T> builder(settings.twojmax, ProductUse::Bispectrum, batched);
+  add_pairs(builder, choose_pairs(settings.twojmax), channels);
+
+  // With several channels a triple can arise in more than one arrangement; the first is used.
+  struct Source {
+    Triple slots;
+    std::vector<int> sums;
+  };
+  std::map<Triple, Source> sources;
+  for (const Coupling &coupling : builder.couplings()) {
+    for (int channel = 0; channel < channels; ++channel) {
+      const Triple slots{coupling.left, coupling.right, DensitySlot{coupling.n, channel}};
+      Source &source = sources.try_emplace(sorted(slots), Source{slots, {}}).first->second;
+      if (source.slots == slots) {
+        source.sums.push_back(coupling.sink * channels + channel);
+      }
+    }
+  }
+  SparseBuilder to_features(size_of(columns), size_of(builder.couplings()) * channels);
+  for (int k = 0; k < size_of(columns); ++k) {
+    const Source &source = sources.at(sorted(columns[k].slots));
+    for (const int sum : source.sums) {
+      to_features.add(k, sum, columns[k].scale / (source.slots[2].n + 1));
+    }
+  }
+  snap.forward = builder.place(store);
+  snap.to_features = to_features.place<T>(store);
+}
+
+// The derivative of a column by one of its slots is Z of the other two.
+template <class T>
+std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSettings &settings,
+                                                    const std::vector<Column> &columns,
+                                                    bool batched, TableStore &store) {
+  const int channels = settings.channels;
+  ProductBuilder<T> builder(settings.twojmax, ProductUse::Adjoint, batched);
+  add_pairs(builder, all_pairs(settings.twojmax), channels);
+  std::map<std::tuple<DensitySlot, DensitySlot, int>, int> sinks;
+  std::vector<int> shifts;
+  for (const Coupling &coupling : builder.couplings()) {
+    sinks[{coupling.left, coupling.right, coupling.n}] = coupling.sink;
+    shifts.push_back(snap.product_count - half_start(coupling.n));
+    snap.product_count += 2 * half_entries(coupling.n);
+  }
+
+  SparseBuilder to_weights(size_of(shifts) * channels, size_of(columns));
+  std::vector<std::vector<Segment<T>>> segments(channels);
+  for (int k = 0; k < size_of(columns); ++k) {
+    const Triple &slots = columns[k].slots;
+    for (const DensitySlot &slot : std::set(slots.begin(), slots.end())) {
+      std::vector<DensitySlot> others(slots.begin(), slots.end());
+      others.erase(std::ranges::find(others, slot));
+      const int sink =
+          sinks.at({std::max(others[0], others[1]), std::min(others[0], others[1]), slot.n});
+      const auto repeats = static_cast<double>(std::ranges::count(slots, slot));
+      const double scale = repeats * columns[k].scale / (slot.n + 1);
+      to_weights.add(sink * channels + slot.channel, k, scale);
+      const int start = half_start(slot.n);
+      segments[slot.channel].push_back(
+          {k, shifts[sink] + start, start, (slot.n + 1) * (slot.n + 1), static_cast<T>(scale)});
+    }
+  }
+  snap.backward = builder.place(store);
+  snap.to_weights = to_weights.place<T>(store);
+  snap.product_shifts = store.put(shifts);
+  return segments;
+}
+
+template <class T>
+void build_expansion(Snap<T> &snap, const SnapSettings &settings,
+                     std::vector<std::vector<Segment<T>>> by_channel, TableStore &store) {
+  const MomentLayout layout = snap_moment_layout(settings.twojmax);
+  std::vector<Channel> channels;
+  std::vector<Segment<T>> segments;
+  for (auto &own : by_channel) {
+    // One matrix of du at a time stays in the cache.
+    std::ranges::stable_sort(own, {}, &Segment<T>::basis);
+    channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count,
+                        size_of(segments), size_of(segments) + size_of(own)});
+    segments.insert(segments.end(), own.begin(), own.end());
+  }
+  const SparseBuilder to_density = moments_to_density(settings.twojmax);
+  snap.to_moments = to_density.transposed().place<T>(store);
+  snap.expansion = {settings.channels,
+                    layout.factor_count,
+                    layout.moment_count,
+                    settings.channels * layout.moment_count,
+                    size_of(layout.rows),
+                    settings.channels > 1 ? store.put(settings.channel_of) : Span<const int>(),
+                    store.put(channels),
+                    store.put(layout.rows),
+                    store.put(layout.targets),
+                    store.put(segments),
+                    to_density.place<T>(store)};
+}
+
+template <class T>
+void build_self_terms(Snap<T> &snap, const SnapSettings &settings,
+                      const std::vector<Column> &columns, TableStore &store) {
+  std::vector<MirrorEntry<T>> mirror;
+  for (int n = 0; n <= settings.twojmax; ++n) {
+    for (int i = 0; i < half_entries(n); ++i) {
+      const int p = i / (n + 1);
+      const int q = i % (n + 1);
+      mirror.push_back({full_start(n) + 2 * i, full_start(n + 1) - 2 * (i + 1),
+                        T((p + q) % 2 == 0 ? 1 : -1), T(p == q ? 1 : 0)});
+    }
+  }
+  std::vector<T> self_terms;
+  std::vector<T> baseline;
+  for (const int own : settings.channel_of) {
+    const auto has_self = [&](int channel) { return settings.self_in_all || channel == own; };
+    for (int channel = 0; channel < settings.channels; ++channel) {
+      self_terms.push_back(has_self(channel) ? 1 : 0);
+    }
+    for (const Column &column : columns) {
+      const bool lone = std::ranges::all_of(column.slots, has_self, &DensitySlot::channel);
+      baseline.push_back(static_cast<T>(lone ? column.scale : 0));
+    }
+  }
+  snap.half_size = half_start(settings.twojmax + 1);
+  snap.full_size = full_start(settings.twojmax + 1);
+  snap.mirror = store.put(mirror);
+  snap.self_terms = store.put(self_terms);
+  snap.baseline = settings.subtract_lone ? store.put(baseline) : Span<const T>();
+}
+
+template <class T> void read_edge(SnapEdge<T> &edge, DefinitionReader &reader, TableStore &store) {
+  edge.rfac0 = static_cast<T>(reader.positive("rfac0"));
+  edge.rmin0 = static_cast<T>(reader.real("rmin0"));
+  edge.outer_switch = reader.flag("switchflag");
+  edge.inner_switch = reader.flag("switchinnerflag");
+  std::vector<SnapPair<T>> pairs;
+  std::set<std::array<double, 4>> distinct;
+  for (int i = 0; i < (edge.types + 1) * edge.types; ++i) {
+    const std::array<double, 4> pair{reader.real("a cutoff"), reader.real("a weight"),
+                                     reader.real("sinner"), reader.positive("dinner")};
+    distinct.insert(pair);
+    pairs.push_back({T(pair[0]), T(pair[1]), T(pair[2]), T(1 / pair[3])});
+  }
+  edge.same_for_all = distinct.size() == 1;
+  edge.pairs = store.put(pairs);
+}
+
+} // namespace
+
+template <class T> Model<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store) {
+  SnapSettings settings;
+  settings.types = reader.integer("the number of elements", 1, kMaxTypes);
+  settings.twojmax = reader.integer("twojmax", 0, kMaxTwojmax);
+  settings.channels = reader.integer("the number of chem channels", 1, kMaxTypes);
+  settings.subtract_lone = reader.flag("bzeroflag");
+  settings.normalise = reader.flag("bnormflag");
+  settings.self_in_all = reader.flag("wselfallflag");
+  for (int type = 0; type <= settings.types; ++type) {
+    settings.channel_of.push_back(reader.integer("a chem channel", 0, settings.channels - 1));
+  }
+  Snap<T> snap;
+  snap.edge.twojmax = settings.twojmax;
+  snap.edge.types = settings.types;
+  read_edge(snap.edge, reader, store);
+  reader.finish();
+
+  const std::vector<Column> columns = list_columns(settings);
+  build_forward(snap, settings, columns, batched, store);
+  build_expansion(snap, settings, build_backward(snap, settings, columns, batched, store), store);
+  build_self_terms(snap, settings, columns, store);
+  return {size_of(columns), settings.types + 1, settings.types, snap};
+}
+
+template Model<float> build_snap(DefinitionReader &, bool, TableStore &);
+template Model<double> build_snap(DefinitionReader &, bool, TableStore &);
+
+} // namespace torchsnap

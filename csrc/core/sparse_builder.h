@@ -1,0 +1,60 @@
+// Collects the entries of a SparseMatrix on the host.
+#pragma once
+
+#include <algorithm>
+#include <utility>
+
+#include "core/definition.h"
+
+namespace torchsnap {
+
+template <class Container> int size_of(const Container &container) {
+  return static_cast<int>(container.size());
+}
+
+class SparseBuilder {
+public:
+  SparseBuilder(int height, int width) : rows_(height), width_(width) {}
+
+  void add(int row, int column, double value) {
+    if (value != 0) {
+      rows_[row].emplace_back(column, value);
+    }
+  }
+
+  SparseBuilder transposed() const {
+    SparseBuilder result(width_, size_of(rows_));
+    for (int row = 0; row < size_of(rows_); ++row) {
+      for (const auto &[column, value] : rows_[row]) {
+        result.add(column, row, value);
+      }
+    }
+    return result;
+  }
+
+  template <class T> SparseMatrix<T> place(TableStore &store) const {
+    std::vector<SparseRow> rows;
+    rows.reserve(rows_.size());
+    for (int row = 0; row < size_of(rows_); ++row) {
+      rows.push_back({row, 0, size_of(rows_[row])});
+    }
+    std::ranges::stable_sort(rows, {}, &SparseRow::end);
+    std::vector<int> columns;
+    std::vector<T> values;
+    for (SparseRow &row : rows) {
+      row.begin = size_of(columns);
+      for (const auto &[column, value] : rows_[row.target]) {
+        columns.push_back(column);
+        values.push_back(static_cast<T>(value));
+      }
+      row.end = size_of(columns);
+    }
+    return {size_of(rows), width_, store.put(rows), store.put(columns), store.put(values)};
+  }
+
+private:
+  std::vector<std::vector<std::pair<int, double>>> rows_;
+  int width_;
+};
+
+} // namespace torchsnap

@@ -1,0 +1,120 @@
+// Runs the pipelines on the CPU: the lanes of a SIMD vector are centres, and one thread takes a
+// group through every stage while its workspace is in the cache. A lane's result does not depend
+// on the other lanes, so the bits are the same for any grouping and any number of threads.
+#include "cpu/descriptors.h"
+
+#include <algorithm>
+#include <array>
+#include <numeric>
+
+#include "math/pipelines.h"
+
+// The build sets these; the defaults are for tools that read this file alone.
+#ifndef TS_SIMD_BYTES
+#define TS_SIMD_BYTES 16
+#define TS_REAL double
+#endif
+
+namespace torchsnap {
+namespace {
+
+using Real = TS_REAL;
+using Vector = Real __attribute__((vector_size(TS_SIMD_BYTES)));
+
+// Centres are sorted by neighbour count within a window, which keeps their edges close in memory.
+constexpr int kWindow = 256;
+
+struct SimdTeam {
+  static constexpr int lanes = kLanes<Vector>;
+  static constexpr int first = 0, step = 1, block_first = 0, block_step = 1;
+  Vector *workspace;
+  int64_t centre[lanes];
+
+  template <class N> Rows<N, 1> rows(Buffer buffer) const {
+    return {reinterpret_cast<N *>(workspace + buffer.row)};
+  }
+  template <class N> Rows<N, 1> tile(Buffer buffer) const { return rows<N>(buffer); }
+  template <class N> Rows<N, 1> cached(Buffer buffer, int /*count*/) const {
+    return rows<N>(buffer);
+  }
+  static int largest(int count) { return count; }
+  static void sync() {}
+};
+
+struct SimdExecutor : Planner<Vector, 1> {
+  SimdTeam team{};
+
+  // With local copies, the compiler knows that stores to the workspace leave the stage alone.
+  template <class Stage>
+  __attribute__((noinline)) void run(const Stage &stage, int /*items*/) const {
+    const SimdTeam own = team;
+    const Stage local = stage;
+    local(own);
+  }
+  template <class Stage> void run_on_edges(const Stage &stage) const { run(stage, 0); }
+  template <class Stage> void run_shared(const Stage &stage, int items, int64_t /*rows*/) const {
+    run(stage, items);
+  }
+};
+
+template <class Program>
+void run_window(const Program *programs, bool by_type, const Job<Real> &job, int64_t begin,
+                int count, Vector *workspace) {
+  const Graph &graph = job.graph;
+  const auto program_of = [&](int64_t centre) { return by_type ? graph.centre_types[centre] : 0; };
+  std::array<int64_t, kWindow> keys{};
+  for (int i = 0; i < count; ++i) {
+    const int64_t edges = graph.offsets[begin + i + 1] - graph.offsets[begin + i];
+    keys[i] = ((program_of(begin + i) << 32) + edges) * kWindow + i;
+  }
+  std::sort(keys.begin(), keys.begin() + count);
+
+  for (int next = 0; next < count;) {
+    const int64_t program = program_of(begin + keys[next] % kWindow);
+    SimdExecutor exec;
+    exec.team.workspace = workspace;
+    for (int64_t &centre : exec.team.centre) {
+      const bool fits = next < count && program_of(begin + keys[next] % kWindow) == program;
+      centre = fits ? begin + keys[next++] % kWindow : -1;
+    }
+    run_task(exec, programs[program], job);
+  }
+}
+
+template <class Program>
+void run_programs(Context &context, const Program *programs, int count, const Job<Real> &job) {
+  int64_t rows = 0;
+  for (int p = 0; p < count; ++p) {
+    rows = std::max(rows, workspace_rows<Vector, 1>(programs[p], job));
+  }
+  // Several windows to a thread even out the load. Costly centres get short windows, so that an
+  // interrupt is noticed soon.
+  const int64_t centres = job.graph.centres;
+  const int threads = context.threads();
+  const int64_t share = threads == 1 ? kWindow : centres / (int64_t{8} * threads);
+  const int64_t longest = rows > 65536 ? kWindow / 8 : kWindow;
+  const int64_t window =
+      std::clamp<int64_t>(share / SimdTeam::lanes * SimdTeam::lanes, SimdTeam::lanes, longest);
+  const int64_t windows = (centres + window - 1) / window;
+  const Span<Vector> workspaces =
+      context.allocate<Vector>(rows * std::min<int64_t>(threads, windows));
+  context.parallel(windows, [&](int64_t index, int thread) {
+    const int64_t begin = index * window;
+    run_window(programs, count > 1, job, begin, static_cast<int>(std::min(window, centres - begin)),
+               &workspaces[rows * thread]);
+  });
+}
+
+} // namespace
+
+template <>
+void evaluate_with_simd<TS_SIMD_BYTES, Real>(Context &context, const Model<Real> &model,
+                                             const Job<Real> &job) {
+  if (const auto *snap = std::get_if<Snap<Real>>(&model.programs)) {
+    run_programs(context, snap, 1, job);
+  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&model.programs)) {
+    run_programs(context, ace->data(), static_cast<int>(ace->size()), job);
+  }
+}
+
+} // namespace torchsnap

@@ -1,0 +1,196 @@
+// ACE on one edge: spline tables, radial mixing and spherical harmonics.
+//
+//     A[n,l,m] = sum over edges of R_nl(r) Y_lm(unit vector),      R_nl = sum of c_nlk g_k(r)
+//     Y_lm = Q_lm(z) (x + i y)^m,          Q_lm = up_lm z Q_(l-1)m - down_lm Q_(l-2)m
+//
+// Factors: g_k, then the R_nl that are not a bare g_k, then the harmonics. Harmonic l starts at
+// l^2 and goes Y_l0, Re Y_l1, Im Y_l1, ... The moments are the A with m >= 0, in the same order.
+#pragma once
+
+#include "math/moments.h"
+
+namespace torchsnap {
+
+template <class T> struct AceBond {
+  T cutoff, bins_per_length;
+  int bins, splines; // the table is [bin][spline][4], cubics in the position within the bin
+  int64_t table;
+  int mixed, first_mixing; // the mixing is [mixed][splines]
+  int lmax;
+};
+
+// For l = m, `up` is Q_mm itself.
+template <class T> struct LegendreStep {
+  T up, down;
+};
+
+template <class T> struct AceEdge {
+  Span<const AceBond<T>> bonds; // of this centre element, by neighbour element
+  Span<const T> tables;
+  Span<const T> mixing;
+  Span<const LegendreStep<T>> legendre; // at l (l + 1) / 2 + m
+
+  template <class N, class Team, class Out>
+  TS_DEVICE void factors(const Team & /*team*/, const Job<T> &job, int channel,
+                         const Slot<Team::lanes> &slot, Out out) const {
+    const AceBond<T> kind = bonds[channel];
+    const Bond<N> bond = load_bond<N>(job, slot, constant<LanesOf<N>>(kind.cutoff));
+    interpolate<false>(kind, bond, out, out);
+    expand(kind, bond, out);
+  }
+
+  // The factors, their adjoints, and the slopes of the splines.
+  int gradient_scratch(const Expansion<T> &expansion) const { return 3 * expansion.factor_count; }
+
+  template <class N, class Team, class Array>
+  TS_DEVICE void gradient(const Team & /*team*/, const Job<T> &job, const Expansion<T> &expansion,
+                          int channel, const Slot<Team::lanes> &slot, Array adjoint,
+                          Array scratch) const {
+    const AceBond<T> kind = bonds[channel];
+    const Bond<N> bond = load_bond<N>(job, slot, constant<LanesOf<N>>(kind.cutoff));
+    const Array factor = scratch;
+    const Array by_factor = factor.from(expansion.factor_count);
+    const Array slope = by_factor.from(expansion.factor_count);
+    interpolate<true>(kind, bond, factor, slope);
+    expand(kind, bond, factor);
+    mix(kind, slope);
+
+    const int radials = kind.splines + kind.mixed;
+    for (int i = 0; i < (kind.lmax + 1) * (kind.lmax + 1); ++i) {
+      by_factor[radials + i] = constant<N>(0);
+    }
+    N by_length = constant<N>(0);
+    const Channel rows = expansion.channels[channel];
+    for (int r = rows.first_row; r < rows.end_row; ++r) {
+      const FactorRow row = expansion.rows[r];
+      const Array weights = adjoint.from(expansion.targets[row.targets]);
+      const N radial = factor[row.left];
+      N by_radial = constant<N>(0);
+      for (int i = 0; i < row.count; ++i) {
+        const N weight = weights[i];
+        by_radial += weight * factor[row.right + i];
+        by_factor[row.right + i] += weight * radial;
+      }
+      by_length += by_radial * slope[row.left];
+    }
+    N by_unit[3] = {};
+    pull_back_harmonics(kind.lmax, bond, by_factor.from(radials), by_unit);
+    store_vector_gradient(job, slot, bond, by_length, by_unit);
+  }
+
+private:
+  template <bool WithSlopes, class N, class Out>
+  TS_DEVICE void interpolate(const AceBond<T> &kind, const Bond<N> &bond, Out values,
+                             Out slopes) const {
+    using V = LanesOf<N>;
+    const N position = bond.length * kind.bins_per_length;
+    V start{};
+    const T *cubics[kLanes<V>];
+    for (int l = 0; l < kLanes<V>; ++l) {
+      // The table ends in a bin of zeros, for the edges that do not count.
+      const T at = lane(primal(position), l);
+      const bool inside = lane(bond.counts, l) > 0 && at < T(kind.bins);
+      const int bin = inside ? static_cast<int>(at) : kind.bins;
+      set_lane(start, l, inside ? T(bin) : at);
+      cubics[l] = &tables[kind.table + int64_t{bin} * kind.splines * 4];
+    }
+    const N t = position - start;
+    for (int k = 0; k < kind.splines; ++k) {
+      V c[4];
+      load_quads(cubics, 4 * k, c);
+      values[k] = ((t * c[3] + c[2]) * t + c[1]) * t + c[0];
+      if constexpr (WithSlopes) {
+        slopes[k] = ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * kind.bins_per_length;
+      }
+    }
+  }
+
+  template <class V>
+  TS_DEVICE static void load_quads(const T *const (&sources)[kLanes<V>], int offset, V (&out)[4]) {
+    TS_UNROLL
+    for (int i = 0; i < 4; ++i) {
+      V gathered{};
+      TS_UNROLL
+      for (int l = 0; l < kLanes<V>; ++l) {
+        set_lane(gathered, l, sources[l][offset + i]);
+      }
+      out[i] = gathered;
+    }
+  }
+
+  // Four functions at a time share each load of g_k. `mixed` is padded to a multiple of four.
+  template <class Out> TS_DEVICE void mix(const AceBond<T> &kind, Out radial) const {
+    using N = std::remove_reference_t<decltype(radial[0])>;
+    for (int n = 0; n < kind.mixed; n += 4) {
+      const T *coefficients = &mixing[kind.first_mixing + n * kind.splines];
+      N sums[4] = {};
+      for (int k = 0; k < kind.splines; ++k) {
+        const N g = radial[k];
+        TS_UNROLL
+        for (int i = 0; i < 4; ++i) {
+          sums[i] += g * coefficients[i * kind.splines + k];
+        }
+      }
+      TS_UNROLL
+      for (int i = 0; i < 4; ++i) {
+        radial[kind.splines + n + i] = sums[i];
+      }
+    }
+  }
+
+  template <class N, class Out>
+  TS_DEVICE void expand(const AceBond<T> &kind, const Bond<N> &bond, Out out) const {
+    mix(kind, out);
+    const int first = kind.splines + kind.mixed;
+    Complex<N> power{constant<N>(1), constant<N>(0)};
+    for (int m = 0; m <= kind.lmax; ++m) {
+      N below = constant<N>(0);
+      N q = constant<N>(legendre[m * (m + 3) / 2].up);
+      for (int l = m; l <= kind.lmax; ++l) {
+        out[first + l * l + 2 * m] = q * (m == 0 ? power.re : power.im);
+        if (m > 0) {
+          out[first + l * l + 2 * m - 1] = q * power.re;
+        }
+        const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
+        const N above = bond.unit[2] * step.up * q - below * step.down;
+        below = q;
+        q = above;
+      }
+      power = multiply(power, {bond.unit[0], bond.unit[1]});
+    }
+  }
+
+  template <class N, class Array>
+  TS_DEVICE void pull_back_harmonics(int lmax, const Bond<N> &bond, Array by_harmonic,
+                                     N (&by_unit)[3]) const {
+    const N zero = constant<N>(0);
+    Complex<N> power{constant<N>(1), zero};
+    Complex<N> power_slope{zero, zero};
+    for (int m = 0; m <= lmax; ++m) {
+      N q[2] = {zero, constant<N>(legendre[m * (m + 3) / 2].up)};
+      N by_z[2] = {zero, zero};
+      Complex<N> sum{zero, zero};
+      Complex<N> sum_by_z{zero, zero};
+      for (int l = m; l <= lmax; ++l) {
+        const Complex<N> weight =
+            m == 0 ? Complex<N>{by_harmonic[l * l], zero} : by_harmonic.complex(l * l + 2 * m - 1);
+        sum = {sum.re + weight.re * q[1], sum.im + weight.im * q[1]};
+        sum_by_z = {sum_by_z.re + weight.re * by_z[1], sum_by_z.im + weight.im * by_z[1]};
+        const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
+        const N above = bond.unit[2] * step.up * q[1] - q[0] * step.down;
+        const N above_by_z = (q[1] + bond.unit[2] * by_z[1]) * step.up - by_z[0] * step.down;
+        q[0] = q[1];
+        q[1] = above;
+        by_z[0] = by_z[1];
+        by_z[1] = above_by_z;
+      }
+      by_unit[0] += sum.re * power_slope.re + sum.im * power_slope.im;
+      by_unit[1] += sum.im * power_slope.re - sum.re * power_slope.im;
+      by_unit[2] += sum_by_z.re * power.re + sum_by_z.im * power.im;
+      power_slope = {power.re * T(m + 1), power.im * T(m + 1)};
+      power = multiply(power, {bond.unit[0], bond.unit[1]});
+    }
+  }
+};
+
+} // namespace torchsnap

@@ -1,0 +1,162 @@
+// Reading a group's edges into lanes. Slot j holds the j-th edge of every centre in the group.
+#pragma once
+
+#include "math/job.h"
+
+namespace torchsnap {
+
+template <int L> struct Slot {
+  int64_t edge[L]; // -1 where the centre has no more edges
+};
+
+// Walks the edges whose neighbour belongs to one channel (an element's density).
+template <int L> class EdgeWalk {
+public:
+  int slots = 0;
+
+  // `channel_of` maps types to channels; where it is absent, every edge is in the channel.
+  template <class Team>
+  TS_DEVICE EdgeWalk(const Team &team, const Graph &graph, Span<const int> channel_of, int channel)
+      : graph_(graph), channel_of_(channel_of), channel_(channel) {
+    for (int l = 0; l < L; ++l) {
+      const int64_t centre = team.centre[l];
+      position_[l] = centre < 0 ? 0 : graph.offsets[centre];
+      end_[l] = centre < 0 ? 0 : graph.offsets[centre + 1];
+      auto count = static_cast<int>(end_[l] - position_[l]);
+      for (int64_t at = position_[l]; channel_of.present() && at < end_[l]; ++at) {
+        count -= matches(at) ? 0 : 1;
+      }
+      slots = count > slots ? count : slots;
+    }
+    slots = team.largest(slots);
+  }
+
+  // Slots must be asked for in increasing order.
+  TS_DEVICE Slot<L> at(int slot) {
+    Slot<L> result;
+    for (int l = 0; l < L; ++l) {
+      int64_t position = position_[l] + slot;
+      if (channel_of_.present()) {
+        position = skip(position_[l], end_[l], slot - next_slot_);
+        position_[l] = position + 1;
+      }
+      result.edge[l] = position < end_[l] ? graph_.edge_at(position) : -1;
+    }
+    next_slot_ = slot + 1;
+    return result;
+  }
+
+private:
+  TS_DEVICE bool matches(int64_t position) const {
+    return channel_of_[graph_.atom_types[graph_.neighbors[graph_.edge_at(position)]]] == channel_;
+  }
+
+  TS_DEVICE int64_t skip(int64_t position, int64_t end, int skipped) const {
+    for (; position < end; ++position) {
+      if (matches(position) && skipped-- == 0) {
+        break;
+      }
+    }
+    return position;
+  }
+
+  const Graph &graph_;
+  Span<const int> channel_of_;
+  int channel_;
+  int next_slot_ = 0;
+  int64_t position_[L];
+  int64_t end_[L];
+};
+
+template <class V, int L>
+TS_DEVICE V gather_column(Span<const RealOf<V>> array, int columns, const Slot<L> &slot,
+                          int column) {
+  V result{};
+  TS_UNROLL
+  for (int l = 0; l < L; ++l) {
+    // Edge 0 stands in for a missing edge, which keeps the loads free of branches.
+    const RealOf<V> value = array[(slot.edge[l] < 0 ? 0 : slot.edge[l]) * columns + column];
+    set_lane(result, l, value);
+  }
+  return result;
+}
+
+// One column of the edge array. Its derivative is the job's tangent (one direction), or that by
+// the edge's own x, y and z (three directions).
+template <class N, int L>
+TS_DEVICE N load_column(const Job<RealOf<N>> &job, const Slot<L> &slot, int column) {
+  using V = LanesOf<N>;
+  N result = lift<N>(gather_column<V>(job.edges, job.columns, slot, column));
+  if constexpr (kDirections<N> == 1) {
+    result.slope[0] = gather_column<V>(job.tangents, job.columns, slot, column);
+  } else if constexpr (kDirections<N> == 3) {
+    TS_UNROLL
+    for (int d = 0; d < 3; ++d) {
+      result.slope[d] = constant<V>(d == column ? 1 : 0);
+    }
+  }
+  return result;
+}
+
+template <class N, int L>
+TS_DEVICE void store_column(const Job<RealOf<N>> &job, const Slot<L> &slot, int column,
+                            const N &x) {
+  const LanesOf<N> value = outcome(x);
+  for (int l = 0; l < L; ++l) {
+    if (slot.edge[l] >= 0) {
+      job.gradient[slot.edge[l] * job.columns + column] = lane(value, l);
+    }
+  }
+}
+
+template <class N> struct Bond {
+  N unit[3];
+  N length, inverse_length;
+  LanesOf<N> counts; // 1 or 0. Where 0, the rest is a harmless stand-in.
+};
+
+// A pair counts if 1e-20 < r^2 < cutoff^2.
+template <class N, int L>
+TS_DEVICE Bond<N> load_bond(const Job<RealOf<N>> &job, const Slot<L> &slot, LanesOf<N> cutoff) {
+  using T = RealOf<N>;
+  using V = LanesOf<N>;
+  V exists{};
+  N vector[3];
+  TS_UNROLL
+  for (int l = 0; l < L; ++l) {
+    set_lane(exists, l, slot.edge[l] < 0 ? 0 : 1);
+  }
+  TS_UNROLL
+  for (int axis = 0; axis < 3; ++axis) {
+    vector[axis] = load_column<N>(job, slot, axis);
+  }
+  const N square = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
+  const V within = select(primal(square) < cutoff * cutoff, exists, V{});
+
+  Bond<N> bond;
+  bond.counts = select(primal(square) > T(1e-20), within, V{});
+  const auto counts = bond.counts > T(0);
+  bond.length = square_root(select(counts, square, constant<N>(1)));
+  bond.inverse_length = reciprocal(bond.length);
+  TS_UNROLL
+  for (int axis = 0; axis < 3; ++axis) {
+    bond.unit[axis] = select(counts, vector[axis], constant<N>(0)) * bond.inverse_length;
+  }
+  return bond;
+}
+
+// Stores the gradient by the edge vector of a function of (length, unit vector), given its
+// derivatives by the length and by the components of the unit vector.
+template <class N, int L>
+TS_DEVICE void store_vector_gradient(const Job<RealOf<N>> &job, const Slot<L> &slot,
+                                     const Bond<N> &bond, const N &by_length,
+                                     const N (&by_unit)[3]) {
+  const N along = by_unit[0] * bond.unit[0] + by_unit[1] * bond.unit[1] + by_unit[2] * bond.unit[2];
+  TS_UNROLL
+  for (int axis = 0; axis < 3; ++axis) {
+    const N across = (by_unit[axis] - along * bond.unit[axis]) * bond.inverse_length;
+    store_column(job, slot, axis, (across + by_length * bond.unit[axis]) * bond.counts);
+  }
+}
+
+} // namespace torchsnap

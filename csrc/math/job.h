@@ -1,0 +1,96 @@
+// What a descriptor op asks of a device, and the workspace that its stages share.
+//
+// Centres are worked on in groups, one centre to a lane. A group's workspace is [row][lane], so a
+// row is one SIMD vector on the CPU and one coalesced access of a warp on the GPU.
+//
+// A stage is a functor called with a Team, the workers of one group:
+//   centre[l], lanes           the centres in this worker's lanes; -1 in an unused lane
+//   first, step                this worker's share of a loop over independent items
+//   block_first, block_step    the same among the workers that share sync() and tile()
+//   rows<N>(buffer)            a buffer of the workspace
+//   tile<N>(buffer)            a buffer private to the block, in shared memory where it fits
+//   cached<N>(buffer, count)   a read-only copy, in shared memory where it fits
+//   largest(count)             the maximum over the group's lanes
+// A pipeline is a host function that hands stages to an executor (cpu/ and cuda/ each have one).
+#pragma once
+
+#include "math/dual.h"
+
+namespace torchsnap {
+
+// Edges grouped by centre: centre c owns order[offsets[c] .. offsets[c + 1]).
+struct Graph {
+  int64_t centres = 0;
+  int64_t edges = 0;
+  int64_t atoms = 0;
+  Span<const int64_t> offsets;      // [centres + 1]
+  Span<const int64_t> order;        // [edges], or absent if the edges are stored in this order
+  Span<const int64_t> neighbors;    // [edges], an atom each
+  Span<const int64_t> centre_types; // [centres]
+  Span<const int64_t> atom_types;   // [atoms]
+
+  TS_DEVICE int64_t edge_at(int64_t position) const {
+    return order.present() ? order[position] : position;
+  }
+};
+
+enum class Task : std::uint8_t {
+  Features, // B
+  Tangent,  // dB/dx . tangents
+  Gradient, // beta . dB/dx, and beta . B if `values` is present
+  Hessian,  // beta . d2B/dx2 . tangents
+  Jacobian, // B and dB/d(vector) of every edge
+};
+
+template <class T> struct Job {
+  Task task = Task::Features;
+  Graph graph;
+  int columns = 3; // x, y, z, and for SNAP optionally a cutoff and a weight
+  int feature_count = 0;
+  Span<const T> edges;    // [edges, columns]
+  Span<const T> tangents; // [edges, columns]
+  Span<const T> beta;     // [centres, features]
+  Span<T> features;       // [centres, features]
+  Span<T> values;         // [centres]
+  Span<T> gradient;       // [edges, columns]
+  Span<T> jacobian;       // [edges, 3, features]
+};
+
+// The first of a run of rows in a group's workspace.
+struct Buffer {
+  int64_t row = 0;
+};
+
+// One worker's view of a buffer; consecutive entries are Stride numbers apart.
+template <class N, int Stride> struct Rows {
+  N *data;
+  TS_DEVICE N &operator[](int index) const { return data[int64_t{index} * Stride]; }
+  TS_DEVICE Rows from(int index) const { return {data + int64_t{index} * Stride}; }
+  TS_DEVICE Complex<N> complex(int index) const {
+    const Rows pair = from(index);
+    return {pair[0], pair[1]};
+  }
+};
+
+template <class N> constexpr int64_t rows_for(int64_t count) {
+  return count * (1 + kDirections<N>);
+}
+
+// Hands out buffers. Run alone through a pipeline, it measures the workspace.
+template <class V, int EdgeWorkers> struct Planner {
+  using Lanes = V;
+  static constexpr int edge_workers = EdgeWorkers;
+  int64_t used = 0;
+
+  template <class N> Buffer reserve(int64_t count) {
+    const Buffer buffer{used};
+    used += rows_for<N>(count);
+    return buffer;
+  }
+  template <class Stage> void run(const Stage & /*stage*/, int /*items*/) {}
+  template <class Stage> void run_on_edges(const Stage & /*stage*/) {}
+  template <class Stage>
+  void run_shared(const Stage & /*stage*/, int /*items*/, int64_t /*rows*/) {}
+};
+
+} // namespace torchsnap

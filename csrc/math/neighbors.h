@@ -1,0 +1,322 @@
+// Neighbour search by hashed cell lists, always in double precision.
+//
+// Space is cut into bins along the lattice vectors (along normals where there is no period). A row
+// of bins along the first axis hashes to consecutive buckets of one table for the whole batch.
+// So memory follows the number of atoms, not the volume, and no bounding box is needed. The order
+// of a centre's edges depends on its own structure alone.
+#pragma once
+
+#include "math/faults.h"
+
+namespace torchsnap {
+
+inline constexpr double kMaxImages = 1e6;     // of the cell, that one cutoff sphere may reach into
+inline constexpr double kMaxCoordinate = 1e8; // in cells, or in cutoffs where there is no period
+
+struct Lattice {
+  double vectors[3][3];
+  double to_bins[3][3]; // bin coordinate i = to_bins[i] . position
+  double reach[3];      // the cutoff, in bins
+  int bins[3];          // 0 where there is no period
+  bool valid;
+};
+
+// An atom or a centre, moved into its cell.
+struct Site {
+  double position[3];
+  int wraps[3];
+  int structure; // -1 if the input is bad
+};
+
+// What the innermost loop reads, in the order of the buckets.
+struct Candidate {
+  double position[3];
+  std::uint64_t row;
+};
+
+struct Search {
+  int64_t atoms = 0;
+  int64_t centres = 0;
+  int64_t structures = 0;
+  double cutoff = 0;
+  Span<const double> positions, points, cells; // `points` is absent if the centres are the atoms
+  Span<const bool> periodic;
+  Span<const int64_t> batch, point_batch; // absent for one structure
+  Span<int64_t> offsets;                  // [centres + 1], the result
+  Span<int64_t> status;
+};
+
+TS_DEVICE double dot3(const double *a, const double *b) {
+  return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+}
+
+TS_DEVICE void cross3(const double *a, const double *b, double *out) {
+  out[0] = a[1] * b[2] - a[2] * b[1];
+  out[1] = a[2] * b[0] - a[0] * b[2];
+  out[2] = a[0] * b[1] - a[1] * b[0];
+}
+
+struct BuildLattices {
+  Search search;
+  Span<Lattice> lattices;
+
+  TS_DEVICE void operator()(int64_t structure) const {
+    Lattice &lattice = lattices[structure];
+    const Fault fault =
+        build(&search.cells[9 * structure], &search.periodic[3 * structure], lattice);
+    lattice.valid = fault == Fault::None;
+    if (!lattice.valid) {
+      report(search.status, fault, structure);
+    }
+  }
+
+  TS_DEVICE Fault build(const double *cell, const bool *periodic, Lattice &lattice) const {
+    auto &basis = lattice.vectors;
+    for (int i = 0; i < 9; ++i) {
+      if (!is_finite(cell[i])) {
+        return Fault::Cell;
+      }
+      basis[i / 3][i % 3] = periodic[i / 3] ? cell[i] : 0;
+    }
+    for (int axis = 0; axis < 3; ++axis) {
+      if (!periodic[axis]) {
+        set_normal(basis[(axis + 1) % 3], basis[(axis + 2) % 3], basis[axis]);
+      }
+    }
+    double images = 1;
+    for (int axis = 0; axis < 3; ++axis) {
+      double normal[3];
+      cross3(basis[(axis + 1) % 3], basis[(axis + 2) % 3], normal);
+      const double volume = dot3(normal, basis[axis]);
+      const double height = std::fabs(volume) / std::sqrt(dot3(normal, normal));
+      if (!(height > 1e-12 * std::sqrt(dot3(basis[axis], basis[axis])))) {
+        return Fault::SingularCell;
+      }
+      // Bins along a row are contiguous in memory, so they can be finer at no cost.
+      const double fitting = height / search.cutoff * (axis == 0 ? 2 : 1);
+      const double bins =
+          periodic[axis] ? std::fmin(std::fmax(std::floor(fitting), 1.0), 1e8) : fitting;
+      lattice.bins[axis] = periodic[axis] ? static_cast<int>(bins) : 0;
+      lattice.reach[axis] = search.cutoff / height * bins;
+      for (int k = 0; k < 3; ++k) {
+        lattice.to_bins[axis][k] = normal[k] / volume * bins;
+      }
+      images *= periodic[axis] ? 2 * search.cutoff / height + 1 : 1;
+    }
+    return images <= kMaxImages ? Fault::None : Fault::Images;
+  }
+
+  // A unit vector normal to a and b, either of which may still be zero.
+  TS_DEVICE static void set_normal(const double *a, const double *b, double *out) {
+    cross3(a, b, out);
+    if (dot3(out, out) == 0) {
+      const double *known = dot3(a, a) > 0 ? a : b;
+      const bool along_x = std::fabs(known[0]) > std::fabs(known[1]);
+      out[0] = along_x ? -known[2] : 0;
+      out[1] = along_x ? 0 : known[2];
+      out[2] = along_x ? known[0] : -known[1];
+    }
+    if (dot3(out, out) == 0) {
+      out[0] = 1;
+    }
+    const double length = std::sqrt(dot3(out, out));
+    for (int k = 0; k < 3; ++k) {
+      out[k] /= length;
+    }
+  }
+};
+
+TS_DEVICE int floor_to_int(double x) {
+  const auto truncated = static_cast<int>(x);
+  return truncated - (x < truncated ? 1 : 0);
+}
+
+// Rows 65,536 bins apart share a key. That is harmless, as the distance test tells them apart.
+TS_DEVICE std::uint64_t row_key(int structure, int y, int z) {
+  return std::uint64_t(structure) << 32U | std::uint64_t{std::uint16_t(y)} << 16U |
+         std::uint16_t(z);
+}
+
+// `buckets` is a power of two.
+TS_DEVICE int64_t bucket_of(std::uint64_t row, int x, int64_t buckets) {
+  row *= 0x9E3779B97F4A7C15ULL;
+  row = (row ^ row >> 32U) * 0xD6E8FEB86659FD93ULL;
+  return static_cast<int64_t>(((row >> 28U) + std::uint64_t(x)) & std::uint64_t(buckets - 1));
+}
+
+inline int64_t bucket_count(int64_t atoms) {
+  int64_t buckets = 64;
+  while (buckets < 2 * atoms) {
+    buckets *= 2;
+  }
+  return buckets;
+}
+
+// Wraps atoms or points into their cells. For atoms it also finds the row and the bucket.
+struct PlaceSites {
+  Span<const double> positions;
+  Span<const int64_t> batch;
+  int64_t structures, buckets;
+  Fault bad_position;
+  Span<const Lattice> lattices;
+  Span<Site> sites;
+  Span<std::uint64_t> rows;
+  Span<int64_t> bucket, status;
+
+  TS_DEVICE void operator()(int64_t index) const {
+    const int64_t structure = batch.present() ? batch[index] : 0;
+    Site site{{}, {}, -1};
+    int bin[3] = {};
+    if (structure < 0 || structure >= structures) {
+      report(status, Fault::Batch, index);
+    } else if (lattices[structure].valid) {
+      if (wrap(lattices[structure], &positions[3 * index], site, bin)) {
+        site.structure = static_cast<int>(structure);
+      } else {
+        report(status, bad_position, index);
+      }
+    }
+    sites[index] = site;
+    if (rows.present()) {
+      rows[index] = row_key(site.structure, bin[1], bin[2]);
+      // Bad atoms are spread out, so that they cannot make the sort slow.
+      bucket[index] =
+          site.structure < 0 ? index % buckets : bucket_of(rows[index], bin[0], buckets);
+    }
+  }
+
+  TS_DEVICE static bool wrap(const Lattice &lattice, const double *position, Site &site, int *bin) {
+    TS_UNROLL
+    for (int axis = 0; axis < 3; ++axis) {
+      const double coordinate = dot3(lattice.to_bins[axis], position);
+      const int bins = lattice.bins[axis];
+      if (!(std::fabs(coordinate) <= kMaxCoordinate * (bins > 0 ? bins : lattice.reach[axis]))) {
+        return false;
+      }
+      site.wraps[axis] = bins > 0 ? floor_to_int(coordinate / bins) : 0;
+      bin[axis] = floor_to_int(coordinate - static_cast<double>(site.wraps[axis]) * bins);
+      if (bins > 0) { // rounding can put an atom just outside
+        bin[axis] = bin[axis] < 0 ? 0 : bin[axis];
+        bin[axis] = bin[axis] >= bins ? bins - 1 : bin[axis];
+      }
+    }
+    TS_UNROLL
+    for (int k = 0; k < 3; ++k) {
+      site.position[k] = position[k] - site.wraps[0] * lattice.vectors[0][k] -
+                         site.wraps[1] * lattice.vectors[1][k] -
+                         site.wraps[2] * lattice.vectors[2][k];
+    }
+    return true;
+  }
+};
+
+struct SortCandidates {
+  Span<const Site> sites;
+  Span<const std::uint64_t> rows;
+  Span<const int64_t> order;
+  Span<Candidate> candidates;
+
+  TS_DEVICE void operator()(int64_t position) const {
+    const double *x = sites[order[position]].position;
+    candidates[position] = {{x[0], x[1], x[2]}, rows[order[position]]};
+  }
+};
+
+// Steps through the bins within the cutoff along one axis, across the periodic images.
+struct AxisWalk {
+  int bin, image, remaining, bins;
+
+  TS_DEVICE AxisWalk(const Lattice &lattice, int axis, const double *position)
+      : bins(lattice.bins[axis]) {
+    const double coordinate = dot3(lattice.to_bins[axis], position);
+    const int first = floor_to_int(coordinate - lattice.reach[axis]);
+    remaining = floor_to_int(coordinate + lattice.reach[axis]) - first + 1;
+    image = bins == 0 || first >= 0 ? 0 : -((bins - 1 - first) / bins);
+    bin = first - image * bins;
+    advance(0);
+  }
+
+  TS_DEVICE int contiguous() const {
+    return bins > 0 && bins - bin < remaining ? bins - bin : remaining;
+  }
+
+  TS_DEVICE void advance(int count) {
+    bin += count;
+    remaining -= count;
+    if (bins > 0 && bin >= bins) {
+      bin -= bins;
+      ++image;
+    }
+  }
+};
+
+// Consecutive candidates, all in one periodic image.
+struct CandidateRange {
+  int64_t begin, end;
+  std::uint64_t row;
+  double origin[3]; // the centre, moved by minus the image
+  int image[3];
+};
+
+struct CellList {
+  Span<const Lattice> lattices;
+  Span<const Site> atoms, centres;
+  Span<const Candidate> candidates;
+  Span<const int64_t> starts, order;
+  int64_t buckets;
+  double cutoff_squared;
+  bool centres_are_atoms;
+
+  template <class Visit> TS_DEVICE void for_each_range(int64_t centre, Visit &&visit) const {
+    const Site site = centres[centre];
+    if (site.structure < 0) {
+      return;
+    }
+    const Lattice &lattice = lattices[site.structure];
+    const AxisWalk first_x(lattice, 0, site.position);
+    const AxisWalk first_y(lattice, 1, site.position);
+    for (AxisWalk z(lattice, 2, site.position); z.remaining > 0; z.advance(1)) {
+      for (AxisWalk y = first_y; y.remaining > 0; y.advance(1)) {
+        const std::uint64_t row = row_key(site.structure, y.bin, z.bin);
+        for (AxisWalk x = first_x; x.remaining > 0;) {
+          const int64_t bucket = bucket_of(row, x.bin, buckets);
+          const int64_t room = buckets - bucket;
+          const int count = room < x.contiguous() ? static_cast<int>(room) : x.contiguous();
+          CandidateRange range{
+              starts[bucket], starts[bucket + count], row, {}, {x.image, y.image, z.image}};
+          TS_UNROLL
+          for (int k = 0; k < 3; ++k) {
+            range.origin[k] = site.position[k] - x.image * lattice.vectors[0][k] -
+                              y.image * lattice.vectors[1][k] - z.image * lattice.vectors[2][k];
+          }
+          visit(range);
+          x.advance(count);
+        }
+      }
+    }
+  }
+
+  TS_DEVICE bool is_near(const CandidateRange &range, int64_t position) const {
+    const Candidate &candidate = candidates[position];
+    const double x = candidate.position[0] - range.origin[0];
+    const double y = candidate.position[1] - range.origin[1];
+    const double z = candidate.position[2] - range.origin[2];
+    return static_cast<int>(x * x + y * y + z * z < cutoff_squared) &
+           static_cast<int>(candidate.row == range.row);
+  }
+
+  TS_DEVICE bool is_self(int64_t centre, int64_t atom, const int *image) const {
+    return atom == centre && centres_are_atoms && image[0] == 0 && image[1] == 0 && image[2] == 0;
+  }
+
+  // The lattice shift of an edge between the positions as they were given.
+  TS_DEVICE void set_shift(int64_t centre, int64_t atom, const int *image,
+                           std::int32_t *out) const {
+    TS_UNROLL
+    for (int k = 0; k < 3; ++k) {
+      out[k] = image[k] + centres[centre].wraps[k] - atoms[atom].wraps[k];
+    }
+  }
+};
+
+} // namespace torchsnap

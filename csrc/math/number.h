@@ -1,0 +1,156 @@
+// The number types that the mathematics is written over: a scalar (one CUDA thread), a SIMD
+// vector (one CPU core), and dual numbers over either. A "lane" is one centre's share of a number.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <type_traits>
+#include <utility>
+
+#if defined(__CUDACC__)
+#define TS_DEVICE __device__ __forceinline__
+#define TS_UNROLL _Pragma("unroll")
+#else
+#define TS_DEVICE inline __attribute__((always_inline))
+#define TS_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+namespace torchsnap {
+
+using std::int64_t;
+
+inline constexpr double kPi = 3.14159265358979323846;
+
+// Memory of the device that runs the kernel. Under nvcc, reading it from the host does not compile.
+template <class T> class Span {
+public:
+  Span() = default;
+  explicit Span(T *data) : data_(data) {}
+  template <class U>
+    requires std::is_same_v<const U, T>
+  Span(Span<U> other) : data_(other.address()) {}
+
+  TS_DEVICE T &operator[](int64_t index) const { return data_[index]; }
+  TS_DEVICE bool present() const { return data_ != nullptr; }
+  T *address() const { return data_; }
+
+private:
+  T *data_ = nullptr;
+};
+
+// A value and its derivatives along some directions.
+template <class V, int Directions = 1> struct Dual {
+  V value;
+  V slope[Directions];
+};
+
+template <class N> struct NumberTraits {
+  using Lanes = N;
+  using Real = std::remove_cvref_t<decltype(std::declval<N>()[0])>;
+  static constexpr int directions = 0;
+};
+template <class N>
+  requires std::is_floating_point_v<N>
+struct NumberTraits<N> {
+  using Lanes = N;
+  using Real = N;
+  static constexpr int directions = 0;
+};
+template <class V, int D> struct NumberTraits<Dual<V, D>> {
+  using Lanes = V;
+  using Real = typename NumberTraits<V>::Real;
+  static constexpr int directions = D;
+};
+
+template <class N> using RealOf = typename NumberTraits<N>::Real;
+template <class N> using LanesOf = typename NumberTraits<N>::Lanes;
+template <class N> inline constexpr int kDirections = NumberTraits<N>::directions;
+template <class N> inline constexpr int kLanes = sizeof(LanesOf<N>) / sizeof(RealOf<N>);
+
+template <class V>
+concept Plain = kDirections<V> == 0;
+
+template <Plain V> TS_DEVICE RealOf<V> lane(const V &v, int index) {
+  if constexpr (kLanes<V> == 1) {
+    return v;
+  } else {
+    return v[index];
+  }
+}
+
+template <Plain V> TS_DEVICE void set_lane(V &v, int index, RealOf<V> x) {
+  if constexpr (kLanes<V> == 1) {
+    v = x;
+  } else {
+    v[index] = x;
+  }
+}
+
+// Lanes as a number of type N that has no derivatives.
+template <class N> TS_DEVICE N lift(const LanesOf<N> &lanes) {
+  if constexpr (Plain<N>) {
+    return lanes;
+  } else {
+    return N{lanes, {}};
+  }
+}
+
+template <class N> TS_DEVICE N constant(RealOf<N> x) { return lift<N>(x - LanesOf<N>{}); }
+
+template <Plain V> TS_DEVICE V primal(const V &v) { return v; }
+
+// What an op returns: a plain number itself, and of a dual number the derivative.
+template <Plain V> TS_DEVICE V outcome(const V &v) { return v; }
+
+template <class Mask, Plain V> TS_DEVICE V select(const Mask &mask, const V &yes, const V &no) {
+  return mask ? yes : no;
+}
+
+template <Plain V> TS_DEVICE V reciprocal(const V &v) { return RealOf<V>(1) / v; }
+
+template <Plain V> TS_DEVICE V square_root(const V &v) {
+  V root{};
+  for (int l = 0; l < kLanes<V>; ++l) {
+    set_lane(root, l, std::sqrt(lane(v, l)));
+  }
+  return root;
+}
+
+// Adding and removing 1.5 * 2^(mantissa bits) rounds on every instruction set.
+template <Plain V> TS_DEVICE V nearest_integer(const V &v) {
+  using T = RealOf<V>;
+  const T shift = sizeof(T) == 8 ? T(6755399441055744.0) : T(12582912.0);
+  return (v + shift) - shift;
+}
+
+template <class N> struct Complex {
+  N re, im;
+};
+
+template <class N> TS_DEVICE Complex<N> multiply(const Complex<N> &a, const Complex<N> &b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+// (-1)^k pi^(2k + Parity) / (2k + Parity)!, the Taylor coefficients of cos(pi x) and sin(pi x).
+template <int Parity, int K>
+inline constexpr double kTaylor =
+    -kTaylor<Parity, K - 1> * kPi * kPi / ((2 * K + Parity) * (2 * K + Parity - 1));
+template <int Parity> inline constexpr double kTaylor<Parity, 0> = Parity == 1 ? kPi : 1.0;
+
+template <int Parity, int K, Plain V> TS_DEVICE V taylor_tail(const V &square) {
+  using T = RealOf<V>;
+  constexpr int last = sizeof(T) == 8 ? 10 : 6;
+  if constexpr (K == last) {
+    return constant<V>(T(kTaylor<Parity, K>));
+  } else {
+    return taylor_tail<Parity, K + 1>(square) * square + T(kTaylor<Parity, K>);
+  }
+}
+
+// exp(i pi x) for |x| <= 1/2, to rounding.
+template <Plain V> TS_DEVICE Complex<V> half_turn(const V &x) {
+  const V square = x * x;
+  return {taylor_tail<0, 0>(square), x * taylor_tail<1, 0>(square)};
+}
+
+} // namespace torchsnap

@@ -1,0 +1,276 @@
+// SNAP on one edge: the map to the 3-sphere, the factors of the moments, and the gradient.
+//
+// With Cayley-Klein parameters a, b and X = 2|a|^2 - 1, every entry of a Wigner matrix is
+// a^s b^t (up to conjugates) times a polynomial in X. So the density is known from the moments
+//     sum over edges of  w * {Re, Im}(a^s) * T_k(X) * {Re, Im}(b^t),     s + t + 2k <= twojmax,
+// with T_k the Chebyshev polynomials. They are stored as [t][s][k][part of a^s][part of b^t],
+// without the imaginary part of a zeroth power.
+#pragma once
+
+#include "math/moments.h"
+
+namespace torchsnap {
+
+template <class T> struct SnapPair {
+  T cutoff, weight;
+  T inner_centre, inner_rate; // S and 1 / D of the inner switching
+};
+
+template <class N> struct SpherePoint {
+  Bond<N> bond;
+  Complex<N> a, b;
+  N sine, x;            // sin(theta), and X
+  N fraction, per_span; // (r - rmin0) / (cutoff - rmin0), and its derivative by r
+  N weight;
+  N outer, outer_slope; // the slope is by `fraction`
+  N inner, inner_slope; // the slope is by r
+};
+
+// A sum over the moments of one part of b^t, and its derivatives by a and X.
+template <class N> struct PartialSum {
+  N value, by_x;
+  Complex<N> by_a;
+};
+
+template <class T> struct SnapEdge {
+  int twojmax = 0;
+  int types = 0;
+  T rfac0 = 0;
+  T rmin0 = 0;
+  bool outer_switch = false;
+  bool inner_switch = false;
+  bool same_for_all = false;     // every pair of types has the same parameters
+  Span<const SnapPair<T>> pairs; // [centre type][neighbour type]
+
+  // Factors: 1, Re b, Im b, Re b^2, ... and then w {Re, Im}(a^s) T_k as [s][k][part].
+  template <class N, class Team, class Out>
+  TS_DEVICE void factors(const Team &team, const Job<T> &job, int /*channel*/,
+                         const Slot<Team::lanes> &slot, Out out) const {
+    const SpherePoint<N> point = locate<N>(team, job, slot);
+    Complex<N> power = point.b;
+    out[0] = constant<N>(1);
+    for (int t = 1; t <= twojmax; ++t) {
+      out[2 * t - 1] = power.re;
+      out[2 * t] = power.im;
+      power = multiply(power, point.b);
+    }
+
+    int next = 2 * twojmax + 1;
+    const N twice_x = point.x * T(2);
+    power = {point.weight * point.outer * point.inner * point.bond.counts, constant<N>(0)};
+    for (int s = 0; s <= twojmax; ++s) {
+      N chebyshev = constant<N>(1);
+      N previous = point.x;
+      for (int degree = s; degree <= twojmax; degree += 2) {
+        out[next++] = power.re * chebyshev;
+        if (s > 0) {
+          out[next++] = power.im * chebyshev;
+        }
+        const N following = twice_x * chebyshev - previous;
+        previous = chebyshev;
+        chebyshev = following;
+      }
+      power = multiply(power, point.a);
+    }
+  }
+
+  int gradient_scratch(const Expansion<T> & /*expansion*/) const { return 0; }
+
+  // Differentiates w * P(a, b, X), where P has the adjoint moments as coefficients. All powers
+  // come from recurrences, so nothing but the coefficients is read from memory.
+  template <class N, class Team, class Adjoint>
+  TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> & /*expansion*/,
+                          int /*channel*/, const Slot<Team::lanes> &slot, Adjoint adjoint,
+                          Adjoint /*scratch*/) const {
+    const SpherePoint<N> point = locate<N>(team, job, slot);
+    PartialSum<N> total[1];
+    sum_over_a(adjoint, twojmax, point, total);
+    PartialSum<N> &sum = total[0];
+    Complex<N> by_b{};
+    Complex<N> power{constant<N>(1), constant<N>(0)};
+    for (int t = 1; t <= twojmax; ++t) {
+      PartialSum<N> parts[2];
+      sum_over_a(adjoint, twojmax - t, point, parts);
+      add_power_slope(by_b, parts[0].value, parts[1].value, {power.re * T(t), power.im * T(t)});
+      power = multiply(power, point.b);
+      add_dot(sum.value, parts[0].value, parts[1].value, power);
+      add_dot(sum.by_x, parts[0].by_x, parts[1].by_x, power);
+      add_dot(sum.by_a.re, parts[0].by_a.re, parts[1].by_a.re, power);
+      add_dot(sum.by_a.im, parts[0].by_a.im, parts[1].by_a.im, power);
+    }
+    // X = 1 - 2|b|^2
+    by_b.re += sum.by_x * point.b.re * T(-4);
+    by_b.im += sum.by_x * point.b.im * T(-4);
+    store_gradient(job, slot, point, sum.value, sum.by_a, by_b);
+  }
+
+private:
+  template <class N, class Team>
+  TS_DEVICE SpherePoint<N> locate(const Team &team, const Job<T> &job,
+                                  const Slot<Team::lanes> &slot) const {
+    using V = LanesOf<N>;
+    const SnapPair<V> pair = load_pair<V>(team, job.graph, slot);
+    const bool per_edge = job.columns == 5;
+    const N cutoff = per_edge ? load_column<N>(job, slot, 3) : lift<N>(pair.cutoff);
+    const auto usable = (primal(cutoff) > T(0)) & (primal(cutoff) != rmin0);
+
+    SpherePoint<N> point;
+    point.weight = per_edge ? load_column<N>(job, slot, 4) : lift<N>(pair.weight);
+    point.bond = load_bond<N>(job, slot, select(usable, primal(cutoff), V{}));
+    point.per_span = reciprocal(select(point.bond.counts > T(0), cutoff - rmin0, constant<N>(1)));
+    point.fraction = (point.bond.length - rmin0) * point.per_span * point.bond.counts;
+
+    // a and b carry the sign of sin(theta), which makes them periodic in theta with period pi.
+    const N turns = point.fraction * rfac0;
+    const N reduced = turns - nearest_integer(primal(turns));
+    const V sign = select(primal(reduced) < T(0), constant<V>(-1), constant<V>(1));
+    const Complex<N> angle = half_turn(reduced);
+    const N *unit = point.bond.unit;
+    point.sine = angle.im * sign;
+    point.a = {angle.re * sign, -(unit[2] * point.sine)};
+    point.b = {unit[1] * point.sine, -(unit[0] * point.sine)};
+    point.x = (point.b.re * point.b.re + point.b.im * point.b.im) * T(-2) + T(1);
+    set_switches(point, pair);
+    return point;
+  }
+
+  template <class V, class Team>
+  TS_DEVICE SnapPair<V> load_pair(const Team &team, const Graph &graph,
+                                  const Slot<Team::lanes> &slot) const {
+    const SnapPair<T> any = pairs[0];
+    SnapPair<V> lanes{constant<V>(any.cutoff), constant<V>(any.weight),
+                      constant<V>(any.inner_centre), constant<V>(any.inner_rate)};
+    for (int l = 0; !same_for_all && l < Team::lanes; ++l) {
+      if (slot.edge[l] >= 0) {
+        const int64_t neighbor_type = graph.atom_types[graph.neighbors[slot.edge[l]]];
+        const SnapPair<T> pair = pairs[graph.centre_types[team.centre[l]] * types + neighbor_type];
+        set_lane(lanes.cutoff, l, pair.cutoff);
+        set_lane(lanes.weight, l, pair.weight);
+        set_lane(lanes.inner_centre, l, pair.inner_centre);
+        set_lane(lanes.inner_rate, l, pair.inner_rate);
+      }
+    }
+    return lanes;
+  }
+
+  template <class N>
+  TS_DEVICE void set_switches(SpherePoint<N> &point, const SnapPair<LanesOf<N>> &pair) const {
+    const N zero = constant<N>(0);
+    point.outer = point.inner = constant<N>(1);
+    point.outer_slope = point.inner_slope = zero;
+    if (outer_switch) {
+      // (1 + cos(pi f)) / 2 = cos^2(pi f / 2)
+      const auto active = primal(point.bond.length) > rmin0;
+      const Complex<N> angle = half_turn(select(active, point.fraction * T(0.5), zero));
+      point.outer = angle.re * angle.re;
+      point.outer_slope = angle.re * angle.im * T(-kPi);
+    }
+    if (inner_switch) {
+      const N half = (point.bond.length - pair.inner_centre) * pair.inner_rate * T(0.5);
+      const auto active = primal(half) * primal(half) < T(0.25);
+      const Complex<N> angle = half_turn(select(active, half, zero));
+      const N flat = select(primal(half) > T(0), constant<N>(1), zero);
+      point.inner = select(active, angle.im * T(0.5) + T(0.5), flat);
+      point.inner_slope = select(active, angle.re * pair.inner_rate * T(kPi / 4), zero);
+    }
+  }
+
+  template <class N>
+  TS_DEVICE static void add_dot(N &sum, const N &of_re, const N &of_im, const Complex<N> &z) {
+    sum += of_re * z.re;
+    sum += of_im * z.im;
+  }
+
+  // Adds the gradient by (Re z, Im z) of of_re * Re(z^n) + of_im * Im(z^n), given n z^(n-1).
+  template <class N>
+  TS_DEVICE static void add_power_slope(Complex<N> &sum, const N &of_re, const N &of_im,
+                                        const Complex<N> &slope) {
+    add_dot(sum.re, of_re, of_im, slope);
+    add_dot(sum.im, of_im, -of_re, slope);
+  }
+
+  // Sums Width interleaved Chebyshev series up to T_(degree / 2), and moves `adjoint` past them.
+  template <int Width, class N, class Adjoint>
+  TS_DEVICE static void sum_over_x(Adjoint &adjoint, int degree, const N &x, N (&value)[Width],
+                                   N (&slope)[Width]) {
+    TS_UNROLL
+    for (int i = 0; i < Width; ++i) {
+      slope[i] = degree >= 2 ? adjoint[Width + i] : constant<N>(0);
+      value[i] = adjoint[i] + slope[i] * x;
+    }
+    const N twice_x = x * T(2);
+    // T_k' = k U_(k-1); both kinds follow the same recurrence.
+    N first_kind[2] = {constant<N>(1), x};
+    N second_kind[2] = {constant<N>(0), constant<N>(1)};
+    for (int k = 2; 2 * k <= degree; ++k) {
+      const N chebyshev = twice_x * first_kind[1] - first_kind[0];
+      const N other = twice_x * second_kind[1] - second_kind[0];
+      const N derivative = other * T(k);
+      first_kind[0] = first_kind[1];
+      first_kind[1] = chebyshev;
+      second_kind[0] = second_kind[1];
+      second_kind[1] = other;
+      TS_UNROLL
+      for (int i = 0; i < Width; ++i) {
+        value[i] += adjoint[k * Width + i] * chebyshev;
+        slope[i] += adjoint[k * Width + i] * derivative;
+      }
+    }
+    adjoint = adjoint.from((degree / 2 + 1) * Width);
+  }
+
+  template <int Parts, class N, class Adjoint>
+  TS_DEVICE static void sum_over_a(Adjoint &adjoint, int degree, const SpherePoint<N> &point,
+                                   PartialSum<N> (&sums)[Parts]) {
+    N value0[Parts];
+    N slope0[Parts];
+    sum_over_x(adjoint, degree, point.x, value0, slope0);
+    TS_UNROLL
+    for (int p = 0; p < Parts; ++p) {
+      sums[p] = PartialSum<N>{value0[p], slope0[p], Complex<N>{}};
+    }
+    Complex<N> power{constant<N>(1), constant<N>(0)};
+    N s = constant<N>(0);
+    for (int rest = degree - 1; rest >= 0; --rest) {
+      N value[2 * Parts];
+      N slope[2 * Parts];
+      sum_over_x(adjoint, rest, point.x, value, slope);
+      s = s + T(1);
+      const Complex<N> power_slope{power.re * primal(s), power.im * primal(s)};
+      power = multiply(power, point.a);
+      TS_UNROLL
+      for (int p = 0; p < Parts; ++p) {
+        add_dot(sums[p].value, value[p], value[Parts + p], power);
+        add_dot(sums[p].by_x, slope[p], slope[Parts + p], power);
+        add_power_slope(sums[p].by_a, value[p], value[Parts + p], power_slope);
+      }
+    }
+  }
+
+  template <class N, int L>
+  TS_DEVICE void store_gradient(const Job<T> &job, const Slot<L> &slot, const SpherePoint<N> &point,
+                                const N &value, const Complex<N> &by_a,
+                                const Complex<N> &by_b) const {
+    const Bond<N> &bond = point.bond;
+    const N switches = point.outer * point.inner;
+    const N w = point.weight * switches;
+    // The derivatives by sin(theta) times the unit vector.
+    const N by_axis[3] = {-by_b.im, by_b.re, -by_a.im};
+    const N by_sine =
+        by_axis[0] * bond.unit[0] + by_axis[1] * bond.unit[1] + by_axis[2] * bond.unit[2];
+    const N by_theta = by_sine * point.a.re - by_a.re * point.sine;
+    const N weighted = value * point.weight;
+    const N by_fraction =
+        w * by_theta * (rfac0 * T(kPi)) + weighted * point.inner * point.outer_slope;
+    const N by_length = by_fraction * point.per_span + weighted * point.outer * point.inner_slope;
+    const N scale = w * point.sine;
+    const N by_unit[3] = {by_axis[0] * scale, by_axis[1] * scale, by_axis[2] * scale};
+    store_vector_gradient(job, slot, bond, by_length, by_unit);
+    if (job.columns == 5) {
+      store_column(job, slot, 3, -(by_fraction * point.fraction * point.per_span));
+      store_column(job, slot, 4, value * switches * bond.counts);
+    }
+  }
+};
+
+} // namespace torchsnap

@@ -1,0 +1,214 @@
+// The ops that turn structures into edges, and edge gradients back into those of structures.
+#include <sstream>
+
+#include "torch/ops.h"
+
+namespace torchsnap {
+namespace {
+
+constexpr int64_t kMaxCount = INT32_MAX;
+
+std::string element_name(int64_t number) {
+  std::istringstream symbols(
+      "X H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As "
+      "Se Br Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd "
+      "Tb Dy Ho Er Tm Yb Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am "
+      "Cm Bk Cf Es Fm Md No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og");
+  std::string symbol;
+  for (int64_t z = 0; symbols >> symbol; ++z) {
+    if (z == number) {
+      return symbol + " (" + std::to_string(number) + ")";
+    }
+  }
+  return std::to_string(number);
+}
+
+int64_t read_count(const char *name, const c10::SymInt &count) {
+  const int64_t value = count.expect_int();
+  TORCH_CHECK_VALUE(value >= 0 && value <= kMaxCount, name, " is out of range: ", value);
+  return value;
+}
+
+// What edge_vectors and its backward op share.
+struct PeriodicEdges {
+  Graph graph;
+  Span<const int64_t> batch;
+  Span<const std::int32_t> shifts;
+};
+
+PeriodicEdges read_edges(Session &session, int64_t atoms, int64_t structures,
+                         const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
+                         const Tensor &shifts, bool validate) {
+  PeriodicEdges edges{read_grouping(session, offsets, {}, length_of(neighbors)), {}, {}};
+  Graph &graph = edges.graph;
+  graph.atoms = atoms;
+  graph.neighbors = session.read<int64_t>("neighbors", neighbors, {graph.edges});
+  edges.shifts = session.read<std::int32_t>("shifts", shifts, {graph.edges, 3});
+  edges.batch = session.read<int64_t>("batch", batch, {graph.centres});
+  TORCH_CHECK_VALUE(batch.has_value() || structures == 1, "batch is needed for ", structures,
+                    " cells");
+  if (session.checks_values(validate)) {
+    session.check_graph(graph);
+    session.check_range(edges.batch, graph.centres, structures, Fault::Batch);
+    session.raise_faults();
+  }
+  return edges;
+}
+
+} // namespace
+
+Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) {
+  Session session(numbers);
+  const int64_t atoms = length_of(numbers);
+  const Tensor types = session.output({atoms}, at::kLong);
+  const FindTypes find{session.read<int64_t>("numbers", numbers, {kAnySize}),
+                       session.read<int64_t>("known", known, {kAnySize}), length_of(known),
+                       writable<int64_t>(types), session.status()};
+  session.backend().for_each(session, find, atoms);
+  if (const int64_t status = session.checks_values(validate) ? session.read_status() : 0) {
+    std::string names;
+    for (int64_t i = 0; i < known.size(0); ++i) {
+      names += (i > 0 ? ", " : "") + element_name(known[i].item<int64_t>());
+    }
+    const int64_t atom = status / kFaultKinds;
+    TORCH_CHECK_VALUE(false, "numbers: atom ", atom, " has the unknown element ",
+                      element_name(numbers[atom].item<int64_t>()), "; the descriptor has ", names);
+  }
+  return types;
+}
+
+TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor &pbc,
+                       const MaybeTensor &batch, const MaybeTensor &points,
+                       const MaybeTensor &point_batch, double cutoff) {
+  TORCH_CHECK_VALUE(cutoff > 1e-100 && cutoff < 1e100, "cutoff must be positive and finite, got ",
+                    cutoff);
+  Session session(positions);
+  const auto read_real = [&](const char *name, const Tensor &tensor, at::IntArrayRef shape) {
+    return with_real_type(name, tensor, [&](auto) {
+      return session.read<double>(name, tensor.to(at::kDouble), shape);
+    });
+  };
+  Search search;
+  search.cutoff = cutoff;
+  search.atoms = read_count("the number of atoms", length_of(positions));
+  search.centres = read_count("the number of points", length_of(points.value_or(positions)));
+  search.structures = read_count("the number of cells", length_of(cell));
+  search.positions = read_real("positions", positions, {kAnySize, 3});
+  search.cells = read_real("cell", cell, {kAnySize, 3, 3});
+  search.periodic = session.read<bool>("pbc", pbc, {search.structures, 3});
+  search.batch = session.read<int64_t>("batch", batch, {search.atoms});
+  if (points.has_value()) {
+    search.points = read_real("points", *points, {kAnySize, 3});
+    search.point_batch = session.read<int64_t>("point_batch", point_batch, {search.centres});
+  }
+  TORCH_CHECK_VALUE(search.structures == 1 ||
+                        (batch.has_value() && points.has_value() == point_batch.has_value()),
+                    "batch is needed for ", search.structures, " cells");
+
+  const Tensor offsets = session.output({search.centres + 1}, at::kLong);
+  search.offsets = writable<int64_t>(offsets);
+  search.status = session.status();
+  Tensor atoms;
+  Tensor shifts;
+  find_neighbors(session.backend(), session, search, [&](int64_t edges, int64_t status) {
+    Session::raise_fault(status);
+    atoms = session.output({edges}, at::kLong);
+    shifts = session.output({edges, 3}, at::kInt);
+    return EdgeArrays{writable<int64_t>(atoms), writable<std::int32_t>(shifts)};
+  });
+  return {offsets, atoms, shifts};
+}
+
+TensorPair group_edges(const Tensor &edge_index, c10::SymInt centres, c10::SymInt atoms,
+                       bool validate) {
+  Session session(edge_index);
+  const int64_t groups = read_count("centres", centres);
+  const auto keys = session.read<int64_t>("edge_index", edge_index, {2, kAnySize});
+  const int64_t edges = edge_index.size(1);
+  if (session.checks_values(validate)) {
+    session.check_range(keys, edges, groups, Fault::Centre);
+    session.check_range(Span(keys.address() + edges), edges, read_count("atoms", atoms),
+                        Fault::Neighbor);
+    session.raise_faults();
+  }
+  const Tensor offsets = session.output({groups + 1}, at::kLong);
+  const Tensor order = session.output({edges}, at::kLong);
+  session.backend().group(
+      session, {keys, edges, groups, writable<int64_t>(offsets), writable<int64_t>(order)});
+  return {offsets, order};
+}
+
+Tensor neighbor_cutoffs(const Tensor &lengths, const Tensor &offsets, const MaybeTensor &order,
+                        int64_t count, double largest, double width, bool validate) {
+  TORCH_CHECK_VALUE(count > 0, "count must be positive, got ", count);
+  TORCH_CHECK_VALUE(largest > 0 && largest < 1e100, "largest must be positive and finite, got ",
+                    largest);
+  TORCH_CHECK_VALUE(width >= 0 && width < 1e100, "width must be finite and not negative, got ",
+                    width);
+  Session session(lengths);
+  const Graph graph = read_grouping(session, offsets, order, length_of(lengths));
+  const auto values = session.read<double>("lengths", lengths, {kAnySize});
+  if (session.checks_values(validate)) {
+    session.check_graph(graph);
+    session.backend().for_each(session, CheckFinite<double>{values, 1, session.status()},
+                               graph.edges);
+    session.raise_faults();
+  }
+  const Tensor cutoffs = session.output({graph.centres}, at::kDouble);
+  const FindCutoffs find{graph,   values, static_cast<double>(count),
+                         largest, width,  writable<double>(cutoffs)};
+  session.backend().for_each(session, find, graph.centres);
+  return cutoffs;
+}
+
+Tensor edge_vectors(const Tensor &positions, const Tensor &centres, const Tensor &cell,
+                    const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
+                    const Tensor &shifts, bool validate) {
+  return with_real_type("positions", positions, [&]<class T>(T) {
+    Session session(positions);
+    const auto [graph, structure, images] =
+        read_edges(session, length_of(positions), length_of(cell), batch, offsets, neighbors,
+                   shifts, validate);
+    const Tensor vectors = session.output({graph.edges, 3}, positions.scalar_type());
+    const EdgeVectors<T> kernel{graph.offsets,
+                                graph.neighbors,
+                                structure,
+                                images,
+                                session.read<T>("positions", positions, {kAnySize, 3}),
+                                session.read<T>("centres", centres, {graph.centres, 3}),
+                                session.read<T>("cell", cell, {kAnySize, 3, 3}),
+                                writable<T>(vectors)};
+    session.backend().for_each(session, kernel, graph.centres);
+    return vectors;
+  });
+}
+
+TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
+                                   c10::SymInt structures, const MaybeTensor &batch,
+                                   const Tensor &offsets, const Tensor &neighbors,
+                                   const Tensor &shifts, bool validate) {
+  return with_real_type("gradient", gradient, [&]<class T>(T) {
+    Session session(gradient);
+    const int64_t cells = read_count("structures", structures);
+    const auto [graph, structure, images] = read_edges(session, read_count("atoms", atoms), cells,
+                                                       batch, offsets, neighbors, shifts, validate);
+    const auto values = session.read<T>("gradient", gradient, {graph.edges, 3});
+    const at::ScalarType dtype = gradient.scalar_type();
+    const Tensor by_atom = session.output({graph.atoms, 3}, dtype).zero_();
+    const Tensor by_centre = session.output({graph.centres, 3}, dtype);
+    const Tensor shares = session.output({graph.centres, 3, 3}, dtype);
+    Backend &backend = session.backend();
+    backend.scatter(session, Scatter<T>{values, graph.neighbors, graph.edges, graph.atoms, 3,
+                                        writable<T>(by_atom)});
+    backend.for_each(
+        session,
+        SumByCentre<T>{graph.offsets, images, values, writable<T>(by_centre), writable<T>(shares)},
+        graph.centres);
+    const Tensor by_cell = session.output({cells, 3, 3}, dtype).zero_();
+    backend.scatter(session, Scatter<T>{writable<T>(shares), structure, graph.centres, cells, 9,
+                                        writable<T>(by_cell)});
+    return TensorTriple{by_atom, by_centre, by_cell};
+  });
+}
+
+} // namespace torchsnap

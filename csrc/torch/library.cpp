@@ -1,0 +1,96 @@
+// The op schemas and their kernels. The schemas are public: exported models call them by name.
+#include <torch/library.h>
+
+#include "torch/ops.h"
+
+namespace torchsnap {
+namespace {
+
+std::string with_setting(const char *head, const char *results) {
+  return std::string(head) +
+         ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, Tensor "
+         "centre_types, "
+         "Tensor atom_types, int features, bool validate) -> " +
+         results;
+}
+
+void refuse_cuda(const c10::OperatorHandle & /*op*/, c10::Stack * /*stack*/) {
+  TORCH_CHECK(false,
+              "torchsnap was built without CUDA, but got a CUDA tensor. With a CUDA build of "
+              "torch and nvcc on PATH, rebuild it from its checkout: TORCHSNAP_CUDA=1 pip "
+              "install --force-reinstall --no-deps --no-build-isolation .");
+}
+
+template <class Attach> void for_each_kernel(Attach attach) {
+  attach("element_types", &element_types);
+  attach("neighbors", &neighbors);
+  attach("group_edges", &group_edges);
+  attach("neighbor_cutoffs", &neighbor_cutoffs);
+  attach("edge_vectors", &edge_vectors);
+  attach("edge_vectors_backward", &edge_vectors_backward);
+  attach("descriptor", &Spread<descriptor, Tensor>::call);
+  attach("descriptor_tangent", &Spread<descriptor_tangent, Tensor, Tensor>::call);
+  attach("descriptor_backward", &Spread<descriptor_backward, Tensor, Tensor>::call);
+  attach("descriptor_linear", &Spread<descriptor_linear, Tensor, Tensor>::call);
+  attach("descriptor_hessian", &Spread<descriptor_hessian, Tensor, Tensor, Tensor>::call);
+  attach("descriptor_jacobian", &Spread<descriptor_jacobian, Tensor>::call);
+}
+
+} // namespace
+
+TORCH_LIBRARY(torchsnap, m) {
+  m.def("element_types(Tensor numbers, Tensor known, bool validate) -> Tensor");
+  m.def("neighbors(Tensor positions, Tensor cell, Tensor pbc, Tensor? batch, Tensor? points, "
+        "Tensor? point_batch, float cutoff) -> (Tensor, Tensor, Tensor)");
+  m.def("group_edges(Tensor edge_index, SymInt centres, SymInt atoms, bool validate) -> (Tensor, "
+        "Tensor)");
+  m.def("neighbor_cutoffs(Tensor lengths, Tensor offsets, Tensor? order, int count, float largest, "
+        "float width, bool validate) -> Tensor");
+  m.def(
+      "edge_vectors(Tensor positions, Tensor centres, Tensor cell, Tensor? batch, Tensor offsets, "
+      "Tensor neighbors, Tensor shifts, bool validate) -> Tensor");
+  m.def("edge_vectors_backward(Tensor gradient, SymInt atoms, SymInt structures, Tensor? batch, "
+        "Tensor offsets, Tensor neighbors, Tensor shifts, bool validate) -> (Tensor, Tensor, "
+        "Tensor)");
+  m.def(with_setting("descriptor(Tensor edges", "Tensor").c_str());
+  m.def(with_setting("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor").c_str());
+  m.def(with_setting("descriptor_backward(Tensor edges, Tensor beta", "Tensor").c_str());
+  m.def(with_setting("descriptor_linear(Tensor edges, Tensor beta", "(Tensor, Tensor)").c_str());
+  m.def(with_setting("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents", "Tensor")
+            .c_str());
+  m.def(with_setting("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)").c_str());
+}
+
+TORCH_LIBRARY_IMPL(torchsnap, CPU, m) {
+  for_each_kernel([&](const char *name, auto kernel) { m.impl(name, kernel); });
+}
+
+TORCH_LIBRARY_IMPL(torchsnap, CUDA, m) {
+  for_each_kernel([&](const char *name, auto kernel) {
+    if (built_with_cuda()) {
+      m.impl(name, kernel);
+    } else {
+      m.impl(name, torch::CppFunction::makeFromBoxedFunction<&refuse_cuda>());
+    }
+  });
+}
+
+} // namespace torchsnap
+
+// Questions about the build, which Python asks through ctypes. They are not public.
+extern "C" {
+
+TS_EXPORT bool torchsnap_built_with_cuda() { return torchsnap::built_with_cuda(); }
+
+// The name of the instruction set at this position among those the machine can run, or null.
+TS_EXPORT const char *torchsnap_instruction_set_name(int index) {
+  static const std::vector<std::string> names = torchsnap::instruction_sets();
+  return index >= 0 && index < static_cast<int>(names.size()) ? names[index].c_str() : nullptr;
+}
+
+// Switches to the instruction set at this position, unless it is -1, and returns the one in use.
+TS_EXPORT int torchsnap_instruction_set(int index) {
+  return torchsnap::choose_instruction_set(index);
+}
+
+} // extern "C"

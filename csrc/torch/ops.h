@@ -1,0 +1,54 @@
+// The ops' C++ signatures. library.cpp has their schemas, and docs/architecture.md their meaning.
+#pragma once
+
+#include "torch/session.h"
+
+namespace torchsnap {
+
+using TensorPair = std::tuple<Tensor, Tensor>;
+using TensorTriple = std::tuple<Tensor, Tensor, Tensor>;
+
+Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate);
+TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor &pbc,
+                       const MaybeTensor &batch, const MaybeTensor &points,
+                       const MaybeTensor &point_batch, double cutoff);
+TensorPair group_edges(const Tensor &edge_index, c10::SymInt centres, c10::SymInt atoms,
+                       bool validate);
+Tensor neighbor_cutoffs(const Tensor &lengths, const Tensor &offsets, const MaybeTensor &order,
+                        int64_t count, double largest, double width, bool validate);
+Tensor edge_vectors(const Tensor &positions, const Tensor &centres, const Tensor &cell,
+                    const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
+                    const Tensor &shifts, bool validate);
+TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
+                                   c10::SymInt structures, const MaybeTensor &batch,
+                                   const Tensor &offsets, const Tensor &neighbors,
+                                   const Tensor &shifts, bool validate);
+
+// The arguments that every descriptor op ends with.
+struct Setting {
+  Tensor definition, offsets;
+  MaybeTensor order;
+  Tensor neighbors, centre_types, atom_types;
+  int64_t features;
+  bool validate;
+};
+
+Tensor descriptor(const Tensor &edges, const Setting &setting);
+Tensor descriptor_tangent(const Tensor &edges, const Tensor &tangents, const Setting &setting);
+Tensor descriptor_backward(const Tensor &edges, const Tensor &beta, const Setting &setting);
+TensorPair descriptor_linear(const Tensor &edges, const Tensor &beta, const Setting &setting);
+Tensor descriptor_hessian(const Tensor &edges, const Tensor &beta, const Tensor &tangents,
+                          const Setting &setting);
+TensorPair descriptor_jacobian(const Tensor &edges, const Setting &setting);
+
+// Spreads the Setting of such a function into the separate arguments that the dispatcher passes.
+template <auto Function, class... Leading> struct Spread {
+  static auto call(const Leading &...leading, const Tensor &definition, const Tensor &offsets,
+                   const MaybeTensor &order, const Tensor &neighbors, const Tensor &centre_types,
+                   const Tensor &atom_types, int64_t features, bool validate) {
+    return Function(leading..., Setting{definition, offsets, order, neighbors, centre_types,
+                                        atom_types, features, validate});
+  }
+};
+
+} // namespace torchsnap

@@ -1,0 +1,2 @@
+from ._snap import SNAPDescriptor
+from ._structures import Structures, from_ase

@@ -1,0 +1,80 @@
+"""Checks of the arguments that constructors take."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import atomic_numbers, chemical_symbols
+
+PerElement = float | Sequence[float] | Mapping[str, float] | np.ndarray | torch.Tensor
+
+
+def plain(value: Any) -> Any:
+    """A tensor or array as Python numbers and lists; anything else as it is."""
+    return value.tolist() if isinstance(value, torch.Tensor | np.ndarray | np.generic) else value
+
+
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """A whole number within bounds."""
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not least <= int(value) <= most:
+        bounds = f"at least {least}" if most == math.inf else f"from {least} to the limit of {most}"
+        raise ValueError(f"{name} must be {bounds}, got {value}")
+    return int(value)
+
+
+def real(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number."""
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise ValueError(f"{name} must be {'positive and ' * positive}finite, got {value}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """A bool, 0 or 1."""
+    value = plain(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise ValueError(f"{name} must be a bool, 0 or 1, got {value!r}")
+    return bool(value)
+
+
+def symbols(elements: str | Iterable[str | int]) -> list[str]:
+    """Distinct chemical symbols, given as such or as atomic numbers."""
+    names = []
+    for element in elements.split() if isinstance(elements, str) else map(plain, elements):
+        is_number = isinstance(element, int) and 0 < element < len(chemical_symbols)
+        name = chemical_symbols[int(element)] if is_number else element
+        if not isinstance(name, str) or name not in atomic_numbers:
+            raise ValueError(f"elements: {element!r} is not a chemical symbol")
+        if name in names:
+            raise ValueError(f"elements: {name} is listed twice")
+        names.append(str(name))
+    if not names:
+        raise ValueError("elements must name at least one element")
+    return names
+
+
+def per_element(
+    name: str, value: PerElement, elements: list[str], *, positive: bool = False
+) -> list[float]:
+    """One number for each element, given as a list, by symbol, or once for all."""
+    values = plain(value)
+    if isinstance(values, Mapping):
+        if set(values) != set(elements):
+            raise ValueError(f"{name} must have the keys {elements}, got {list(values)}")
+        values = [values[element] for element in elements]
+    elif isinstance(values, str) or not isinstance(values, Sequence):
+        values = [values] * len(elements)
+    if len(values) != len(elements):
+        raise ValueError(f"{name} needs one value for each of {elements}, got {len(values)}")
+    return [real(name, entry, positive=positive) for entry in values]

@@ -1,0 +1,69 @@
+"""A potential as an ASE calculator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.calculators import calculator
+from ase.stress import full_3x3_to_voigt_6_stress
+from torch import nn
+
+from ._structures import from_ase
+
+
+class Calculator(calculator.Calculator):
+    """Gives ASE energy, per-atom energies, forces and stress.
+
+    A fitted linear or quadratic potential also has the per-atom property "uncertainty".
+
+    Args:
+        potential: a `Potential`, or an exported one.
+        dtype: the precision to compute in.
+        device: where to compute, and to move the potential to. By default, where it is.
+    """
+
+    implemented_properties = [  # noqa: RUF012
+        *("energy", "free_energy", "energies", "forces", "stress", "uncertainty")
+    ]
+
+    def __init__(
+        self,
+        potential: nn.Module,
+        *,
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(potential, nn.Module):
+            raise TypeError(f"potential must be a Potential, as ts.load gives; got {type(potential).__name__}")
+        self.potential = potential if device is None else potential.to(device)
+        self.dtype = dtype
+        self.device = next(self.potential.buffers(), torch.empty(0, device=device)).device
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        # Exact comparisons: ASE's tolerant ones take as long as a small cell's forces.
+        if self.atoms is None:
+            return list(calculator.all_changes)
+        names = ("positions", "numbers", "cell", "pbc")
+        return [n for n in names if not np.array_equal(getattr(self.atoms, n), getattr(atoms, n))]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(calculator.all_changes),
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        structure = from_ase(self.atoms, self.dtype, self.device)
+        with torch.no_grad():
+            outputs = self.potential(*structure)
+            if "uncertainty" in properties:
+                outputs["uncertainty"] = self.potential.uncertainty(*structure)  # type: ignore[operator]
+        self.results = {name: value.cpu().double().numpy() for name, value in outputs.items()}
+        self.results["energy"] = self.results["free_energy"] = float(self.results["energy"][0])
+        stress = self.results.pop("stress")[0]
+        if self.atoms.cell.rank == 3:
+            self.results["stress"] = full_3x3_to_voigt_6_stress(stress)

@@ -1,0 +1,1 @@
+"""Readers and writers of other programs' files. They deal in plain data, not in modules."""

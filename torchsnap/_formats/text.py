@@ -1,0 +1,195 @@
+"""The one place where text files are decoded, split into words and turned into numbers."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import math
+import os
+import re
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+FilePath = str | os.PathLike[str]
+
+MAX_TEXT_BYTES = 256 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_REAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
+
+
+class FormatError(ValueError):
+    """A file cannot be read; the message names the file and, where there is one, the line."""
+
+
+def detect_encoding(start: bytes) -> str:
+    """The encoding that a file's first bytes show."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if len(start) >= 4 and start[:4].count(0) == 2:
+        return "utf-16-le" if start[1] == 0 else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: FilePath) -> str:
+    """A file's text with plain line ends. Bytes of a legacy code page can only be in comments."""
+    if Path(path).stat().st_size > MAX_TEXT_BYTES:
+        raise FormatError(f"{path}: the file is larger than the limit of {MAX_TEXT_BYTES >> 20} MB")
+    with open(path, "rb") as file:
+        data = file.read(MAX_TEXT_BYTES)
+    text = data.decode(detect_encoding(data), errors="replace").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\ufeff", "")
+
+
+def parse_real(word: str) -> float | None:
+    """A finite number in C or Fortran spelling, or None."""
+    word = word.replace("\u2212", "-")
+    if not _REAL.fullmatch(word):
+        return None
+    value = float(word.lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def parse_integer(word: str) -> int | None:
+    """A whole number, or None."""
+    return int(word) if _INTEGER.fullmatch(word) else None
+
+
+@dataclass(frozen=True)
+class Line:
+    """The words of one line, and where they came from."""
+
+    source: str
+    number: int
+    words: list[str]
+
+    def error(self, message: str) -> FormatError:
+        return FormatError(f"{self.source}, line {self.number}: {message}")
+
+    def word(self, index: int, what: str) -> str:
+        if index >= len(self.words):
+            raise self.error(f"{what} is missing")
+        return self.words[index]
+
+    def real(self, index: int, what: str) -> float:
+        value = parse_real(self.word(index, what))
+        if value is None:
+            raise self.error(f"{what} must be a finite number, got '{self.words[index][:40]}'")
+        return value
+
+    def integer(self, index: int, what: str, least: int = 0) -> int:
+        value = parse_integer(self.word(index, what))
+        if value is None or value < least:
+            got = self.words[index][:40]
+            raise self.error(f"{what} must be an integer of at least {least}, got '{got}'")
+        return value
+
+    def expect(self, count: int, what: str) -> None:
+        if len(self.words) != count:
+            raise self.error(f"expected {what}, got '{' '.join(self.words)[:80]}'")
+
+
+def split_lines(text: str, source: str) -> list[Line]:
+    """The lines that hold data, in LAMMPS's syntax: `#` starts a comment, `&` continues a line."""
+    lines: list[Line] = []
+    continued = False
+    for number, raw in enumerate(text.split("\n"), start=1):
+        content = raw.partition("#")[0].rstrip()
+        words = [word.strip("\"'") for word in content.removesuffix("&").split()]
+        if continued:
+            lines[-1].words.extend(words)
+        elif words:
+            lines.append(Line(source, number, words))
+        continued = content.endswith("&") and (continued or bool(words))
+    return lines
+
+
+def read_lines(path: FilePath) -> list[Line]:
+    """The data lines of a file, of which there must be some."""
+    lines = split_lines(read_text(path), str(path))
+    if not lines:
+        raise FormatError(f"{path}, line 1: the file holds no data")
+    return lines
+
+
+class Words:
+    """Takes words one by one, whichever lines they are on."""
+
+    def __init__(self, lines: list[Line]) -> None:
+        self._places = ((line, index) for line in lines for index in range(len(line.words)))
+        self._next = next(self._places, None)
+        self.line = lines[0]  # of the last word taken
+
+    def peek(self) -> str | None:
+        return None if self._next is None else self._next[0].words[self._next[1]]
+
+    def _take(self, what: str) -> int:
+        if self._next is None:
+            raise self.line.error(f"the file ends here, before {what}")
+        self.line, index = self._next
+        self._next = next(self._places, None)
+        return index
+
+    def word(self, what: str) -> str:
+        index = self._take(what)
+        return self.line.words[index]
+
+    def real(self, what: str) -> float:
+        index = self._take(what)
+        return self.line.real(index, what)
+
+    def integer(self, what: str, least: int = 0) -> int:
+        index = self._take(what)
+        return self.line.integer(index, what, least)
+
+    def reals(self, count: int, what: str) -> list[float]:
+        return [self.real(what) for _ in range(count)]
+
+    def finish(self) -> None:
+        if self._next is not None:
+            word = self.word("")
+            raise self.line.error(f"'{word[:40]}' comes after all the data that the file announces")
+
+
+@contextlib.contextmanager
+def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
+    """Turns a refusal of values that were read into an error that names their place."""
+    try:
+        yield
+    except FormatError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise FormatError(f"{place if isinstance(place, str) else place(error)}: {error}") from error
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """A scratch path that becomes `path` on success, so no half-written file is ever seen."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{target}: the folder {target.parent} does not exist")
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_texts(texts: Mapping[Path, str]) -> list[Path]:
+    """Writes files that belong together. None is replaced until all are written."""
+    with contextlib.ExitStack() as stack:
+        for path, text in texts.items():
+            stack.enter_context(replacing(path)).write_text(text, encoding="utf-8")
+    return list(texts)

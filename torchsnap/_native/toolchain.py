@@ -1,0 +1,130 @@
+"""Finds the compilers, and decides whether a build includes CUDA.
+
+`setup.py` loads this file without the package, so it imports nothing from torchsnap.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+DEFAULT_ARCHITECTURES = "7.5;8.0;9.0;10.0+PTX"
+_NAMED_ARCHITECTURES = {
+    "turing": "7.5",
+    "ampere": "8.0;8.6",
+    "ada": "8.9",
+    "hopper": "9.0",
+    "blackwell": "10.0;12.0",
+}
+
+
+class BuildError(RuntimeError):
+    """The native library could not be built."""
+
+
+@dataclass(frozen=True)
+class Cuda:
+    """A usable toolkit."""
+
+    nvcc: str
+    root: Path
+    flags: tuple[str, ...]
+
+
+def find_program(name: str, advice: str) -> str:
+    """The path of a program on PATH."""
+    path = shutil.which(name)
+    if path is None:
+        raise BuildError(f"building torchsnap needs '{name}', which is not on PATH; {advice}")
+    return path
+
+
+def find_compiler() -> str:
+    """The C++ compiler command, which `CXX` may set."""
+    command = os.environ.get("CXX") or "c++"
+    find_program(command.split()[0], "install g++ 11 or newer, or set CXX")
+    return command
+
+
+def find_ninja() -> str:
+    """The ninja of this environment, which need not be activated."""
+    try:
+        import ninja
+
+        bundled = shutil.which("ninja", path=ninja.BIN_DIR)
+    except ImportError:
+        bundled = None
+    return bundled or find_program("ninja", "run: pip install ninja")
+
+
+def architecture_flags(architectures: str) -> list[str]:
+    """nvcc flags for a list in the form of `TORCH_CUDA_ARCH_LIST`."""
+    flags: list[str] = []
+    for word in re.split(r"[;,\s]+", architectures.strip()):
+        name, plus, _ = word.lower().partition("+ptx")
+        for version in filter(None, _NAMED_ARCHITECTURES.get(name, name).split(";")):
+            if not re.fullmatch(r"\d+\.\d[af]?", version):
+                raise BuildError(f"TORCH_CUDA_ARCH_LIST: '{word}' is not like 8.0 or 9.0+PTX")
+            number = version.replace(".", "")
+            flags.append(f"-gencode=arch=compute_{number},code=sm_{number}")
+            if plus:
+                flags.append(f"-gencode=arch=compute_{number},code=compute_{number}")
+    return list(dict.fromkeys(flags))
+
+
+def _output_of(*command: str) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return done.stdout + done.stderr
+
+
+def _default_architectures(nvcc: str) -> str:
+    """The visible GPUs' architectures, or else the usual ones that this nvcc knows."""
+    if torch.cuda.is_available():
+        found = {torch.cuda.get_device_capability(i) for i in range(torch.cuda.device_count())}
+        wanted = [f"{major}.{minor}" for major, minor in sorted(found)]
+    else:
+        wanted = []
+    known = re.findall(r"compute_(\d+)", _output_of(nvcc, "--list-gpu-arch"))
+    usual = DEFAULT_ARCHITECTURES.removesuffix("+PTX").split(";")
+    for versions in (wanted, usual):
+        usable = [version for version in versions if version.replace(".", "") in known]
+        if usable:
+            return ";".join(usable) + "+PTX"
+    return DEFAULT_ARCHITECTURES
+
+
+def _locate_cuda() -> Cuda | str:
+    """The toolkit, or the reason that there is none to use."""
+    if torch.version.cuda is None:
+        return f"torch {torch.__version__} has no CUDA"
+    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    nvcc = shutil.which("nvcc", path=f"{home}/bin" if home else None)
+    if nvcc is None:
+        return "nvcc is not in CUDA_HOME or on PATH"
+    release = re.search(r"release (\d+)\.", _output_of(nvcc, "--version"))
+    if release is None or release[1] != torch.version.cuda.split(".")[0]:
+        return f"{nvcc} is not of the CUDA major version of torch ({torch.version.cuda})"
+    # nvcc on PATH may be a wrapper script; a dry run names the true toolkit.
+    top = re.search(r"#\$ TOP=(.+)", _output_of(nvcc, "--dryrun", "-c", "probe.cu"))
+    root = Path(top[1].strip()).resolve() if top else Path(nvcc).resolve().parents[1]
+    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST") or _default_architectures(nvcc)
+    return Cuda(nvcc, root, tuple(architecture_flags(architectures)))
+
+
+def find_cuda() -> Cuda | None:
+    """The toolkit to build with. `TORCHSNAP_CUDA` is 1 to insist on one, and 0 to use none."""
+    wish = os.environ.get("TORCHSNAP_CUDA", "")
+    if wish not in ("", "0", "1"):
+        raise BuildError(f"TORCHSNAP_CUDA must be 0 or 1, got '{wish}'")
+    found = "TORCHSNAP_CUDA=0" if wish == "0" else _locate_cuda()
+    if isinstance(found, Cuda):
+        return found
+    if wish == "1":
+        raise BuildError(f"TORCHSNAP_CUDA=1, but {found}")
+    return None

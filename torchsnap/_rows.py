@@ -1,0 +1,130 @@
+"""Derivatives of the features by atoms and strain: the rows of LAMMPS's arrays and of linear fits."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._descriptor import AtomDescriptor
+from ._graph import Graph, Neighborhood, edge_centres
+from ._structures import Structures
+
+# The derivative's direction and the coordinate of each Voigt component: xx, yy, zz, yz, xz, xy.
+VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+BAR = 1.6021765e6  # LAMMPS's number of bar in one eV per cubic Angstrom
+
+
+@dataclass
+class JacobianBlock:
+    """Some consecutive centres, with the derivatives of their features by their edges."""
+
+    atoms: slice
+    features: Tensor  # [centres, K]
+    centres: Tensor  # [E], counted in the whole batch
+    neighbors: Tensor  # [E]
+    vectors: Tensor  # [E, 3]
+    slopes: Tensor  # [E, 3, K]
+
+
+def require_memory(what: str, entries: int, advice: str) -> None:
+    """Refuses a float64 array that would take more than half the memory this process may use."""
+    import resource
+
+    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    available = available if limit == resource.RLIM_INFINITY else min(available, limit)
+    if 8 * entries > available / 2:
+        raise MemoryError(
+            f"{what} would take {8 * entries / 1e9:.3g} GB, more than half of the "
+            f"{available / 1e9:.3g} GB of memory. {advice}"
+        )
+
+
+def jacobian_blocks(
+    descriptor: AtomDescriptor, found: Neighborhood, group: Tensor | None = None
+) -> Iterator[JacobianBlock]:
+    """The Jacobian in blocks that stay in the cache. Centres outside `group` have zeros."""
+    vectors, graph = found.vectors.detach(), found.graph
+    offsets = graph.offsets.tolist()
+    count = len(offsets) - 1
+    per_centre = 24 * descriptor.num_features * max(1, offsets[-1] // max(count, 1))
+    budget = 256 << 20 if vectors.is_cuda else (3 << 20) * torch.get_num_threads()
+    step = max(1, budget // per_centre // 16) * 16
+    for first in range(0, count, step):
+        atoms = slice(first, min(first + step, count))
+        edges = slice(offsets[atoms.start], offsets[atoms.stop])
+        part = Graph(
+            graph.offsets[atoms.start : atoms.stop + 1] - edges.start,
+            None,
+            graph.neighbors[edges],
+            graph.centre_types[atoms],
+            graph.atom_types,
+            False,
+        )
+        features, slopes = descriptor._jacobian(vectors[edges], part)
+        centres = edge_centres(part) + first
+        if group is not None:
+            features *= group[atoms, None]
+            slopes *= group[centres, None, None]
+        yield JacobianBlock(atoms, features, centres, part.neighbors, vectors[edges], slopes)
+
+
+@dataclass
+class Rows:
+    """Columns are [type of the centre][feature]. Times coefficients, they give forces and virials."""
+
+    features: Tensor  # [N, K]
+    types: Tensor  # [N]
+    forces: Tensor  # [N, 3, T, K]
+    virials: Tensor  # [S, 6, T, K]
+
+    def by_type(self) -> Tensor:
+        """The features in their centre's block, [N, T, K]."""
+        blocks = torch.nn.functional.one_hot(self.types, self.forces.size(2))
+        return blocks.unsqueeze(2) * self.features.unsqueeze(1)
+
+
+def edge_virials(block: JacobianBlock, coordinates: Tensor) -> Tensor:
+    """slopes[e, a, k] * coordinates[e, b] for the Voigt pairs (a, b), as [E, 6, K]."""
+    return block.slopes[:, VOIGT[0]] * coordinates[:, VOIGT[1], None]
+
+
+@torch.no_grad()
+def linear_rows(descriptor: AtomDescriptor, structures: Structures, group: Tensor | None = None) -> Rows:
+    """The features, force rows and virial rows of a batch."""
+    found = descriptor._search(*structures)
+    types, vectors = found.graph.atom_types, found.vectors
+    atoms, kinds, width = len(types), len(descriptor.elements), descriptor.num_features
+    features = vectors.new_empty(atoms, width)
+    forces = vectors.new_zeros(atoms * kinds, 3 * width)
+    virials = vectors.new_zeros(len(structures.cell) * kinds, 3, 3 * width)
+    for block in jacobian_blocks(descriptor, found, group):
+        features[block.atoms] = block.features
+        slopes, own = block.slopes.view(-1, 3 * width), types[block.centres]
+        # Each centre's edges, weighted by (1, x, y, z), are summed by one sparse product.
+        count = len(block.features)
+        offsets = found.graph.offsets[block.atoms.start : block.atoms.stop + 1]
+        sums = _weighted_sums(offsets - offsets[0], block.vectors, slopes).view(4, count, 3 * width)
+        centres = torch.arange(block.atoms.start, block.atoms.stop, device=types.device)
+        forces.index_add_(0, centres * kinds + types[block.atoms], sums[0])
+        forces.index_add_(0, block.neighbors * kinds + own, slopes, alpha=-1)
+        places = structures.batch[block.atoms] * kinds + types[block.atoms]
+        virials.index_add_(0, places, sums[1:].transpose(0, 1), alpha=-1)
+    by_pair = virials.view(-1, kinds, 3, 3, width)[:, :, VOIGT[1], VOIGT[0]]
+    return Rows(features, types, forces.view(atoms, kinds, 3, width).transpose(1, 2), by_pair.transpose(1, 2))
+
+
+def _weighted_sums(offsets: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
+    edges = len(vectors)
+    shifts = torch.arange(4, device=offsets.device).unsqueeze(1) * edges
+    return torch.nn.functional.embedding_bag(
+        torch.arange(edges, device=offsets.device).repeat(4),
+        slopes,
+        (offsets[:-1] + shifts).flatten(),
+        mode="sum",
+        per_sample_weights=torch.cat([vectors.new_ones(edges), vectors.t().flatten()]),
+    )

@@ -1,0 +1,91 @@
+"""The Ziegler-Biersack-Littmark screened repulsion, switched off as in `pair_style zbl`."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor
+
+from . import _arguments
+from ._energy import EnergyModule
+from ._formats.screening import SCREENING, screening_length, switching_terms
+from ._graph import Graph, edge_centres, safe_lengths, sum_by_centre
+from ._module import Float64Module
+
+_COULOMB = 14.399645  # LAMMPS's value, in eV Angstrom
+
+Charges = Mapping[tuple[str, str], tuple[float, float]]
+
+
+class ZBL(EnergyModule, Float64Module):
+    """`pair_style zbl inner outer`: a potential of its own, or the `zbl` term of a `Potential`.
+
+    Args:
+        elements: chemical symbols.
+        inner, outer: the switching starts at `inner` and reaches zero at `outer`.
+        charges: the two nuclear charges of each pair of elements that interacts. By default every
+            pair does, with its atomic numbers.
+    """
+
+    __jit_ignored_attributes__ = ["_charges"]  # noqa: RUF012
+    _table: Tensor
+    _screening: Tensor
+
+    def __init__(
+        self,
+        elements: str | Iterable[str | int],
+        inner: float,
+        outer: float,
+        charges: Charges | None = None,
+    ) -> None:
+        super().__init__(elements)
+        self.inner = _arguments.real("inner", inner, positive=True)
+        self.outer = self._cutoff = _arguments.real("outer", outer, positive=True)
+        if self.inner >= self.outer:
+            raise ValueError(f"inner must be below outer, got {inner} and {outer}")
+        if charges is None:
+            pairs = itertools.combinations_with_replacement(self.elements, 2)
+            charges = {(a, b): (atomic_numbers[a], atomic_numbers[b]) for a, b in pairs}
+        self._charges = {
+            pair: (_arguments.real("charges", first, positive=True), _arguments.real("charges", second, positive=True))
+            for pair, (first, second) in charges.items()
+        }
+
+        # [centre][neighbour]: half the strength, the inverse screening length, and A, B, C.
+        table = np.zeros((len(self.elements), len(self.elements), 5))
+        for pair, (first, second) in self._charges.items():
+            if not set(pair) <= set(self.elements):
+                raise ValueError(f"charges: the pair {pair} is not among {self.elements}")
+            i, j = (self.elements.index(symbol) for symbol in pair)
+            length = screening_length(first, second)
+            terms = switching_terms(length, self.outer, self.outer - self.inner)
+            table[i, j] = table[j, i] = [_COULOMB * first * second / 2, 1 / length, *terms]
+        self.register_buffer("_table", torch.from_numpy(table.reshape(-1, 5)), persistent=False)
+        self.register_buffer("_screening", torch.tensor(SCREENING, dtype=torch.float64), persistent=False)
+
+    def _settings(self) -> dict[str, Any]:
+        charges = [[*pair, *values] for pair, values in self._charges.items()]
+        return {"inner": self.inner, "outer": self.outer, "charges": charges}
+
+    def _edge_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        centres = edge_centres(graph)
+        table = self._table.to(vectors)
+        if table.size(0) > 1:
+            pairs = graph.centre_types[centres] * len(self.elements) + graph.atom_types[graph.neighbors]
+            table = table.index_select(0, pairs)
+        strength, per_length, a, b, shift = table.unbind(1)
+        weights, rates = self._screening.to(vectors).unsqueeze(2).unbind(1)
+
+        lengths = safe_lengths(vectors)
+        strength = strength * (lengths < self.outer)
+        r = lengths.clamp(max=self.outer)
+        terms = weights * torch.exp(-rates * (r * per_length))
+        screened = terms.sum(0) / r
+        slope = -((terms * rates).sum(0) * per_length + screened) / r
+        s = (r - self.inner).clamp(min=0)
+        energies = strength * (screened + shift + s * s * s * (a / 3 + b / 4 * s))
+        slopes = strength * (slope + s * s * (a + b * s))
+        return sum_by_centre(energies, centres, graph), vectors * (slopes / r).unsqueeze(1)
