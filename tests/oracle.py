@@ -22,10 +22,18 @@ def start(*arguments):
     return lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite", *arguments])
 
 
-def compute_arguments(elements, rcutfac, twojmax, radii=0.5, weights=1.0, rfac0=0.99363, **keywords):
+def compute_arguments(
+    elements, rcutfac, twojmax, radii=0.5, weights=1.0, rfac0=0.99363, **keywords
+):
     """What follows the style in a SNAP compute, from the arguments of SNAPDescriptor."""
     count = len(elements)
-    words = [rcutfac, rfac0, twojmax, *np.broadcast_to(radii, count), *np.broadcast_to(weights, count)]
+    words = [
+        rcutfac,
+        rfac0,
+        twojmax,
+        *np.broadcast_to(radii, count),
+        *np.broadcast_to(weights, count),
+    ]
     for key, value in keywords.items():
         if key == "chem" and isinstance(value, bool):
             words += ["chem", count, *range(count)] if value else []
@@ -41,7 +49,9 @@ def box_commands(atoms, elements):
     (ax, ay, az), (bx, by, bz), (cx, cy, cz) = atoms.cell.array.tolist()
     assert ay == az == bz == 0, "LAMMPS needs a lower-triangular cell"
     tilted = bx or cx or cy
-    shape = f"prism 0 {ax} 0 {by} 0 {cz} {bx} {cx} {cy}" if tilted else f"block 0 {ax} 0 {by} 0 {cz}"
+    shape = (
+        f"prism 0 {ax} 0 {by} 0 {cz} {bx} {cx} {cy}" if tilted else f"block 0 {ax} 0 {by} 0 {cz}"
+    )
     return [
         "units metal",
         "atom_modify map array sort 0 0",

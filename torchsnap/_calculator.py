@@ -38,7 +38,9 @@ class Calculator(calculator.Calculator):
     ) -> None:
         super().__init__()
         if not isinstance(potential, nn.Module):
-            raise TypeError(f"potential must be a Potential, as ts.load gives; got {type(potential).__name__}")
+            raise TypeError(
+                f"potential must be a Potential, as ts.load gives; got {type(potential).__name__}"
+            )
         self.potential = potential if device is None else potential.to(device)
         self.dtype = dtype
         self.device = next(self.potential.buffers(), torch.empty(0, device=device)).device

@@ -78,6 +78,10 @@ class Descriptor(ElementModule, Float64Module):
     def extra_repr(self) -> str:
         return f"{self.elements}, cutoff={self.cutoff:g}, num_features={self.num_features}"
 
+    def _settings(self) -> dict[str, Any]:
+        """Plain data that a checkpoint rebuilds this descriptor from."""
+        raise NotImplementedError
+
     def _search(
         self,
         positions: Tensor,

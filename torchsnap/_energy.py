@@ -30,7 +30,9 @@ class EnergyModule(ElementModule):
         """
         structures = complete(positions, numbers, cell, pbc, batch)
         cells, owners = structures.cell, structures.batch
-        vectors, graph, shifts = search(structures, self._types(structures.numbers), self._search_radius())
+        vectors, graph, shifts = search(
+            structures, self._types(structures.numbers), self._search_radius()
+        )
         energies, gradient = self._edge_terms(vectors, graph)
         by_atom, by_centre, by_cell = torch.ops.torchsnap.edge_vectors_backward(
             gradient, positions.size(0), cells.size(0), owners,
@@ -40,7 +42,9 @@ class EnergyModule(ElementModule):
 
         # A strain moves the positions and the lattice vectors alike.
         by_strain = (cells.unsqueeze(3) * by_cell.unsqueeze(2)).sum(1)
-        by_strain = by_strain.index_add(0, owners, positions.unsqueeze(2) * by_position.unsqueeze(1))
+        by_strain = by_strain.index_add(
+            0, owners, positions.unsqueeze(2) * by_position.unsqueeze(1)
+        )
         volume = volumes(cells)
         per_volume = (volume > 0) / torch.where(volume > 0, volume, 1.0)
         # A float32 running sum would lose digits on a large structure.

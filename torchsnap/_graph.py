@@ -47,7 +47,9 @@ def search(
         positions, centres, cell, centre_batch, offsets, neighbors, shifts, False
     )
     centre_types = types if points is None else types.new_full([centres.size(0)], point_type)
-    return Neighborhood(vectors, Graph(offsets, None, neighbors, centre_types, types, False), shifts)
+    return Neighborhood(
+        vectors, Graph(offsets, None, neighbors, centre_types, types, False), shifts
+    )
 
 
 def group_edges(

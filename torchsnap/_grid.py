@@ -55,7 +55,12 @@ class GaussianDensity(Descriptor):
         return [f"density[{element}]" for element in self.elements]
 
     def _settings(self) -> dict[str, Any]:
-        return {"elements": self.elements, "rcutfac": self.rcutfac, "sigma": self._sigma, "radii": self._radii}
+        return {
+            "elements": self.elements,
+            "rcutfac": self.rcutfac,
+            "sigma": self._sigma,
+            "radii": self._radii,
+        }
 
     def _features(self, vectors: Tensor, graph: Graph) -> Tensor:
         types = graph.atom_types[graph.neighbors]
@@ -83,7 +88,9 @@ class GridDescriptor(nn.Module):
     def __init__(self, descriptor: Descriptor, shape: Sequence[int]) -> None:
         super().__init__()
         if not isinstance(descriptor, Descriptor):
-            raise TypeError(f"descriptor must be a torchsnap descriptor, got {type(descriptor).__name__}")
+            raise TypeError(
+                f"descriptor must be a torchsnap descriptor, got {type(descriptor).__name__}"
+            )
         if not isinstance(shape, Iterable) or len(shape) != 3:
             raise ValueError(f"shape must be (nx, ny, nz), got {shape!r}")
         self.descriptor = descriptor
@@ -151,16 +158,20 @@ class GridDescriptor(nn.Module):
         max_points: int = 16384,
     ) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Streams the grid in memory order as (index, values), where values is `grid(…)[index]`."""
-        room = _arguments.integer("max_points", max_points, 1)
-        sizes: list[int] = []
-        for count in reversed(self.shape):
-            sizes.insert(0, max(1, min(count, room)))
-            room //= count
+        sizes = self._block_shape(_arguments.integer("max_points", max_points, 1))
         corners = (range(0, count, size) for count, size in zip(self.shape, sizes, strict=True))
         for start in itertools.product(*corners):
             stop = [min(a + b, count) for a, b, count in zip(start, sizes, self.shape, strict=True)]
             values = self.block(list(start), stop, positions, numbers, cell, pbc, batch)
             yield tuple(map(slice, start, stop)), values
+
+    def _block_shape(self, room: int) -> list[int]:
+        """The largest block of at most so many points that is contiguous in memory."""
+        sizes: list[int] = []
+        for count in reversed(self.shape):
+            sizes.insert(0, max(1, min(count, room)))
+            room //= count
+        return sizes
 
     def _one_structure(
         self,
@@ -172,7 +183,9 @@ class GridDescriptor(nn.Module):
     ) -> Structures:
         structure = complete(positions, numbers, cell, pbc, batch)
         if structure.cell.size(0) != 1:
-            raise ValueError(f"a grid is for one structure, got a batch of {structure.cell.size(0)}")
+            raise ValueError(
+                f"a grid is for one structure, got a batch of {structure.cell.size(0)}"
+            )
         return structure
 
     def _points(self, start: list[int], stop: list[int], cell: Tensor) -> Tensor:
@@ -194,7 +207,9 @@ class GridDescriptor(nn.Module):
         differentiable: list[Tensor] = []
         for first in range(0, max(points.size(0), 1), self._points_at_once):
             last = first + self._points_at_once
-            found = search(structure, types, radius, points[first:last], self.descriptor._point_type)
+            found = search(
+                structure, types, radius, points[first:last], self.descriptor._point_type
+            )
             values = self.descriptor._features(found.vectors, found.graph)
             if values.requires_grad:
                 differentiable.append(values)

@@ -17,9 +17,13 @@ def _of_one_atom(potential: Potential, features: Tensor, types: Tensor) -> Tenso
     parameters = list(model.parameters())
     outputs = torch.cat([part.flatten() for part in potential._energy_and_slope(features, types)])
     directions = torch.eye(len(outputs), dtype=outputs.dtype, device=outputs.device)
-    found = torch.autograd.grad(outputs, parameters, directions, is_grads_batched=True, allow_unused=True)
+    found = torch.autograd.grad(
+        outputs, parameters, directions, is_grads_batched=True, allow_unused=True
+    )
     gradients = [
-        outputs.new_zeros(len(outputs), *parameter.shape) if gradient is None else gradient.to(outputs)
+        outputs.new_zeros(len(outputs), *parameter.shape)
+        if gradient is None
+        else gradient.to(outputs)
         for parameter, gradient in zip(parameters, found, strict=True)
     ]
     if isinstance(model, _Model):
@@ -27,7 +31,9 @@ def _of_one_atom(potential: Potential, features: Tensor, types: Tensor) -> Tenso
     return torch.cat([gradient.reshape(len(outputs), -1) for gradient in gradients], 1)
 
 
-def parameter_gradients(potential: Potential, structure: Structures) -> tuple[Tensor, Tensor, Tensor]:
+def parameter_gradients(
+    potential: Potential, structure: Structures
+) -> tuple[Tensor, Tensor, Tensor]:
     """Those of the energy [1, P], the forces [N, 3, P] and the virial [6, P] of one structure."""
     parameters = list(potential.model.parameters())
     if not parameters:
@@ -41,7 +47,9 @@ def parameter_gradients(potential: Potential, structure: Structures) -> tuple[Te
             parameter.requires_grad_(False)
 
 
-def _accumulate(potential: Potential, structure: Structures, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def _accumulate(
+    potential: Potential, structure: Structures, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
     found = potential.descriptor._search(*structure)
     offsets, types = found.graph.offsets.tolist(), found.graph.atom_types
     zeros = structure.positions.new_zeros

@@ -64,10 +64,15 @@ class Potential(EnergyModule):
     _model_dtype: Tensor
 
     def __init__(
-        self, descriptor: AtomDescriptor, model: nn.Module, zbl: ZBL | tuple[float, float] | None = None
+        self,
+        descriptor: AtomDescriptor,
+        model: nn.Module,
+        zbl: ZBL | tuple[float, float] | None = None,
     ) -> None:
         if not isinstance(descriptor, AtomDescriptor):
-            raise TypeError(f"descriptor must be a SNAP or ACE descriptor, got {type(descriptor).__name__}")
+            raise TypeError(
+                f"descriptor must be a SNAP or ACE descriptor, got {type(descriptor).__name__}"
+            )
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch module, got {type(model).__name__}")
         super().__init__(descriptor.elements)
@@ -87,7 +92,9 @@ class Potential(EnergyModule):
         self._uncertainty: Uncertainty | None = None
         self._model_takes_types = _takes_types(model)
         # TorchScript cannot look at the model's parameters, but this follows their casts.
-        self.register_buffer("_model_dtype", self._own_dtype(torch.empty(0).double()).new_empty(0), persistent=False)
+        self.register_buffer(
+            "_model_dtype", self._own_dtype(torch.empty(0).double()).new_empty(0), persistent=False
+        )
 
     @torch.jit.export
     def uncertainty(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from . import _quadratic
 from ._descriptor import AtomDescriptor
 from ._graph import Graph, Neighborhood, edge_centres
 from ._structures import Structures
@@ -44,14 +45,25 @@ def require_memory(what: str, entries: int, advice: str) -> None:
         )
 
 
+def _width(descriptor: AtomDescriptor, quadratic: bool) -> int:
+    count = descriptor.num_features
+    return _quadratic.expanded_count(count) if quadratic else count
+
+
 def jacobian_blocks(
-    descriptor: AtomDescriptor, found: Neighborhood, group: Tensor | None = None
+    descriptor: AtomDescriptor,
+    found: Neighborhood,
+    group: Tensor | None = None,
+    quadratic: bool = False,
 ) -> Iterator[JacobianBlock]:
-    """The Jacobian in blocks that stay in the cache. Centres outside `group` have zeros."""
+    """The Jacobian in blocks that stay in the cache. Centres outside `group` have zeros.
+
+    `quadratic` appends the products of the features.
+    """
     vectors, graph = found.vectors.detach(), found.graph
     offsets = graph.offsets.tolist()
     count = len(offsets) - 1
-    per_centre = 24 * descriptor.num_features * max(1, offsets[-1] // max(count, 1))
+    per_centre = 24 * _width(descriptor, quadratic) * max(1, offsets[-1] // max(count, 1))
     budget = 256 << 20 if vectors.is_cuda else (3 << 20) * torch.get_num_threads()
     step = max(1, budget // per_centre // 16) * 16
     for first in range(0, count, step):
@@ -67,6 +79,9 @@ def jacobian_blocks(
         )
         features, slopes = descriptor._jacobian(vectors[edges], part)
         centres = edge_centres(part) + first
+        if quadratic:
+            slopes = _quadratic.expand_slopes(features[centres - first], slopes)
+            features = _quadratic.expand(features)
         if group is not None:
             features *= group[atoms, None]
             slopes *= group[centres, None, None]
@@ -94,37 +109,38 @@ def edge_virials(block: JacobianBlock, coordinates: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def linear_rows(descriptor: AtomDescriptor, structures: Structures, group: Tensor | None = None) -> Rows:
+def linear_rows(
+    descriptor: AtomDescriptor,
+    structures: Structures,
+    group: Tensor | None = None,
+    quadratic: bool = False,
+) -> Rows:
     """The features, force rows and virial rows of a batch."""
     found = descriptor._search(*structures)
     types, vectors = found.graph.atom_types, found.vectors
-    atoms, kinds, width = len(types), len(descriptor.elements), descriptor.num_features
+    atoms, kinds, width = len(types), len(descriptor.elements), _width(descriptor, quadratic)
     features = vectors.new_empty(atoms, width)
     forces = vectors.new_zeros(atoms * kinds, 3 * width)
-    virials = vectors.new_zeros(len(structures.cell) * kinds, 3, 3 * width)
-    for block in jacobian_blocks(descriptor, found, group):
+    virials = vectors.new_zeros(len(structures.cell), kinds * 3, 3 * width)
+    for block in jacobian_blocks(descriptor, found, group, quadratic):
         features[block.atoms] = block.features
         slopes, own = block.slopes.view(-1, 3 * width), types[block.centres]
-        # Each centre's edges, weighted by (1, x, y, z), are summed by one sparse product.
-        count = len(block.features)
-        offsets = found.graph.offsets[block.atoms.start : block.atoms.stop + 1]
-        sums = _weighted_sums(offsets - offsets[0], block.vectors, slopes).view(4, count, 3 * width)
-        centres = torch.arange(block.atoms.start, block.atoms.stop, device=types.device)
-        forces.index_add_(0, centres * kinds + types[block.atoms], sums[0])
+        forces.index_add_(0, block.centres * kinds + own, slopes)
         forces.index_add_(0, block.neighbors * kinds + own, slopes, alpha=-1)
-        places = structures.batch[block.atoms] * kinds + types[block.atoms]
-        virials.index_add_(0, places, sums[1:].transpose(0, 1), alpha=-1)
-    by_pair = virials.view(-1, kinds, 3, 3, width)[:, :, VOIGT[1], VOIGT[0]]
-    return Rows(features, types, forces.view(atoms, kinds, 3, width).transpose(1, 2), by_pair.transpose(1, 2))
-
-
-def _weighted_sums(offsets: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
-    edges = len(vectors)
-    shifts = torch.arange(4, device=offsets.device).unsqueeze(1) * edges
-    return torch.nn.functional.embedding_bag(
-        torch.arange(edges, device=offsets.device).repeat(4),
-        slopes,
-        (offsets[:-1] + shifts).flatten(),
-        mode="sum",
-        per_sample_weights=torch.cat([vectors.new_ones(edges), vectors.t().flatten()]),
+        # Each run of edges of one structure gives its virial in one matrix product.
+        arms = (
+            torch.nn.functional.one_hot(own, kinds).unsqueeze(2) * block.vectors.unsqueeze(1)
+        ).flatten(1)
+        owners, counts = structures.batch[block.centres].unique_consecutive(return_counts=True)
+        runs = counts.tolist()
+        for owner, left, right in zip(
+            owners.tolist(), arms.split(runs), slopes.split(runs), strict=True
+        ):
+            virials[owner].addmm_(left.t(), right, alpha=-1)
+    by_pair = virials.view(-1, kinds, 3, 3, width)[:, :, VOIGT[0], VOIGT[1]]
+    return Rows(
+        features,
+        types,
+        forces.view(atoms, kinds, 3, width).transpose(1, 2),
+        by_pair.transpose(1, 2),
     )

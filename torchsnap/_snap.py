@@ -189,7 +189,9 @@ class SNAPDescriptor(AtomDescriptor):
             raise ValueError("switchinnerflag needs both sinner and dinner")
         if not self.switchinnerflag and (sinner is not None or dinner is not None):
             raise ValueError("sinner and dinner need switchinnerflag")
-        self._sinner = _arguments.per_element("sinner", 0 if sinner is None else sinner, self.elements)
+        self._sinner = _arguments.per_element(
+            "sinner", 0 if sinner is None else sinner, self.elements
+        )
         dinner = 1 if dinner is None else dinner
         self._dinner = _arguments.per_element("dinner", dinner, self.elements, positive=True)
 
@@ -222,10 +224,14 @@ class SNAPDescriptor(AtomDescriptor):
         weights = np.broadcast_to(self.weights.tolist(), cutoffs.shape)
         writer = DefinitionWriter(_FAMILY)
         writer.integers(len(self.elements), self.twojmax, self._densities)
-        writer.integers(self.bzeroflag, self.bnormflag, self.wselfallflag, *self._chem, self._chem[0])
+        writer.integers(
+            self.bzeroflag, self.bnormflag, self.wselfallflag, *self._chem, self._chem[0]
+        )
         writer.reals([self.rfac0, self.rmin0])
         writer.integers(self.switchflag, self.switchinnerflag)
-        writer.reals(np.stack([cutoffs, weights, pair_means(self._sinner), pair_means(self._dinner)], -1))
+        writer.reals(
+            np.stack([cutoffs, weights, pair_means(self._sinner), pair_means(self._dinner)], -1)
+        )
         self._define(writer.tensor(), self._kernel_features)
         self._cutoff = float(cutoffs.max())
 
@@ -237,13 +243,18 @@ class SNAPDescriptor(AtomDescriptor):
         """Constructor arguments, as plain data, that give these numbers."""
         names = ("rcutfac", "twojmax", "rfac0", "rmin0", "switchflag", "bzeroflag", "quadraticflag")
         names += ("bnormflag", "wselfallflag", "switchinnerflag")  # type: ignore[assignment]
-        settings = {"elements": list(self.elements), **{name: getattr(self, name) for name in names}}
+        settings = {
+            "elements": list(self.elements),
+            **{name: getattr(self, name) for name in names},
+        }
         settings.update(radii=self.radii.tolist(), weights=self.weights.tolist())
         settings["chem"] = [self._densities, *self._chem] if self._densities > 1 else False
         if self.switchinnerflag:
             settings.update(sinner=list(self._sinner), dinner=list(self._dinner))
         if self._nnn:
-            settings.update(nnn=self._nnn, wmode=self._nnn_width > 0, delta=self._nnn_width or 0.001)
+            settings.update(
+                nnn=self._nnn, wmode=self._nnn_width > 0, delta=self._nnn_width or 0.001
+            )
         return settings
 
     def _search_radius(self) -> float:
@@ -308,7 +319,9 @@ class SNAPDescriptor(AtomDescriptor):
             centres = edge_centres(graph)
             widening = torch.zeros_like(edges)
             widening[:, 3] = 1
-            by_cutoff = torch.ops.torchsnap.descriptor_tangent(edges, widening, *self._setting(graph))
+            by_cutoff = torch.ops.torchsnap.descriptor_tangent(
+                edges, widening, *self._setting(graph)
+            )
             moves = self._through_cutoff(vectors, graph, centres)
             slopes = slopes + moves.unsqueeze(2) * by_cutoff[centres].unsqueeze(1)
         if self.quadraticflag:

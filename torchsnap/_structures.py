@@ -25,10 +25,14 @@ def from_ase(
     device: torch.device | str | None = None,
 ) -> Structures:
     """Copies one `ase.Atoms`, or several, into a batch of tensors."""
-    frames = list(atoms) if isinstance(atoms, Iterable) and not isinstance(atoms, Atoms) else [atoms]
+    frames = (
+        list(atoms) if isinstance(atoms, Iterable) and not isinstance(atoms, Atoms) else [atoms]
+    )
     for frame in frames:
         if not isinstance(frame, Atoms):
-            raise TypeError(f"atoms must be an ase.Atoms or a list of them, got {type(frame).__name__}")
+            raise TypeError(
+                f"atoms must be an ase.Atoms or a list of them, got {type(frame).__name__}"
+            )
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
 
@@ -107,7 +111,12 @@ def complete(
     count = _count_structures(cell, pbc, batch)
     if pbc is None:
         pbc = torch.full([3], cell is not None, dtype=torch.bool, device=positions.device)
-    if pbc.dim() < 1 or pbc.dim() > 2 or pbc.size(-1) != 3 or (pbc.dim() == 2 and pbc.size(0) != count):
+    if (
+        pbc.dim() < 1
+        or pbc.dim() > 2
+        or pbc.size(-1) != 3
+        or (pbc.dim() == 2 and pbc.size(0) != count)
+    ):
         raise ValueError(f"pbc must have shape [3] or [{count}, 3], got {list(pbc.shape)}")
     if cell is None:
         cell = positions.new_zeros([3, 3])

@@ -50,7 +50,10 @@ class ZBL(EnergyModule, Float64Module):
             pairs = itertools.combinations_with_replacement(self.elements, 2)
             charges = {(a, b): (atomic_numbers[a], atomic_numbers[b]) for a, b in pairs}
         self._charges = {
-            pair: (_arguments.real("charges", first, positive=True), _arguments.real("charges", second, positive=True))
+            pair: (
+                _arguments.real("charges", first, positive=True),
+                _arguments.real("charges", second, positive=True),
+            )
             for pair, (first, second) in charges.items()
         }
 
@@ -64,7 +67,9 @@ class ZBL(EnergyModule, Float64Module):
             terms = switching_terms(length, self.outer, self.outer - self.inner)
             table[i, j] = table[j, i] = [_COULOMB * first * second / 2, 1 / length, *terms]
         self.register_buffer("_table", torch.from_numpy(table.reshape(-1, 5)), persistent=False)
-        self.register_buffer("_screening", torch.tensor(SCREENING, dtype=torch.float64), persistent=False)
+        self.register_buffer(
+            "_screening", torch.tensor(SCREENING, dtype=torch.float64), persistent=False
+        )
 
     def _settings(self) -> dict[str, Any]:
         charges = [[*pair, *values] for pair, values in self._charges.items()]
@@ -74,7 +79,9 @@ class ZBL(EnergyModule, Float64Module):
         centres = edge_centres(graph)
         table = self._table.to(vectors)
         if table.size(0) > 1:
-            pairs = graph.centre_types[centres] * len(self.elements) + graph.atom_types[graph.neighbors]
+            pairs = (
+                graph.centre_types[centres] * len(self.elements) + graph.atom_types[graph.neighbors]
+            )
             table = table.index_select(0, pairs)
         strength, per_length, a, b, shift = table.unbind(1)
         weights, rates = self._screening.to(vectors).unsqueeze(2).unbind(1)

@@ -23,13 +23,24 @@ from ._potential import Potential
 from ._rows import BAR, VOIGT, edge_virials, jacobian_blocks, linear_rows, require_memory
 from ._structures import Structures, from_ase
 
-__all__ = ["mliap", "pace", "sna_atom", "sna_grid", "sna_grid_local", "snad_atom", "snap", "snav_atom"]
+__all__ = [
+    "mliap",
+    "pace",
+    "sna_atom",
+    "sna_grid",
+    "sna_grid_local",
+    "snad_atom",
+    "snap",
+    "snav_atom",
+]
 
 _Group = Sequence[int] | Sequence[bool] | np.ndarray | Tensor | None
 _ADVICE = "descriptor.jacobian(...) gives the same derivatives edge by edge, in far less memory."
 
 
-def _prepare(module: Descriptor | Potential, atoms: Atoms, group: _Group = None) -> tuple[Structures, Tensor | None]:
+def _prepare(
+    module: Descriptor | Potential, atoms: Atoms, group: _Group = None
+) -> tuple[Structures, Tensor | None]:
     if not isinstance(atoms, Atoms):
         raise TypeError(f"atoms must be one ase.Atoms, got {type(atoms).__name__}")
     structure = from_ase(atoms, device=module._known.device)
@@ -40,7 +51,9 @@ def _prepare(module: Descriptor | Potential, atoms: Atoms, group: _Group = None)
     try:
         mask[chosen if chosen.size else []] = True
     except IndexError as error:
-        raise ValueError(f"group must be a mask or indices of the {len(atoms)} atoms: {error}") from None
+        raise ValueError(
+            f"group must be a mask or indices of the {len(atoms)} atoms: {error}"
+        ) from None
     return structure, torch.from_numpy(mask).to(structure.positions.device)
 
 
@@ -48,7 +61,9 @@ def _block_width(descriptor: Descriptor) -> int:
     return len(descriptor.elements) * descriptor.num_features
 
 
-def _reference_terms(reference: nn.Module | None, structure: Structures) -> tuple[Tensor, Tensor, Tensor]:
+def _reference_terms(
+    reference: nn.Module | None, structure: Structures
+) -> tuple[Tensor, Tensor, Tensor]:
     """Energy [1], forces [N, 3], and pressure [6] in bar."""
     positions = structure.positions
     if reference is None:
@@ -69,7 +84,11 @@ def _global_array(
     array[first:-6, :-1].view(forces.shape).copy_(forces)
     array[-6:, :-1] = virials.reshape(6, width)
     energy, pull, pressure = _reference_terms(reference, structure)
-    array[: min(first, 1), -1], array[first:-6, -1], array[-6:, -1] = energy, pull.flatten(), pressure
+    array[: min(first, 1), -1], array[first:-6, -1], array[-6:, -1] = (
+        energy,
+        pull.flatten(),
+        pressure,
+    )
     return array
 
 
@@ -107,7 +126,10 @@ def snav_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None)
 
 @torch.no_grad()
 def _pairwise_array(
-    descriptor: AtomDescriptor, structure: Structures, mask: Tensor | None, reference: nn.Module | None
+    descriptor: AtomDescriptor,
+    structure: Structures,
+    mask: Tensor | None,
+    reference: nn.Module | None,
 ) -> Tensor:
     if getattr(descriptor, "quadraticflag", False):
         raise ValueError("dgradflag does not go with quadraticflag")
@@ -163,7 +185,9 @@ def pace(
     reference: nn.Module | None = None,
 ) -> Tensor:
     """`compute pace`, which has the layouts of `snap`."""
-    return snap(descriptor, atoms, bikflag=bikflag, dgradflag=dgradflag, group=group, reference=reference)
+    return snap(
+        descriptor, atoms, bikflag=bikflag, dgradflag=dgradflag, group=group, reference=reference
+    )
 
 
 def mliap(
@@ -201,7 +225,9 @@ def sna_grid_local(
         positions, numbers = positions[mask], numbers[mask]
     grid = GridDescriptor(descriptor, shape)
     nx, ny, nz = grid.shape
-    require_memory("the grid", nx * ny * nz * (6 + grid.num_features), "GridDescriptor.blocks streams it.")
+    require_memory(
+        "the grid", nx * ny * nz * (6 + grid.num_features), "GridDescriptor.blocks streams it."
+    )
     array = positions.new_empty(nz, ny, nx, 6 + grid.num_features)
     by_index = array.permute(2, 1, 0, 3)
     for index, values in grid.blocks(positions, numbers, cell, pbc):

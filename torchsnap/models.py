@@ -29,7 +29,9 @@ class _Model(Float64Module):
             num_elements = len(features.elements) if num_elements is None else num_elements
             features = features.num_features
         self.num_features = _arguments.integer("features", features, 1)
-        self.num_elements = _arguments.integer("num_elements", 1 if num_elements is None else num_elements, 1)
+        self.num_elements = _arguments.integer(
+            "num_elements", 1 if num_elements is None else num_elements, 1
+        )
 
     def forward(self, features: Tensor, types: Tensor) -> Tensor:
         """The energies [N] of features [N, K]; `types` [N] count from 0 in the element order."""
@@ -48,7 +50,10 @@ class _Model(Float64Module):
         for element in range(self.num_elements):
             atoms = (types == element).nonzero().squeeze(1)
             energy, slope = self._of_element(features.index_select(0, atoms), element)
-            energies, slopes = energies.index_add(0, atoms, energy), slopes.index_add(0, atoms, slope)
+            energies, slopes = (
+                energies.index_add(0, atoms, energy),
+                slopes.index_add(0, atoms, slope),
+            )
         return energies, slopes
 
     def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
@@ -65,8 +70,12 @@ class _Model(Float64Module):
         parameters = list(self.parameters())
         sizes = [parameter.numel() for parameter in parameters]
         numbers = torch.arange(sum(sizes)).split(sizes)
-        places = self._in_file_order([n.view_as(p) for n, p in zip(numbers, parameters, strict=True)])
-        values = table.new_empty(sum(sizes)).scatter(0, places.flatten().to(table.device), table.flatten())
+        places = self._in_file_order(
+            [n.view_as(p) for n, p in zip(numbers, parameters, strict=True)]
+        )
+        values = table.new_empty(sum(sizes)).scatter(
+            0, places.flatten().to(table.device), table.flatten()
+        )
         for parameter, part in zip(parameters, values.split(sizes), strict=True):
             parameter.copy_(part.view_as(parameter))
 
@@ -85,7 +94,9 @@ class Linear(_Model):
         self.weight = self._zeros(self.num_features)
 
     def _coefficients(self, types: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.bias.to(like).index_select(0, types), self.weight.to(like).index_select(0, types)
+        return self.bias.to(like).index_select(0, types), self.weight.to(like).index_select(
+            0, types
+        )
 
     def _energy_and_slope(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         bias, weight = self._coefficients(types, features)
@@ -168,8 +179,14 @@ class MLP(_Model):
         activation: str | Sequence[str] = "tanh",
     ) -> None:
         super().__init__(features, num_elements)
-        widths = [self.num_features, *(_arguments.integer("hidden", n, 1, 2**14) for n in hidden), 1]
-        names = [activation] * len(hidden) + ["linear"] if isinstance(activation, str) else activation
+        widths = [
+            self.num_features,
+            *(_arguments.integer("hidden", n, 1, 2**14) for n in hidden),
+            1,
+        ]
+        names = (
+            [activation] * len(hidden) + ["linear"] if isinstance(activation, str) else activation
+        )
         if len(names) != len(hidden) + 1:
             raise ValueError(f"activation needs {len(hidden) + 1} entries, got {len(names)}")
         self.layers = nn.ModuleList(
@@ -195,7 +212,9 @@ class MLP(_Model):
 
     def _layer_list(self) -> list[tuple[str, int]]:
         """Each layer's activation and width."""
-        return [(one.activation, one.bias.size(1)) for one in self.layers if isinstance(one, _Layer)]
+        return [
+            (one.activation, one.bias.size(1)) for one in self.layers if isinstance(one, _Layer)
+        ]
 
     def _in_file_order(self, tensors: Sequence[Tensor]) -> Tensor:
         nodes = zip(tensors[::2], tensors[1::2], strict=True)

@@ -77,15 +77,13 @@ public:
          --count) {
       const int l = reader_.integer("l", 0, kMaxL);
       bond.lmax = std::max(bond.lmax, l);
-      rows_.push_back({read_mixing(bond, known), l * l, 2 * l + 1, size_of(targets_)});
+      rows_.push_back({read_mixing(bond, known), l * l, 2 * l + 1, moments});
       radials_.back().push_back({l, size_of(basis_)});
       for (int m = 0; m <= l; ++m) {
         basis_.push_back({channel.first_moment + moments + std::max(2 * m - 1, 0), m == 0 ? 1 : 2,
                           size_of(channels_)});
       }
-      for (int i = 0; i <= 2 * l; ++i) {
-        targets_.push_back(moments++);
-      }
+      moments += 2 * l + 1;
     }
     bond.mixed = (bond.mixed + 3) / 4 * 4;
     mixing_.resize(bond.first_mixing + static_cast<std::size_t>(bond.mixed) * bond.splines, 0);
@@ -112,22 +110,19 @@ public:
     Expansion<T> &expansion = ace_.expansion;
     expansion.moment_count += 1;
     expansion.channel_count = size_of(channels_);
-    const auto by_channel = graph.place(ace_, features, batched, store);
+    auto by_channel = graph.place(ace_, features, batched, store);
     std::vector<Segment<T>> segments;
     std::vector<int> channel_of;
     for (int c = 0; c < size_of(channels_); ++c) {
       channel_of.push_back(c);
-      channels_[c].first_segment = size_of(segments);
-      for (Segment<T> segment : by_channel[c]) {
+      for (Segment<T> &segment : by_channel[c]) {
         segment.basis -= channels_[c].first_moment;
-        segments.push_back(segment);
       }
-      channels_[c].end_segment = size_of(segments);
+      append_segments(by_channel[c], channels_[c], segments);
     }
     expansion.channel_of = channels_.size() > 1 ? store.put(channel_of) : Span<const int>();
     expansion.channels = store.put(channels_);
     expansion.rows = store.put(rows_);
-    expansion.targets = store.put(targets_);
     expansion.segments = store.put(segments);
     ace_.edge.bonds = store.put(bonds_);
     ace_.edge.mixing = store.put(mixing_);
@@ -184,7 +179,6 @@ private:
   std::vector<T> mixing_;
   std::vector<Channel> channels_;
   std::vector<FactorRow> rows_;
-  std::vector<int> targets_;
   std::vector<BasisFunction> basis_;
   std::vector<std::vector<Radial>> radials_;
 };

@@ -53,7 +53,7 @@ ProductRun ProductBuilder<T>::make_run(int n1, int n2, bool same, const std::vec
         continue;
       }
       terms_.push_back(
-          {static_cast<std::uint16_t>(2 * left), static_cast<std::uint16_t>(2 * right)});
+          {static_cast<std::uint16_t>(16 * left), static_cast<std::uint16_t>(16 * right)});
       for (const double value : values) {
         coefficients_.push_back(static_cast<T>(value));
       }

@@ -38,8 +38,10 @@ void find_neighbors(Backend &backend, Context &context, const Search &search,
   const auto starts = context.allocate<int64_t>(buckets + 1);
   const auto order = context.allocate<int64_t>(search.atoms);
   backend.group(context, Grouping{bucket, search.atoms, buckets, starts, order});
-  const auto candidates = context.allocate<Candidate>(search.atoms);
-  backend.for_each(context, SortCandidates{atoms, rows, order, candidates}, search.atoms);
+  const int64_t stride = search.atoms + kCandidatePadding;
+  const Candidates candidates{stride, context.allocate<double>(3 * stride),
+                              context.allocate<std::uint64_t>(stride)};
+  backend.for_each(context, SortCandidates{atoms, rows, order, search.atoms, candidates}, stride);
 
   const CellList cells{lattices,         atoms, centres, candidates,
                        starts,           order, buckets, search.cutoff * search.cutoff,

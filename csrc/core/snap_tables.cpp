@@ -3,6 +3,7 @@
 // B / (n + 1) is symmetric in its three (n, channel) slots. The forward table uses that to form
 // each triple from whichever two slots share most products, and the adjoint to get Y from Z.
 #include <array>
+#include <numeric>
 #include <set>
 
 #include "core/product_builder.h"
@@ -201,19 +202,18 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
 
 template <class T>
 void build_expansion(Snap<T> &snap, const SnapSettings &settings,
-                     std::vector<std::vector<Segment<T>>> by_channel, TableStore &store) {
+                     const std::vector<std::vector<Segment<T>>> &by_channel, TableStore &store) {
   const MomentLayout layout = snap_moment_layout(settings.twojmax);
   std::vector<Channel> channels;
   std::vector<Segment<T>> segments;
-  for (auto &own : by_channel) {
-    // One matrix of du at a time stays in the cache.
-    std::ranges::stable_sort(own, {}, &Segment<T>::basis);
-    channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count,
-                        size_of(segments), size_of(segments) + size_of(own)});
-    segments.insert(segments.end(), own.begin(), own.end());
+  for (const auto &own : by_channel) {
+    channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count, 0, 0});
+    append_segments(own, channels.back(), segments);
   }
-  const SparseBuilder to_density = moments_to_density(settings.twojmax);
-  snap.to_moments = to_density.transposed().place<T>(store);
+  const SparseBuilder to_density = moments_to_density(settings.twojmax, layout.summed_at);
+  std::vector<int> as_read(layout.moment_count);
+  std::iota(as_read.begin(), as_read.end(), 0);
+  snap.to_moments = moments_to_density(settings.twojmax, as_read).transposed().place<T>(store);
   snap.expansion = {settings.channels,
                     layout.factor_count,
                     layout.moment_count,
@@ -222,7 +222,7 @@ void build_expansion(Snap<T> &snap, const SnapSettings &settings,
                     settings.channels > 1 ? store.put(settings.channel_of) : Span<const int>(),
                     store.put(channels),
                     store.put(layout.rows),
-                    store.put(layout.targets),
+
                     store.put(segments),
                     to_density.place<T>(store)};
 }

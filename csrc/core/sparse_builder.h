@@ -12,6 +12,16 @@ template <class Container> int size_of(const Container &container) {
   return static_cast<int>(container.size());
 }
 
+// Segments over the same stretch of the basis go side by side, to be summed together.
+template <class T>
+void append_segments(std::vector<Segment<T>> own, Channel &channel, std::vector<Segment<T>> &all) {
+  std::ranges::stable_sort(own, {},
+                           [](const Segment<T> &s) { return std::pair(s.basis, s.length); });
+  channel.first_segment = size_of(all);
+  all.insert(all.end(), own.begin(), own.end());
+  channel.end_segment = size_of(all);
+}
+
 class SparseBuilder {
 public:
   SparseBuilder(int height, int width) : rows_(height), width_(width) {}
@@ -39,12 +49,12 @@ public:
       rows.push_back({row, 0, size_of(rows_[row])});
     }
     std::ranges::stable_sort(rows, {}, &SparseRow::end);
-    std::vector<int> columns;
+    std::vector<unsigned> columns;
     std::vector<T> values;
     for (SparseRow &row : rows) {
       row.begin = size_of(columns);
       for (const auto &[column, value] : rows_[row.target]) {
-        columns.push_back(column);
+        columns.push_back(8U * column);
         values.push_back(static_cast<T>(value));
       }
       row.end = size_of(columns);

@@ -56,7 +56,7 @@ std::vector<Series> next_matrix(const std::vector<Series> &below, int n) {
 
 int parts(int power) { return power == 0 ? 1 : 2; }
 
-// The order of math/snap_edge.h: [t][s][k][part of a^s][part of b^t].
+// The order of the adjoint moments in math/snap_edge.h: [t][s][k][part of a^s][part of b^t].
 class MomentIndex {
 public:
   explicit MomentIndex(int twojmax) : starts_(twojmax + 1) {
@@ -78,7 +78,8 @@ private:
   int count_ = 0;
 };
 
-void add_entry(SparseBuilder &matrix, const MomentIndex &index, int row, int power_a, int power_b,
+template <class Column>
+void add_entry(SparseBuilder &matrix, const Column &index, int row, int power_a, int power_b,
                const Series &series) {
   const int s = std::abs(power_a);
   const int t = std::abs(power_b);
@@ -137,16 +138,16 @@ int full_start(int n) { return n * (n + 1) * (2 * n + 1) / 3; }
 MomentLayout snap_moment_layout(int twojmax) {
   const MomentIndex index(twojmax);
   MomentLayout layout;
-  layout.moment_count = index.count();
+  layout.summed_at.resize(index.count());
   layout.factor_count = 2 * twojmax + 1;
   for (int s = 0; s <= twojmax; ++s) {
     for (int k = 0; s + 2 * k <= twojmax; ++k) {
       for (int part = 0; part < parts(s); ++part) {
         const int count = 2 * (twojmax - s - 2 * k) + 1;
-        layout.rows.push_back({layout.factor_count++, 0, count, size_of(layout.targets)});
+        layout.rows.push_back({layout.factor_count++, 0, count, layout.moment_count});
         for (int right = 0; right < count; ++right) {
-          layout.targets.push_back(
-              index(s, (right + 1) / 2, k, part, right == 0 ? 0 : (right + 1) % 2));
+          const int moment = index(s, (right + 1) / 2, k, part, right == 0 ? 0 : (right + 1) % 2);
+          layout.summed_at[moment] = layout.moment_count++;
         }
       }
     }
@@ -155,8 +156,9 @@ MomentLayout snap_moment_layout(int twojmax) {
   return layout;
 }
 
-SparseBuilder moments_to_density(int twojmax) {
+SparseBuilder moments_to_density(int twojmax, const std::vector<int> &columns) {
   const MomentIndex index(twojmax);
+  const auto column = [&](auto... moment) { return columns[index(moment...)]; };
   SparseBuilder result(half_start(twojmax + 1), index.count());
   std::vector<Series> matrix{Series{1}};
   for (int n = 0; n <= twojmax; ++n) {
@@ -166,7 +168,7 @@ SparseBuilder moments_to_density(int twojmax) {
     for (int i = 0; i < half_entries(n); ++i) {
       const int p = i / (n + 1);
       const int q = i % (n + 1);
-      add_entry(result, index, half_start(n) + 2 * i, n - p - q, p - q, matrix[i]);
+      add_entry(result, column, half_start(n) + 2 * i, n - p - q, p - q, matrix[i]);
     }
   }
   return result;

@@ -17,12 +17,13 @@ struct MomentLayout {
   int factor_count = 0;
   int moment_count = 0;
   std::vector<FactorRow> rows;
-  std::vector<int> targets;
+  std::vector<int> summed_at; // from the order of the adjoint moments to that of the rows
 };
 
 MomentLayout snap_moment_layout(int twojmax);
 
-// The matrix from the moments of one channel to its u in the half layout.
-SparseBuilder moments_to_density(int twojmax);
+// The matrix from the moments of one channel to its u in the half layout. `columns` gives the
+// place of each moment, in the order of the adjoint moments.
+SparseBuilder moments_to_density(int twojmax, const std::vector<int> &columns);
 
 } // namespace torchsnap

@@ -2,22 +2,22 @@
 #include <algorithm>
 #include <atomic>
 
-#include "cpu/descriptors.h"
-#include "cpu/edge_lists.h"
+#include "cpu/simd.h"
 
 namespace torchsnap {
 namespace {
 
-template <class T> void evaluate_any(Context &context, const Model<T> &model, const Job<T> &job) {
+// Calls work with the register width of the instruction set in use, as a constant.
+template <class Work> void with_simd(Work work) {
   switch (choose_instruction_set(-1)) {
 #if defined(__x86_64__)
   case 2:
-    return evaluate_with_simd<64>(context, model, job);
+    return work(std::integral_constant<int, 64>());
   case 1:
-    return evaluate_with_simd<32>(context, model, job);
+    return work(std::integral_constant<int, 32>());
 #endif
   default:
-    return evaluate_with_simd<16>(context, model, job);
+    return work(std::integral_constant<int, 16>());
   }
 }
 
@@ -46,6 +46,16 @@ template <class Kernel> void run_items(Context &context, const Kernel &kernel, i
   context.parallel((items + chunk - 1) / chunk, [&](int64_t index, int /*thread*/) {
     const Kernel local = kernel;
     const int64_t end = std::min(items, (index + 1) * chunk);
+    if constexpr (requires { local.is_bad(0); }) {
+      // Nearly always there is nothing to report, and a loop without the report is vector code.
+      int bad = 0;
+      for (int64_t i = index * chunk; i < end; ++i) {
+        bad |= local.is_bad(i);
+      }
+      if (bad == 0) {
+        return;
+      }
+    }
     for (int64_t i = index * chunk; i < end; ++i) {
       local(i);
     }
@@ -57,10 +67,10 @@ public:
   bool wants_batches() const override { return false; }
 
   void evaluate(Context &context, const Model<float> &model, const Job<float> &job) override {
-    evaluate_any(context, model, job);
+    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, model, job); });
   }
   void evaluate(Context &context, const Model<double> &model, const Job<double> &job) override {
-    evaluate_any(context, model, job);
+    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, model, job); });
   }
 
   void for_each(Context &context, const ItemKernel &kernel, int64_t items) override {
@@ -90,7 +100,7 @@ public:
 
   void list_edges(Context &context, const Search &search, const CellList &cells,
                   const EdgeAllocator &allocate) override {
-    list_edges_on_cpu(context, search, cells, allocate);
+    with_simd([&](auto bytes) { list_edges_with_simd<bytes()>(context, search, cells, allocate); });
   }
 };
 

@@ -1,17 +1,14 @@
 // Runs the pipelines on the CPU: the lanes of a SIMD vector are centres, and one thread takes a
 // group through every stage while its workspace is in the cache. A lane's result does not depend
 // on the other lanes, so the bits are the same for any grouping and any number of threads.
-#include "cpu/descriptors.h"
-
 #include <algorithm>
 #include <array>
 #include <numeric>
 
+#include "cpu/simd.h"
 #include "math/pipelines.h"
 
-// The build sets these; the defaults are for tools that read this file alone.
-#ifndef TS_SIMD_BYTES
-#define TS_SIMD_BYTES 16
+#ifndef TS_REAL
 #define TS_REAL double
 #endif
 

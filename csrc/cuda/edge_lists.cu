@@ -20,14 +20,15 @@ __global__ void __launch_bounds__(kWarp *kCentresPerBlock)
   cells.for_each_range(centre, [&](const CandidateRange &range) {
     for (int64_t first = range.begin; first < range.end; first += kWarp) {
       const int64_t position = first + threadIdx.x;
-      const bool near = position < range.end && cells.is_near(range, position);
+      const bool near = position < range.end && cells.candidates.rows[position] == range.row &&
+                        cells.is_near<double>(range, position);
       const int64_t atom = near ? cells.order[position] : -1;
       const bool hit = near && !cells.is_self(centre, atom, range.image);
       const unsigned hits = __ballot_sync(kAllLanes, hit);
       const int64_t edge = next + __popc(hits & ((1U << threadIdx.x) - 1));
       if (writing && hit) {
         out.neighbors[edge] = atom;
-        cells.set_shift(centre, atom, range.image, &out.shifts[3 * edge]);
+        cells.set_shift(cells.centres[centre], atom, range.image, &out.shifts[3 * edge]);
       }
       next += __popc(hits);
     }

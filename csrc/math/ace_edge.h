@@ -63,7 +63,7 @@ template <class T> struct AceEdge {
     const Channel rows = expansion.channels[channel];
     for (int r = rows.first_row; r < rows.end_row; ++r) {
       const FactorRow row = expansion.rows[r];
-      const Array weights = adjoint.from(expansion.targets[row.targets]);
+      const Array weights = adjoint.from(row.moment);
       const N radial = factor[row.left];
       N by_radial = constant<N>(0);
       for (int i = 0; i < row.count; ++i) {

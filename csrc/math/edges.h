@@ -34,6 +34,12 @@ public:
   // Slots must be asked for in increasing order.
   TS_DEVICE Slot<L> at(int slot) {
     Slot<L> result;
+    if (!channel_of_.present() && !graph_.order.present()) { // the usual case, as vector code
+      for (int l = 0; l < L; ++l) {
+        result.edge[l] = position_[l] + slot < end_[l] ? position_[l] + slot : -1;
+      }
+      return result;
+    }
     for (int l = 0; l < L; ++l) {
       int64_t position = position_[l] + slot;
       if (channel_of_.present()) {
@@ -68,43 +74,64 @@ private:
   int64_t end_[L];
 };
 
-template <class V, int L>
-TS_DEVICE V gather_column(Span<const RealOf<V>> array, int columns, const Slot<L> &slot,
-                          int column) {
-  V result{};
+// Count columns of an [edges, columns] array, from `first` on. A missing edge reads as zeros.
+template <class V, int Count, int L>
+TS_DEVICE void gather_columns(Span<const RealOf<V>> array, int columns, const Slot<L> &slot,
+                              int first, V (&out)[Count]) {
+  RealOf<V> values[Count][L] = {};
   TS_UNROLL
   for (int l = 0; l < L; ++l) {
-    // Edge 0 stands in for a missing edge, which keeps the loads free of branches.
-    const RealOf<V> value = array[(slot.edge[l] < 0 ? 0 : slot.edge[l]) * columns + column];
-    set_lane(result, l, value);
-  }
-  return result;
-}
-
-// One column of the edge array. Its derivative is the job's tangent (one direction), or that by
-// the edge's own x, y and z (three directions).
-template <class N, int L>
-TS_DEVICE N load_column(const Job<RealOf<N>> &job, const Slot<L> &slot, int column) {
-  using V = LanesOf<N>;
-  N result = lift<N>(gather_column<V>(job.edges, job.columns, slot, column));
-  if constexpr (kDirections<N> == 1) {
-    result.slope[0] = gather_column<V>(job.tangents, job.columns, slot, column);
-  } else if constexpr (kDirections<N> == 3) {
-    TS_UNROLL
-    for (int d = 0; d < 3; ++d) {
-      result.slope[d] = constant<V>(d == column ? 1 : 0);
+    if (slot.edge[l] >= 0) {
+      TS_UNROLL
+      for (int c = 0; c < Count; ++c) {
+        values[c][l] = array[slot.edge[l] * columns + first + c];
+      }
     }
   }
-  return result;
+  TS_UNROLL
+  for (int c = 0; c < Count; ++c) {
+    out[c] = load_lanes<V>(values[c]);
+  }
 }
 
-template <class N, int L>
-TS_DEVICE void store_column(const Job<RealOf<N>> &job, const Slot<L> &slot, int column,
-                            const N &x) {
-  const LanesOf<N> value = outcome(x);
+// Columns of the edge array. Their derivative is the job's tangent (one direction), or that by the
+// edge's own x, y and z (three directions).
+template <class N, int Count, int L>
+TS_DEVICE void load_columns(const Job<RealOf<N>> &job, const Slot<L> &slot, int first,
+                            N (&out)[Count]) {
+  using V = LanesOf<N>;
+  V values[Count];
+  V tangents[Count] = {};
+  gather_columns(job.edges, job.columns, slot, first, values);
+  if constexpr (kDirections<N> == 1) {
+    gather_columns(job.tangents, job.columns, slot, first, tangents);
+  }
+  TS_UNROLL
+  for (int c = 0; c < Count; ++c) {
+    out[c] = lift<N>(values[c]);
+    if constexpr (!Plain<N>) {
+      TS_UNROLL
+      for (int d = 0; d < kDirections<N>; ++d) {
+        out[c].slope[d] = kDirections<N> == 1 ? tangents[c] : constant<V>(d == first + c ? 1 : 0);
+      }
+    }
+  }
+}
+
+template <class N, int Count, int L>
+TS_DEVICE void store_columns(const Job<RealOf<N>> &job, const Slot<L> &slot, int first,
+                             const N (&in)[Count]) {
+  RealOf<N> values[Count][L];
+  TS_UNROLL
+  for (int c = 0; c < Count; ++c) {
+    store_lanes(values[c], outcome(in[c]));
+  }
   for (int l = 0; l < L; ++l) {
     if (slot.edge[l] >= 0) {
-      job.gradient[slot.edge[l] * job.columns + column] = lane(value, l);
+      TS_UNROLL
+      for (int c = 0; c < Count; ++c) {
+        job.gradient[slot.edge[l] * job.columns + first + c] = values[c][l];
+      }
     }
   }
 }
@@ -115,23 +142,15 @@ template <class N> struct Bond {
   LanesOf<N> counts; // 1 or 0. Where 0, the rest is a harmless stand-in.
 };
 
-// A pair counts if 1e-20 < r^2 < cutoff^2.
+// A pair counts if 1e-20 < r^2 < cutoff^2, which leaves out the missing edges too.
 template <class N, int L>
 TS_DEVICE Bond<N> load_bond(const Job<RealOf<N>> &job, const Slot<L> &slot, LanesOf<N> cutoff) {
   using T = RealOf<N>;
   using V = LanesOf<N>;
-  V exists{};
   N vector[3];
-  TS_UNROLL
-  for (int l = 0; l < L; ++l) {
-    set_lane(exists, l, slot.edge[l] < 0 ? 0 : 1);
-  }
-  TS_UNROLL
-  for (int axis = 0; axis < 3; ++axis) {
-    vector[axis] = load_column<N>(job, slot, axis);
-  }
+  load_columns(job, slot, 0, vector);
   const N square = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
-  const V within = select(primal(square) < cutoff * cutoff, exists, V{});
+  const V within = select(primal(square) < cutoff * cutoff, constant<V>(1), V{});
 
   Bond<N> bond;
   bond.counts = select(primal(square) > T(1e-20), within, V{});
@@ -152,11 +171,13 @@ TS_DEVICE void store_vector_gradient(const Job<RealOf<N>> &job, const Slot<L> &s
                                      const Bond<N> &bond, const N &by_length,
                                      const N (&by_unit)[3]) {
   const N along = by_unit[0] * bond.unit[0] + by_unit[1] * bond.unit[1] + by_unit[2] * bond.unit[2];
+  N gradient[3];
   TS_UNROLL
   for (int axis = 0; axis < 3; ++axis) {
     const N across = (by_unit[axis] - along * bond.unit[axis]) * bond.inverse_length;
-    store_column(job, slot, axis, (across + by_length * bond.unit[axis]) * bond.counts);
+    gradient[axis] = (across + by_length * bond.unit[axis]) * bond.counts;
   }
+  store_columns(job, slot, 0, gradient);
 }
 
 } // namespace torchsnap

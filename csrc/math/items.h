@@ -31,8 +31,14 @@ struct CheckRange {
   Fault fault;
   Span<int64_t> status;
 
+  // Either sign bit shows an index outside [0, limit).
+  TS_DEVICE int is_bad(int64_t i) const {
+    const auto index = static_cast<std::uint64_t>(indices[i]);
+    return static_cast<int>((index | (static_cast<std::uint64_t>(limit) - 1 - index)) >> 63U);
+  }
+
   TS_DEVICE void operator()(int64_t i) const {
-    if (indices[i] < 0 || indices[i] >= limit) {
+    if (is_bad(i) != 0) {
       report(status, fault, i);
     }
   }
@@ -60,8 +66,13 @@ template <class T> struct CheckFinite {
   int columns;
   Span<int64_t> status;
 
+  // x - x is zero, or else NaN.
+  TS_DEVICE int is_bad(int64_t i) const {
+    return static_cast<float>(values[i] - values[i]) != 0 ? 1 : 0;
+  }
+
   TS_DEVICE void operator()(int64_t i) const {
-    if (!is_finite(values[i])) {
+    if (is_bad(i) != 0) {
       report(status, Fault::EdgeValue, i / columns);
     }
   }

@@ -66,6 +66,19 @@ template <class N, int Stride> struct Rows {
   N *data;
   TS_DEVICE N &operator[](int index) const { return data[int64_t{index} * Stride]; }
   TS_DEVICE Rows from(int index) const { return {data + int64_t{index} * Stride}; }
+  // For innermost loops. An index stored times 8 fits an x86 address with no shift, and `pinned`
+  // keeps the compiler from recomputing the base in every turn.
+  TS_DEVICE Rows from_eighths(unsigned eighths) const {
+    constexpr std::size_t scale = sizeof(N) * Stride / 8;
+    return {reinterpret_cast<N *>(reinterpret_cast<char *>(data) + eighths * scale)};
+  }
+  TS_DEVICE Rows pinned() const {
+    N *base = data;
+#if !defined(__CUDACC__)
+    __asm__("" : "+r"(base));
+#endif
+    return {base};
+  }
   TS_DEVICE Complex<N> complex(int index) const {
     const Rows pair = from(index);
     return {pair[0], pair[1]};

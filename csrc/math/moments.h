@@ -1,7 +1,7 @@
 // The sums over neighbours that SNAP and ACE both start from, and their per-edge derivatives.
 //
 // A family turns an edge into a short list of real factors F. Every moment is then
-//     M[target] = sum over edges of F[left] * F[right],
+//     M = sum over edges of F[left] * F[right],
 // and a FactorRow pairs one left factor with a run of right factors.
 #pragma once
 
@@ -12,7 +12,7 @@ namespace torchsnap {
 
 struct FactorRow {
   int left, right, count;
-  int targets; // where the row's moment indices start in Expansion::targets
+  int moment; // the first of the row's moments
 };
 
 // dB[feature] += scale * sum over i < length of partials[partial + i] * d(basis[basis + i])
@@ -23,7 +23,7 @@ template <class T> struct Segment {
 
 struct Channel {
   int first_row, end_row;
-  int first_moment; // the rows' targets count from here
+  int first_moment; // the rows' moments count from here
   int first_segment, end_segment;
 };
 
@@ -36,7 +36,6 @@ template <class T> struct Expansion {
   Span<const int> channel_of;
   Span<const Channel> channels;
   Span<const FactorRow> rows;
-  Span<const int> targets;
   Span<const Segment<T>> segments;
   SparseMatrix<T> to_basis; // one channel's moments to its basis; empty if they are the basis
 };
@@ -83,15 +82,17 @@ template <class N, class Family> struct AccumulateMoments {
     for (int j = 0; j < kSlotsPerTile; ++j) {
       left[j] = tile[row.left * kSlotsPerTile + j];
     }
+    auto right = tile.from(row.right * kSlotsPerTile);
+    auto moment = sums.from(row.moment);
     for (int i = 0; i < row.count; ++i) {
-      const auto right = tile.from((row.right + i) * kSlotsPerTile);
-      N &moment = sums[expansion.targets[row.targets + i]];
-      N sum = moment;
+      N sum = moment[0];
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
         sum += left[j] * right[j];
       }
-      moment = sum;
+      moment[0] = sum;
+      moment = moment.from(1);
+      right = right.from(kSlotsPerTile);
     }
   }
 };
@@ -140,7 +141,7 @@ template <class V, class Family> struct EdgeJacobians {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto f = team.template rows<Slopes>(factors).from(team.first * expansion.factor_count);
-    const auto moments = team.template rows<V>(scratch).from(team.first * scratch_count);
+    const auto moments = team.template rows<V>(scratch).from(team.first * scratch_count).pinned();
     const auto mapped = moments.from(3 * expansion.channel_moments);
     const auto result = mapped.from(3 * expansion.to_basis.height);
     const auto basis = expansion.to_basis.height > 0 ? mapped : moments;
@@ -159,8 +160,9 @@ template <class V, class Family> struct EdgeJacobians {
         for (int i = 0; i < 3 * job.feature_count; ++i) {
           result[i] = V{};
         }
-        for (int s = channel.first_segment; s < channel.end_segment; ++s) {
-          add_segment(expansion.segments[s], team.template rows<V>(partials), basis, result);
+        for (int s = channel.first_segment; s < channel.end_segment;) {
+          s += add_segments<4>(&expansion.segments[s], channel.end_segment - s,
+                               team.template rows<V>(partials), basis, result);
         }
         store(slot, result);
       }
@@ -172,7 +174,7 @@ template <class V, class Family> struct EdgeJacobians {
     const Slopes left = f[row.left];
     for (int i = 0; i < row.count; ++i) {
       const Slopes product = left * f[row.right + i];
-      const auto out = moments.from(3 * expansion.targets[row.targets + i]);
+      const auto out = moments.from(3 * row.moment).from(3 * i);
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
         out[axis] = product.slope[axis];
@@ -180,30 +182,45 @@ template <class V, class Family> struct EdgeJacobians {
     }
   }
 
-  template <class Vectors>
-  TS_DEVICE static void add_segment(Segment<T> segment, Vectors partials, Vectors basis,
-                                    Vectors result) {
-    // Two sets of sums hide the latency of the multiply-add.
-    V even[3] = {};
-    V odd[3] = {};
-    auto partial = partials.from(segment.partial);
-    auto slopes = basis.from(3 * segment.basis);
-    for (int i = 1; i < segment.length; i += 2) {
-      TS_UNROLL
-      for (int axis = 0; axis < 3; ++axis) {
-        even[axis] += partial[0] * slopes[axis];
-        odd[axis] += partial[1] * slopes[3 + axis];
+  // Adds as many segments as share the first one's stretch of the basis, up to Count, so that
+  // each load of the basis serves them all. Returns how many that was.
+  template <int Count, class Vectors>
+  TS_DEVICE static int add_segments(const Segment<T> *segments, int available, Vectors partials,
+                                    Vectors basis, Vectors result) {
+    const int length = segments[0].length;
+    if constexpr (Count > 1) {
+      if (available < Count || segments[Count - 1].basis != segments[0].basis ||
+          segments[Count - 1].length != length) {
+        return add_segments<Count - 1>(segments, available, partials, basis, result);
       }
-      partial = partial.from(2);
-      slopes = slopes.from(6);
+    }
+    V sums[Count][3] = {};
+    Vectors partial[Count];
+    TS_UNROLL
+    for (int s = 0; s < Count; ++s) {
+      partial[s] = partials.from(segments[s].partial).pinned();
+    }
+    auto slopes = basis.from(3 * segments[0].basis);
+    for (int i = 0; i < length; ++i) {
+      const V slope[3] = {slopes[0], slopes[1], slopes[2]};
+      slopes = slopes.from(3);
+      TS_UNROLL
+      for (int s = 0; s < Count; ++s) {
+        const V weight = partial[s][i];
+        sums[s][0] += weight * slope[0];
+        sums[s][1] += weight * slope[1];
+        sums[s][2] += weight * slope[2];
+      }
     }
     TS_UNROLL
-    for (int axis = 0; axis < 3; ++axis) {
-      if (segment.length % 2 == 1) {
-        even[axis] += partial[0] * slopes[axis];
-      }
-      result[3 * segment.feature + axis] += (even[axis] + odd[axis]) * segment.scale;
+    for (int s = 0; s < Count; ++s) {
+      const auto out = result.from(3 * segments[s].feature);
+      const T scale = segments[s].scale;
+      out[0] += sums[s][0] * scale;
+      out[1] += sums[s][1] * scale;
+      out[2] += sums[s][2] * scale;
     }
+    return Count;
   }
 
   template <int L, class Vectors> TS_DEVICE void store(const Slot<L> &slot, Vectors result) const {

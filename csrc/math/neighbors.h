@@ -28,10 +28,14 @@ struct Site {
   int structure; // -1 if the input is bad
 };
 
-// What the innermost loop reads, in the order of the buckets.
-struct Candidate {
-  double position[3];
-  std::uint64_t row;
+// What the innermost loop reads, in the order of the buckets: x, y, z and the row key, each as an
+// array of `stride` entries. A SIMD load may run this far past the last atom.
+inline constexpr int kCandidatePadding = 8;
+
+struct Candidates {
+  int64_t stride;
+  Span<double> positions;
+  Span<std::uint64_t> rows;
 };
 
 struct Search {
@@ -214,11 +218,16 @@ struct SortCandidates {
   Span<const Site> sites;
   Span<const std::uint64_t> rows;
   Span<const int64_t> order;
-  Span<Candidate> candidates;
+  int64_t atoms;
+  Candidates candidates;
 
   TS_DEVICE void operator()(int64_t position) const {
-    const double *x = sites[order[position]].position;
-    candidates[position] = {{x[0], x[1], x[2]}, rows[order[position]]};
+    const bool padding = position >= atoms;
+    for (int k = 0; k < 3; ++k) {
+      candidates.positions[k * candidates.stride + position] =
+          padding ? 0 : sites[order[position]].position[k];
+    }
+    candidates.rows[position] = padding ? 0 : rows[order[position]];
   }
 };
 
@@ -261,7 +270,7 @@ struct CandidateRange {
 struct CellList {
   Span<const Lattice> lattices;
   Span<const Site> atoms, centres;
-  Span<const Candidate> candidates;
+  Candidates candidates;
   Span<const int64_t> starts, order;
   int64_t buckets;
   double cutoff_squared;
@@ -296,13 +305,14 @@ struct CellList {
     }
   }
 
-  TS_DEVICE bool is_near(const CandidateRange &range, int64_t position) const {
-    const Candidate &candidate = candidates[position];
-    const double x = candidate.position[0] - range.origin[0];
-    const double y = candidate.position[1] - range.origin[1];
-    const double z = candidate.position[2] - range.origin[2];
-    return static_cast<int>(x * x + y * y + z * z < cutoff_squared) &
-           static_cast<int>(candidate.row == range.row);
+  // Whether the candidates from `position` on, one to a lane, are within the cutoff. The caller
+  // also has to compare their rows with that of the range.
+  template <class V> TS_DEVICE auto is_near(const CandidateRange &range, int64_t position) const {
+    const double *first = &candidates.positions[position];
+    const V x = load_lanes<V>(first) - range.origin[0];
+    const V y = load_lanes<V>(first + candidates.stride) - range.origin[1];
+    const V z = load_lanes<V>(first + 2 * candidates.stride) - range.origin[2];
+    return x * x + y * y + z * z < cutoff_squared;
   }
 
   TS_DEVICE bool is_self(int64_t centre, int64_t atom, const int *image) const {
@@ -310,11 +320,11 @@ struct CellList {
   }
 
   // The lattice shift of an edge between the positions as they were given.
-  TS_DEVICE void set_shift(int64_t centre, int64_t atom, const int *image,
+  TS_DEVICE void set_shift(const Site &centre, int64_t atom, const int *image,
                            std::int32_t *out) const {
     TS_UNROLL
     for (int k = 0; k < 3; ++k) {
-      out[k] = image[k] + centres[centre].wraps[k] - atoms[atom].wraps[k];
+      out[k] = image[k] + centre.wraps[k] - atoms[atom].wraps[k];
     }
   }
 };

@@ -86,6 +86,24 @@ template <Plain V> TS_DEVICE void set_lane(V &v, int index, RealOf<V> x) {
   }
 }
 
+template <Plain V> TS_DEVICE V load_lanes(const RealOf<V> *values) {
+  if constexpr (kLanes<V> == 1) {
+    return *values;
+  } else {
+    V v;
+    __builtin_memcpy(&v, values, sizeof(V));
+    return v;
+  }
+}
+
+template <Plain V> TS_DEVICE void store_lanes(RealOf<V> *values, const V &v) {
+  if constexpr (kLanes<V> == 1) {
+    *values = v;
+  } else {
+    __builtin_memcpy(values, &v, sizeof(V));
+  }
+}
+
 // Lanes as a number of type N that has no derivatives.
 template <class N> TS_DEVICE N lift(const LanesOf<N> &lanes) {
   if constexpr (Plain<N>) {

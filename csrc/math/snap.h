@@ -14,7 +14,7 @@ namespace torchsnap {
 inline constexpr int kMaxCouplings = 5;
 
 struct ProductTerm {
-  std::uint16_t left, right; // within the two matrices, in the full layout
+  std::uint16_t left, right; // within the two matrices of the full layout, times 8
 };
 
 // One entry of Z for a pair of matrices. Each product serves `couplings` values of n at once.
@@ -62,14 +62,15 @@ template <class N, class Sink> struct CoupleProducts {
         return;
       }
     }
-    const Density left = u.from(run.left);
-    const Density right = u.from(run.right);
+    const Density left = u.from(run.left).pinned();
+    const Density right = u.from(run.right).pinned();
     const ProductTerm *term = &table.terms[run.first_term];
     const ProductTerm *end = term + run.term_count;
     const RealOf<N> *coefficient = &table.coefficients[run.first_coefficient];
     Complex<N> z[Couplings] = {};
     do {
-      const Complex<N> product = multiply(left.complex(term->left), right.complex(term->right));
+      const Complex<N> product = multiply(left.from_eighths(term->left).complex(0),
+                                          right.from_eighths(term->right).complex(0));
       TS_UNROLL
       for (int k = 0; k < Couplings; ++k) {
         z[k].re += product.re * coefficient[k];
@@ -180,7 +181,7 @@ template <class T> struct Snap {
   Span<const MirrorEntry<T>> mirror;
   int half_size = 0; // of one channel
   int full_size = 0;
-  SparseMatrix<T> to_moments; // the transpose of expansion.to_basis
+  SparseMatrix<T> to_moments; // the transpose of expansion.to_basis, in the adjoint's order
 
   ProductTable<T> forward; // one choice of two factors for each triple
   SparseMatrix<T> to_features;

@@ -3,8 +3,8 @@
 // With Cayley-Klein parameters a, b and X = 2|a|^2 - 1, every entry of a Wigner matrix is
 // a^s b^t (up to conjugates) times a polynomial in X. So the density is known from the moments
 //     sum over edges of  w * {Re, Im}(a^s) * T_k(X) * {Re, Im}(b^t),     s + t + 2k <= twojmax,
-// with T_k the Chebyshev polynomials. They are stored as [t][s][k][part of a^s][part of b^t],
-// without the imaginary part of a zeroth power.
+// with T_k the Chebyshev polynomials. They are summed as [s][k][part of a^s][t][part of b^t], and
+// their adjoints are read as [t][s][k][part of a^s][part of b^t]. A zeroth power has one part.
 #pragma once
 
 #include "math/moments.h"
@@ -110,12 +110,15 @@ private:
                                   const Slot<Team::lanes> &slot) const {
     using V = LanesOf<N>;
     const SnapPair<V> pair = load_pair<V>(team, job.graph, slot);
-    const bool per_edge = job.columns == 5;
-    const N cutoff = per_edge ? load_column<N>(job, slot, 3) : lift<N>(pair.cutoff);
+    N settings[2] = {lift<N>(pair.cutoff), lift<N>(pair.weight)};
+    if (job.columns == 5) {
+      load_columns(job, slot, 3, settings);
+    }
+    const N cutoff = settings[0];
     const auto usable = (primal(cutoff) > T(0)) & (primal(cutoff) != rmin0);
 
     SpherePoint<N> point;
-    point.weight = per_edge ? load_column<N>(job, slot, 4) : lift<N>(pair.weight);
+    point.weight = settings[1];
     point.bond = load_bond<N>(job, slot, select(usable, primal(cutoff), V{}));
     point.per_span = reciprocal(select(point.bond.counts > T(0), cutoff - rmin0, constant<N>(1)));
     point.fraction = (point.bond.length - rmin0) * point.per_span * point.bond.counts;
@@ -267,8 +270,9 @@ private:
     const N by_unit[3] = {by_axis[0] * scale, by_axis[1] * scale, by_axis[2] * scale};
     store_vector_gradient(job, slot, bond, by_length, by_unit);
     if (job.columns == 5) {
-      store_column(job, slot, 3, -(by_fraction * point.fraction * point.per_span));
-      store_column(job, slot, 4, value * switches * bond.counts);
+      const N by_settings[2] = {-(by_fraction * point.fraction * point.per_span),
+                                value * switches * bond.counts};
+      store_columns(job, slot, 3, by_settings);
     }
   }
 };

@@ -34,7 +34,7 @@ template <class T> struct SparseMatrix {
   int height = 0;
   int width = 0;
   Span<const SparseRow> rows;
-  Span<const int> columns;
+  Span<const unsigned> columns; // times 8
   Span<const T> values;
 };
 
@@ -43,8 +43,8 @@ template <int Copies, class T, class Vectors>
 TS_DEVICE void multiply_row(const SparseMatrix<T> &matrix, int index, Vectors in, Vectors out) {
   const SparseRow row = matrix.rows[index];
   std::remove_reference_t<decltype(in[0])> sum[Copies] = {};
-  for (int entry = row.begin; entry < row.end; ++entry) {
-    const auto source = in.from(matrix.columns[entry] * Copies);
+  for (int64_t entry = row.begin; entry < row.end; ++entry) {
+    const auto source = in.from_eighths(matrix.columns[entry] * Copies);
     TS_UNROLL
     for (int c = 0; c < Copies; ++c) {
       sum[c] += source[c] * matrix.values[entry];
@@ -64,7 +64,7 @@ template <class N> struct MultiplySparse {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     for (int block = 0; block < blocks; ++block) {
-      const auto in = team.template rows<N>(source).from(block * matrix.width);
+      const auto in = team.template rows<N>(source).from(block * matrix.width).pinned();
       const auto out = team.template rows<N>(target).from(block * matrix.height);
       for (int row = team.first; row < matrix.height; row += team.step) {
         multiply_row<1>(matrix, row, in, out);

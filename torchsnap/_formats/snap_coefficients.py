@@ -78,7 +78,9 @@ def _read_layers(words: Words, count: int) -> tuple[int, list[tuple[str, int]]]:
     if width != 1:
         raise words.line.error(f"the last layer must have one node, not {width}")
     if needed != count:
-        raise words.line.error(f"these layers have {needed} parameters, but the header says {count}")
+        raise words.line.error(
+            f"these layers have {needed} parameters, but the header says {count}"
+        )
     return inputs, layers
 
 

@@ -15,7 +15,14 @@ from .snap_coefficients import read_snapcoeff
 from .text import FilePath, FormatError, Line, Words, blamed_on, read_lines, split_lines
 
 _REALS = ("rcutfac", "rfac0", "rmin0")
-_FLAGS = ("switchflag", "bzeroflag", "bnormflag", "wselfallflag", "switchinnerflag", "quadraticflag")
+_FLAGS = (
+    "switchflag",
+    "bzeroflag",
+    "bnormflag",
+    "wselfallflag",
+    "switchinnerflag",
+    "quadraticflag",
+)
 _MLIAP_LISTS = {
     "radelems": "radii",
     "welems": "weights",
@@ -173,13 +180,17 @@ def pair_up(
     """Two files in the order of `endings`, of which the second may be found by its stem."""
     for own, partner in (endings, endings[::-1]):
         if (name := str(path)).lower().endswith(own):
-            sibling = name[: -len(own)] + (partner.upper() if name.endswith(own.upper()) else partner)
+            sibling = name[: -len(own)] + (
+                partner.upper() if name.endswith(own.upper()) else partner
+            )
             paths = Path(path), Path(sibling if other is None else other)
             return paths if own == endings[0] else (paths[1], paths[0])
     return None
 
 
-def read_descriptor(path: FilePath, other: FilePath | None, elements: Iterable[str] | None) -> Settings:
+def read_descriptor(
+    path: FilePath, other: FilePath | None, elements: Iterable[str] | None
+) -> Settings:
     """The settings of either kind of descriptor file."""
     if pair := pair_up(path, other, (".snapcoeff", ".snapparam")):
         return read_snap_pair(*pair, elements)[0]

@@ -168,7 +168,9 @@ def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
     except FormatError:
         raise
     except (ValueError, TypeError) as error:
-        raise FormatError(f"{place if isinstance(place, str) else place(error)}: {error}") from error
+        raise FormatError(
+            f"{place if isinstance(place, str) else place(error)}: {error}"
+        ) from error
 
 
 @contextlib.contextmanager

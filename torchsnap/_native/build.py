@@ -85,18 +85,17 @@ class Plan:
             raise BuildError(f"the build in {self.folder} failed:\n{done.stdout}{done.stderr}")
 
 
-def add_cpu_kernels(
-    plan: Plan, csrc: Path, flags: Sequence[str] = _KERNEL_FLAGS
-) -> list[str]:
+def add_cpu_kernels(plan: Plan, csrc: Path, flags: Sequence[str] = _KERNEL_FLAGS) -> list[str]:
     """The objects of `core/` and `cpu/`, in link order."""
     command = [*plan.compiler, *COMMON_FLAGS, f"-I{csrc}", *flags]
-    simd = csrc / "cpu" / "descriptors.cpp"
-    plain = [*sorted(csrc.glob("core/*.cpp")), *sorted(csrc.glob("cpu/*.cpp"))]
-    objects = [plan.compile(source, command) for source in plain if source != simd]
+    plain = [*sorted(csrc.glob("core/*.cpp")), csrc / "cpu/backend.cpp"]
+    objects = [plan.compile(source, command) for source in plain]
     for size, extra in _SIMD_FLAGS.items():
+        simd = [*command, *extra, f"-DTS_SIMD_BYTES={size}"]
+        objects.append(plan.compile(csrc / "cpu/edge_lists.cpp", simd, f"_{size}"))
         for real in ("float", "double"):
-            defines = [f"-DTS_SIMD_BYTES={size}", f"-DTS_REAL={real}"]
-            objects.append(plan.compile(simd, [*command, *extra, *defines], f"_{size}_{real}"))
+            source = csrc / "cpu/descriptors.cpp"
+            objects.append(plan.compile(source, [*simd, f"-DTS_REAL={real}"], f"_{size}_{real}"))
     return objects
 
 

@@ -1,0 +1,86 @@
+#include "exported_model.h"
+
+#include <ATen/Context.h>
+#include <ATen/Parallel.h>
+#include <ATen/ops/from_blob.h>
+#include <ATen/ops/stack.h>
+#include <torch/csrc/jit/runtime/graph_executor.h>
+#include <torch/csrc/jit/python/update_graph_executor_opt.h>
+#include <torch/csrc/jit/serialization/import.h>
+
+#include <stdexcept>
+
+namespace torchsnap {
+namespace {
+
+constexpr std::int64_t kFormatVersion = 1;
+
+// torch's own messages end in a long backtrace.
+template <class Work> auto briefly(Work work) {
+  try {
+    return work();
+  } catch (const c10::Error &error) {
+    throw std::runtime_error(error.what_without_backtrace());
+  }
+}
+
+at::Device choose_device(const ModelOptions &options) {
+  at::Device device(options.device);
+  if (device.is_cuda()) {
+    const auto count = static_cast<int>(at::getNumGPUs());
+    TORCH_CHECK(count > 0, "the device is ", options.device, ", but torch finds no GPU");
+    if (!device.has_index()) {
+      device.set_index(static_cast<c10::DeviceIndex>(options.local_rank % count));
+    }
+  }
+  return device;
+}
+
+template <class T> at::Tensor view(std::vector<T> &values) {
+  return at::from_blob(values.data(), {static_cast<std::int64_t>(values.size())}, c10::CppTypeToScalarType<T>::value);
+}
+
+} // namespace
+
+struct ExportedModel::State {
+  at::Device device;
+  at::ScalarType dtype;
+  torch::jit::Module module;
+  at::Tensor energies, gradient;
+};
+
+ExportedModel::ExportedModel(const std::string &path, const ModelOptions &options) {
+  briefly([&] {
+    at::set_num_threads(options.threads);
+    const at::Device device = choose_device(options);
+    const torch::jit::Module module = torch::jit::load(path, device);
+    TORCH_CHECK(module.hasattr("format_version"), "it is not from torchsnap export");
+    TORCH_CHECK(module.attr("format_version").toInt() <= kFormatVersion, "its format needs a newer torchsnap");
+    elements = module.attr("elements").to<std::vector<std::string>>();
+    atomic_numbers = module.attr("atomic_numbers").toIntVector();
+    units = module.attr("units").toStringRef();
+    cutoff = module.attr("cutoff").toDouble();
+    state_ = std::make_unique<State>(State{device, options.single_precision ? at::kFloat : at::kDouble, module, {}, {}});
+  });
+}
+
+ExportedModel::~ExportedModel() = default;
+
+PairResults ExportedModel::evaluate(PairList &pairs) {
+  return briefly([&] {
+    const at::NoGradGuard no_grad;
+    // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first steps.
+    const torch::jit::GraphOptimizerEnabledGuard plain(false);
+    const at::Device device = state_->device;
+    const auto results = state_->module
+                             .run_method("from_edges", view(pairs.vectors).view({-1, 3}).to(device, state_->dtype),
+                                         at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
+                                         view(pairs.numbers).to(device), pairs.owned)
+                             .toGenericDict();
+    state_->energies = results.at("energies").toTensor().to(at::kCPU, at::kDouble).contiguous();
+    state_->gradient = results.at("gradient").toTensor().to(at::kCPU, at::kDouble).contiguous();
+    return PairResults{state_->energies.const_data_ptr<double>(), state_->gradient.const_data_ptr<double>()};
+  });
+}
+
+} // namespace torchsnap

@@ -1,0 +1,272 @@
+// pair_style torchsnap [device cpu|cuda|cuda:N] [precision double|single] [threads N]
+// pair_coeff * * model.pt Element1 Element2 ...
+//
+// Each rank evaluates the energies of its own atoms from LAMMPS's full neighbour list. Forces on
+// ghost atoms go back to their owners in LAMMPS's reverse communication, so newton must be on.
+#include <algorithm>
+#include <cstdlib>
+#include <thread>
+
+#if defined(__linux__)
+#include <sched.h>
+#endif
+
+#include "atom.h"
+#include "comm.h"
+#include "error.h"
+#include "exported_model.h"
+#include "force.h"
+#include "lammps.h"
+#include "memory.h"
+#include "neigh_list.h"
+#include "neighbor.h"
+#include "pair.h"
+#include "update.h"
+
+namespace torchsnap {
+namespace {
+
+using namespace LAMMPS_NS;
+
+int usable_cores() {
+#if defined(__linux__)
+  cpu_set_t set;
+  if (sched_getaffinity(0, sizeof(set), &set) == 0) {
+    return CPU_COUNT(&set);
+  }
+#endif
+  return static_cast<int>(std::thread::hardware_concurrency());
+}
+
+class PairTorchsnap final : public Pair {
+public:
+  explicit PairTorchsnap(LAMMPS *lammps) : Pair(lammps) {
+    single_enable = 0;
+    restartinfo = 0;
+    one_coeff = 1;
+    manybody_flag = 1;
+    centroidstressflag = CENTROID_NOTAVAIL;
+  }
+
+  ~PairTorchsnap() override {
+    memory->destroy(setflag);
+    memory->destroy(cutsq);
+  }
+
+  void settings(int count, char **words) override {
+    options_ = default_options();
+    for (int i = 0; i < count; i += 2) {
+      const std::string key = words[i];
+      const std::string value = i + 1 < count ? words[i + 1] : "";
+      if (key == "device" && !value.empty()) {
+        options_.device = value;
+      } else if (key == "precision" && (value == "single" || value == "double")) {
+        options_.single_precision = value == "single";
+      } else if (key == "threads" && std::atoi(value.c_str()) > 0) {
+        options_.threads = std::atoi(value.c_str());
+      } else {
+        error->all(FLERR, "pair_style torchsnap takes device NAME, precision single|double and threads N, not: " + key + " " + value);
+      }
+    }
+  }
+
+  void coeff(int count, char **words) override {
+    const int types = atom->ntypes;
+    if (count != 3 + types) {
+      error->all(FLERR, "pair_style torchsnap needs: pair_coeff * * model.pt, then an element or NULL for each of the " + std::to_string(types) + " atom types");
+    }
+    load(words[2]);
+    numbers_.assign(types + 1, 0);
+    for (int type = 1; type <= types; ++type) {
+      numbers_[type] = atomic_number(words[2 + type]);
+    }
+    if (allocated == 0) {
+      memory->create(setflag, types + 1, types + 1, "pair:setflag");
+      memory->create(cutsq, types + 1, types + 1, "pair:cutsq");
+      allocated = 1;
+    }
+    for (int i = 1; i <= types; ++i) {
+      for (int j = 1; j <= types; ++j) {
+        setflag[i][j] = numbers_[i] != 0 && numbers_[j] != 0 ? 1 : 0;
+      }
+    }
+  }
+
+  void init_style() override {
+    if (force->newton_pair == 0) {
+      error->all(FLERR, "pair_style torchsnap needs newton on");
+    }
+    neighbor->add_request(this, NeighConst::REQ_FULL);
+  }
+
+  double init_one(int i, int j) override {
+    if (setflag[i][j] == 0) {
+      error->all(FLERR, "pair_style torchsnap: a NULL type needs pair_style hybrid");
+    }
+    return model_->cutoff;
+  }
+
+  void compute(int eflag, int vflag) override {
+    ev_init(eflag, vflag);
+    collect_pairs();
+    if (pairs_.owned > 0) {
+      PairResults results{};
+      try {
+        results = model_->evaluate(pairs_);
+      } catch (const std::exception &failure) {
+        error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
+      }
+      tally(results);
+    }
+    if (vflag_fdotr != 0) {
+      virial_fdotr_compute();
+    }
+  }
+
+private:
+  // The ranks of a machine share its cores, unless OMP_NUM_THREADS says otherwise.
+  ModelOptions default_options() const {
+    char name[MPI_MAX_PROCESSOR_NAME] = {};
+    int length = 0;
+    MPI_Get_processor_name(name, &length);
+    int machine = static_cast<int>(std::hash<std::string>()(name));
+    std::vector<int> machines(comm->nprocs);
+    MPI_Allgather(&machine, 1, MPI_INT, machines.data(), 1, MPI_INT, world);
+    const auto ranks = static_cast<int>(std::ranges::count(machines, machine));
+
+    ModelOptions options;
+    options.local_rank = static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine));
+    const int cores = usable_cores();
+    const char *requested = std::getenv("OMP_NUM_THREADS");
+    options.threads = std::clamp(requested != nullptr ? std::atoi(requested) : cores / ranks, 1, cores);
+    return options;
+  }
+
+  void load(const std::string &name) {
+    std::string problem;
+    try {
+      const std::string found = utils::get_potential_file_path(name);
+      model_ = std::make_unique<ExportedModel>(found.empty() ? name : found, options_);
+    } catch (const std::exception &failure) {
+      problem = failure.what();
+    }
+    // All ranks must stop together, even if only some cannot read the file.
+    int failed = problem.empty() ? 0 : 1;
+    int any_failed = 0;
+    MPI_Allreduce(&failed, &any_failed, 1, MPI_INT, MPI_MAX, world);
+    if (any_failed != 0) {
+      error->all(FLERR, "pair_style torchsnap cannot load " + name + ": " + (failed != 0 ? problem : "another rank failed to"));
+    }
+    if (model_->units != update->unit_style) {
+      error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->units + ", not " + update->unit_style);
+    }
+  }
+
+  std::int64_t atomic_number(const std::string &element) const {
+    std::string known;
+    for (std::size_t i = 0; i < model_->elements.size(); ++i) {
+      if (model_->elements[i] == element) {
+        return model_->atomic_numbers[i];
+      }
+      known += " " + model_->elements[i];
+    }
+    if (element != "NULL") {
+      error->all(FLERR, "pair_style torchsnap: unknown element " + element + "; the model has" + known);
+    }
+    return 0;
+  }
+
+  // The model counts the listed centres first, then the other atoms that it has an element for.
+  void number_atoms() {
+    const int all = atom->nlocal + atom->nghost;
+    atoms_.assign(list->ilist, list->ilist + list->inum);
+    std::erase_if(atoms_, [&](int i) { return numbers_[atom->type[i]] == 0; });
+    pairs_.owned = static_cast<std::int64_t>(atoms_.size());
+    places_.assign(all, -1);
+    for (int place = 0; place < pairs_.owned; ++place) {
+      places_[atoms_[place]] = place;
+    }
+    for (int i = 0; i < all; ++i) {
+      if (places_[i] < 0 && numbers_[atom->type[i]] != 0) {
+        places_[i] = static_cast<int>(atoms_.size());
+        atoms_.push_back(i);
+      }
+    }
+    pairs_.numbers.resize(atoms_.size());
+    std::ranges::transform(atoms_, pairs_.numbers.begin(), [&](int i) { return numbers_[atom->type[i]]; });
+  }
+
+  void collect_pairs() {
+    number_atoms();
+    pairs_.vectors.clear();
+    pairs_.centres.clear();
+    pairs_.neighbors.clear();
+    double **x = atom->x;
+    const double limit = model_->cutoff * model_->cutoff;
+    for (int centre = 0; centre < pairs_.owned; ++centre) {
+      const int i = atoms_[centre];
+      for (int n = 0; n < list->numneigh[i]; ++n) {
+        const int j = list->firstneigh[i][n] & NEIGHMASK;
+        const double d[3] = {x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
+        if (d[0] * d[0] + d[1] * d[1] + d[2] * d[2] < limit && places_[j] >= 0) {
+          pairs_.vectors.insert(pairs_.vectors.end(), d, d + 3);
+          pairs_.centres.push_back(centre);
+          pairs_.neighbors.push_back(places_[j]);
+        }
+      }
+    }
+  }
+
+  void tally(const PairResults &results) {
+    double **f = atom->f;
+    for (std::size_t edge = 0; edge < pairs_.centres.size(); ++edge) {
+      const int i = atoms_[pairs_.centres[edge]];
+      const int j = atoms_[pairs_.neighbors[edge]];
+      const double *g = results.gradient + 3 * edge;
+      const double *d = &pairs_.vectors[3 * edge];
+      for (int axis = 0; axis < 3; ++axis) {
+        f[i][axis] += g[axis];
+        f[j][axis] -= g[axis];
+      }
+      if (vflag_either != 0) {
+        ev_tally_xyz(i, j, atom->nlocal, force->newton_pair, 0, 0, g[0], g[1], g[2], -d[0], -d[1], -d[2]);
+      }
+    }
+    for (int centre = 0; centre < pairs_.owned; ++centre) {
+      if (eflag_global != 0) {
+        eng_vdwl += results.energies[centre];
+      }
+      if (eflag_atom != 0) {
+        eatom[atoms_[centre]] += results.energies[centre];
+      }
+    }
+  }
+
+  ModelOptions options_;
+  std::unique_ptr<ExportedModel> model_;
+  std::vector<std::int64_t> numbers_; // of each type; 0 for NULL
+  std::vector<int> atoms_, places_;   // from the model's count to LAMMPS's, and back
+  PairList pairs_;
+};
+
+// What LAMMPS's plugin command expects. Its own header for this is not always installed.
+struct PluginRecord {
+  const char *version, *style, *name, *description, *author;
+  void *(*create)(void *);
+  void *handle;
+};
+
+} // namespace
+} // namespace torchsnap
+
+extern "C" void lammpsplugin_init(void *lammps, void *handle, void *register_function) {
+  using namespace torchsnap;
+  PluginRecord record{static_cast<LAMMPS *>(lammps)->version,
+                      "pair",
+                      "torchsnap",
+                      "SNAP and ACE potentials exported by torchsnap",
+                      "torchsnap",
+                      [](void *owner) -> void * { return new PairTorchsnap(static_cast<LAMMPS *>(owner)); },
+                      handle};
+  reinterpret_cast<void (*)(PluginRecord *, void *)>(register_function)(&record, lammps);
+}

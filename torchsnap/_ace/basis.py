@@ -1,0 +1,108 @@
+"""A complete and linearly independent basis of ACE invariants.
+
+Functions go by rank, then by their l, then by the (n, element) of their factors, and last by
+coupling. Saved weights depend on this order.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._formats.ace_model import MAX_FUNCTIONS, Function
+from . import coupling
+
+MAX_ROWS_PER_PRODUCT = 2_000_000
+MAX_ROWS = 100_000_000  # by `row_bound`; about a tenth of them end up in the basis
+_MAX_VISITS = 200_000
+
+_Factor = tuple[int, int, int]  # l, n, element
+
+
+def _momenta(rank: int, least: int, most: int, budget: float) -> Iterator[tuple[int, ...]]:
+    """Ascending tuples of l whose sum is within the budget."""
+    if rank == 0:
+        yield ()
+        return
+    for first in range(least, int(min(most, budget / rank)) + 1):
+        for rest in _momenta(rank - 1, first, most, budget - first):
+            yield first, *rest
+
+
+def _products(
+    momenta: tuple[int, ...], nmax: int, kinds: int, budget: float, previous: _Factor = (-1, 0, 0)
+) -> Iterator[tuple[_Factor, ...]]:
+    """Ascending tuples of factors with these l, whose sum of n is within the budget."""
+    if not momenta:
+        yield ()
+        return
+    for n in range(1, int(min(nmax, budget - len(momenta) + 1)) + 1):
+        for element in range(kinds):
+            if (factor := (momenta[0], n, element)) >= previous:
+                for rest in _products(momenta[1:], nmax, kinds, budget - n, factor):
+                    yield factor, *rest
+
+
+def _refuse(what: str) -> ValueError:
+    return ValueError(f"nmax and lmax give {what}; lower them, or set max_degree")
+
+
+def _plan(
+    kinds: int,
+    nmax: list[int],
+    lmin: list[int],
+    lmax: list[int],
+    degree: float,
+    parities: tuple[int, ...],
+) -> list[tuple[tuple[_Factor, ...], coupling.Pattern]]:
+    """The products of rank 2 and up that have invariants. Counting them is cheap, so limits act here."""
+    plan = []
+    functions, rows, visits = kinds * nmax[0] * (0 in parities), 0, 0
+    for rank in range(2, len(nmax) + 1):
+        for momenta in (
+            _momenta(rank, lmin[rank - 1], lmax[rank - 1], degree - rank) if nmax[rank - 1] else ()
+        ):
+            visits += 1
+            possible = sum(momenta) % 2 in parities and 2 * momenta[-1] <= sum(momenta)
+            for product in (
+                _products(momenta, nmax[rank - 1], kinds, degree - sum(momenta)) if possible else ()
+            ):
+                pattern = tuple((key[0], len(list(run))) for key, run in itertools.groupby(product))
+                if coupling.row_bound(pattern) > MAX_ROWS_PER_PRODUCT:
+                    raise _refuse(
+                        f"l = {list(momenta)}, past the limit of {MAX_ROWS_PER_PRODUCT} rows of m"
+                    )
+                count = coupling.invariant_count(pattern)
+                plan += [(product, pattern)] * (count > 0)
+                functions, visits = functions + count, visits + 1
+                rows += count * coupling.row_bound(pattern) * kinds
+                if functions > MAX_FUNCTIONS:
+                    raise _refuse(f"more than the limit of {MAX_FUNCTIONS} functions")
+                if rows > MAX_ROWS or visits > _MAX_VISITS:
+                    raise _refuse(f"a basis past the limit of {MAX_ROWS} rows of m")
+    return plan
+
+
+def generate(
+    kinds: int,
+    nmax: list[int],
+    lmin: list[int],
+    lmax: list[int],
+    degree: float,
+    parities: tuple[int, ...],
+) -> list[Function]:
+    """The functions of one centre element. `parities` holds 0 for even functions and 1 for odd."""
+    plan = _plan(kinds, nmax, lmin, lmax, degree, parities)
+    one_row, one = np.zeros((1, 1), dtype=int), np.ones((1, 1))
+    functions = [
+        Function((element,), (n,), (0,), one_row, one)
+        for n in range(1, int(min(nmax[0], degree)) + 1)
+        for element in range(kinds if 0 in parities else 0)
+    ]
+    for product, pattern in plan:
+        ls, ns, mus = zip(*product, strict=True)
+        for ms, coefficients in coupling.invariants(pattern):
+            functions.append(Function(mus, ns, ls, ms, coefficients, odd=sum(ls) % 2 == 1))
+    return functions

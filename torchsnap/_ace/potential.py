@@ -1,0 +1,207 @@
+"""PACE potentials: embeddings of densities, core repulsion, and the way back to a `.yace`."""
+
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._formats.ace_model import AceModel, Embedding
+from .._graph import Graph, edge_centres, safe_lengths
+from .._module import Float64Module
+from .._potential import Potential
+from .._zbl import ZBL
+from ..models import Linear
+from .descriptor import ACEDescriptor
+
+
+def _falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """1 up to end - width and 0 from `end` on, and its slope."""
+    safe_width = torch.where(width > 0, width, 1.0)
+    u = torch.where(width > 0, ((x - end + width) / safe_width).clamp(0, 1), (x > end).to(x.dtype))
+    return 1 - u**3 * (10 - 15 * u + 6 * u * u), -30 * (u * (1 - u)) ** 2 / safe_width
+
+
+def _finnis_sinclair(size: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
+    """|rho|^m, blended into a line near zero; and its slope."""
+    line = 10 ** (6 * (1 - exponent))
+    safe = size.clamp(min=1e-10)
+    cube = (1e6 * safe.clamp(max=1e-5)) ** 3
+    blend = torch.where(size <= 1e-10, 1.0, torch.exp(-cube) * (cube <= 30))
+    blend_slope = -3 * cube / safe * blend * (size > 1e-10)
+    power = safe**exponent
+    value = (1 - blend) * power + line * blend * size
+    return value, (1 - blend) * exponent * power / safe + line * blend + blend_slope * (
+        line * size - power
+    )
+
+
+def _shifted_scaled(size: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
+    linear = (exponent - 1).abs() < 1e-10
+    exponent = torch.where(linear, 0.5, exponent)
+    shift = exponent ** (1 / (1 - exponent)) * torch.exp(-size)
+    offset = shift / exponent
+    power = (size + shift) ** exponent
+    slope = exponent * power / (size + shift) * (1 - shift) + offset
+    return torch.where(linear, size, power - offset), torch.where(linear, 1.0, slope)
+
+
+class DensityEmbedding(Float64Module):
+    """The energy of the features (densities, core density). It has no trainable parameters.
+
+    With a `zbl` core one more column follows: the share of the energy that is ACE's.
+    """
+
+    _terms: Tensor
+    _constants: Tensor
+
+    def __init__(self, model: AceModel) -> None:
+        super().__init__()
+        self._zbl = model.inner_cutoff_type == "zbl"
+        count = max(len(embedding.weights) for embedding in model.embeddings)
+        # [element][weight, exponent, shifted][density]
+        terms = np.tile(np.array([0.0, 1.0, 0.0])[:, None], (len(model.elements), 1, count))
+        for own, embedding in zip(terms, model.embeddings, strict=True):
+            own[:2, : len(embedding.weights)] = embedding.weights, embedding.exponents
+            own[2] = embedding.npoti == "FinnisSinclairShiftedScaled"
+        constants = [
+            [e0, one.rho_core_cutoff, one.drho_core_cutoff]
+            for e0, one in zip(model.e0, model.embeddings, strict=True)
+        ]
+        self.register_buffer("_terms", torch.from_numpy(terms), persistent=False)
+        self.register_buffer(
+            "_constants", torch.tensor(constants, dtype=torch.float64), persistent=False
+        )
+
+    def forward(self, features: Tensor, types: Tensor) -> Tensor:
+        return self._energy_and_slope(features, types)[0]
+
+    def _energy_and_slope(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        values = features.double()
+        weights, exponents, shifted = self._terms.to(values)[types].unbind(1)
+        e0, core_end, core_width = self._constants.to(values)[types].unbind(1)
+        densities, core = values[:, : weights.size(1)], values[:, weights.size(1)]
+        # Not abs(): its derivative at zero would be zero.
+        signs = torch.where(densities < 0, -1.0, 1.0)
+        plain, plain_slope = _finnis_sinclair(signs * densities, exponents)
+        other, other_slope = _shifted_scaled(signs * densities, exponents)
+        embedded = (weights * signs * torch.where(shifted > 0, other, plain)).sum(1)
+        slopes = weights * torch.where(shifted > 0, other_slope, plain_slope)
+        if self._zbl:
+            share = values[:, -1]
+            energies = share * embedded + (1 - share) * core
+            rest = torch.stack([1 - share, embedded - core], 1)
+        else:
+            share, share_slope = _falling_step(core, core_end, core_width)
+            energies = share * embedded + core
+            rest = (1 + embedded * share_slope).unsqueeze(1)
+        return (energies + e0).to(features.dtype), torch.cat(
+            [slopes * share.unsqueeze(1), rest], 1
+        ).to(features.dtype)
+
+
+class _ClosestNeighbor(Float64Module):
+    """The share of ACE in each atom's energy, which its closest neighbour decides."""
+
+    _bonds: Tensor
+
+    def __init__(self, model: AceModel) -> None:
+        super().__init__()
+        bonds = [[[bond.rcut, bond.rcut_in, bond.dcut_in] for bond in row] for row in model.bonds]
+        self.register_buffer("_bonds", torch.tensor(bonds, dtype=torch.float64), persistent=False)
+
+    def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
+        bonds = self._bonds.to(vectors)[
+            graph.centre_types[centres], graph.atom_types[graph.neighbors]
+        ]
+        cutoff, inner, width = bonds.unbind(1)
+        lengths = safe_lengths(vectors)
+        margins = torch.where(lengths < cutoff, lengths.detach() - inner + width, 1e30)
+        count = graph.centre_types.size(0)
+        least = margins.new_full([count], 1e29).scatter_reduce(0, centres, margins, "amin")
+        edges = torch.arange(centres.size(0), device=centres.device)
+        tied = torch.where(margins == least[centres], edges, centres.size(0))
+        first = centres.new_full([count], centres.size(0)).scatter_reduce(0, centres, tied, "amin")
+        deciding = edges == first[centres]
+        steps, slopes = _falling_step(inner - lengths, width, width)
+        shares = lengths.new_ones([count]).index_add(0, centres, (steps - 1) * deciding)
+        return shares, vectors * (-slopes * deciding / lengths).unsqueeze(1)
+
+
+class ZblCorePotential(Potential):
+    """An ACE potential that gives way to ZBL as an atom's closest neighbour comes near."""
+
+    def __init__(self, descriptor: ACEDescriptor, zbl: ZBL | None) -> None:
+        super().__init__(descriptor, DensityEmbedding(descriptor._model), zbl)
+        self._closest = _ClosestNeighbor(descriptor._model)
+
+    def _model_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        centres = edge_centres(graph)
+        densities = self.descriptor._features(vectors, graph)
+        shares, share_slopes = self._closest(vectors, graph, centres)
+        features = torch.cat([densities, shares.unsqueeze(1)], 1)
+        energies, beta = self._energy_and_slope(features, graph.centre_types)
+        gradient = self.descriptor._pullback(vectors, graph, densities, beta[:, :-1])
+        return energies, gradient + beta[:, -1:][centres] * share_slopes
+
+
+def _is_linear(model: AceModel) -> bool:
+    no_core = model.inner_cutoff_type != "zbl" and not any(
+        b.prehc for row in model.bonds for b in row
+    )
+    return no_core and all(
+        tuple(one.exponents) == (1,) and one.rho_core_cutoff >= one.drho_core_cutoff
+        for one in model.embeddings
+    )
+
+
+def embedded_potential(descriptor: ACEDescriptor, zbl: ZBL | None) -> Potential:
+    """The potential of a descriptor whose features are the densities."""
+    if descriptor._model.inner_cutoff_type == "zbl":
+        return ZblCorePotential(descriptor, zbl)
+    return Potential(descriptor, DensityEmbedding(descriptor._model), zbl)
+
+
+def potential_of(model: AceModel, zbl: ZBL | None = None) -> Potential:
+    """A linear file keeps a feature for each function; others are summed to densities in the kernel."""
+    if not _is_linear(model):
+        return embedded_potential(ACEDescriptor._from_model(model, as_densities=True), zbl)
+    descriptor = ACEDescriptor._from_model(model)
+    linear = Linear(descriptor)
+    table = [
+        [e0] + [one.weights[0]] * descriptor.num_features
+        for e0, one in zip(model.e0, model.embeddings, strict=True)
+    ]
+    linear._load_file_order(torch.tensor(table, dtype=torch.float64))
+    return Potential(descriptor, linear, zbl)
+
+
+def model_of(potential: Potential) -> AceModel:
+    """The `.yace` content that gives this potential's energy, its ZBL term aside."""
+    descriptor, linear = potential.descriptor, potential.model
+    assert isinstance(descriptor, ACEDescriptor)
+    model = descriptor._model
+    if isinstance(linear, DensityEmbedding):
+        return model
+    if not isinstance(linear, Linear) or descriptor._as_densities:
+        raise ValueError(
+            "only a linear ACE potential has a .yace form; save a checkpoint or export it"
+        )
+    bonds = [[dataclasses.replace(bond, prehc=0.0) for bond in row] for row in model.bonds]
+    if model.inner_cutoff_type == "zbl":
+        # That type would switch the energy off at short range. This keeps only its effect on the basis.
+        for bond in (bond for row in bonds for bond in row):
+            bond.rcut_in, bond.dcut_in = float(bond.dcut_in == 0), 0.0
+    functions = [
+        [
+            dataclasses.replace(f, coefficients=f.coefficients[:, :1] * w)
+            for f, w in zip(own, weights, strict=False)
+        ]
+        for own, weights in zip(model.functions, linear.weight.tolist(), strict=True)
+    ]
+    inner = "density" if model.inner_cutoff_type == "zbl" else model.inner_cutoff_type
+    embeddings = [Embedding()] * len(model.elements)
+    return AceModel(
+        model.elements, linear.bias.tolist(), model.spline_step, inner, embeddings, bonds, functions
+    )

@@ -1,0 +1,131 @@
+"""Flags that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+
+from .._ace.descriptor import ACEDescriptor
+from .._descriptor import Descriptor
+from .._snap import SNAPDescriptor
+from .._storage.files import load_descriptor
+from ..fitting import StructureDataset, read_dataset
+from ..fitting._readers import STRESS_UNITS
+
+_SNAP_NUMBERS = {
+    "twojmax": int,
+    "rcutfac": float,
+    "rfac0": float,
+    "rmin0": float,
+    "nnn": int,
+    "wmode": int,
+    "delta": float,
+}
+_SNAP_FLAGS = (
+    "switchflag",
+    "bzeroflag",
+    "quadraticflag",
+    "chem",
+    "bnormflag",
+    "wselfallflag",
+    "switchinnerflag",
+)
+_SNAP_LISTS = ("radii", "weights", "sinner", "dinner")
+_ACE = ("cutoff", "nmax", "lmax", "max_degree")
+
+
+class _Words(argparse.Action):
+    """Takes `W Be` and `W,Be` alike."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, *_: Any) -> None:
+        setattr(namespace, self.dest, " ".join(values).replace(",", " ").split())
+
+
+def add_elements(parser: Any, meaning: str) -> None:
+    parser.add_argument("--elements", nargs="+", action=_Words, metavar="EL", help=meaning)
+
+
+def add_potential(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("potential", metavar="POTENTIAL", help="any file that ts.load reads")
+    add_elements(parser, "symbols for the potential's elements, if its own names are not")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
+    parser.add_argument("--float32", action="store_true", help="compute in single precision")
+
+
+def dtype_of(options: argparse.Namespace) -> torch.dtype:
+    return torch.float32 if options.float32 else torch.float64
+
+
+def add_labels(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("labels")
+    for name in ("energy", "forces", "stress", "group"):
+        group.add_argument(
+            f"--{name}-key", default=name, metavar="KEY", help=f"the data's name for the {name}"
+        )
+    group.add_argument(
+        "--stress-units",
+        choices=list(STRESS_UNITS),
+        help="needed where a file leaves them in doubt",
+    )
+
+
+def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:
+    names = ("energy_key", "forces_key", "stress_key", "group_key", "stress_units")
+    return read_dataset(paths, **{name: getattr(options, name) for name in names})
+
+
+def add_descriptor(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--descriptor", metavar="FILE", help="any descriptor or potential file")
+    snap = parser.add_argument_group("or a SNAP descriptor, with LAMMPS's names and defaults")
+    for name, kind in _SNAP_NUMBERS.items():
+        snap.add_argument(f"--{name}", type=kind, metavar="N" if kind is int else "X")
+    for name in _SNAP_FLAGS:
+        snap.add_argument(f"--{name}", type=int, nargs="?", const=1, choices=(0, 1))
+    for name in _SNAP_LISTS:
+        snap.add_argument(
+            f"--{name}", type=float, nargs="+", metavar="X", help="one for each element"
+        )
+    ace = parser.add_argument_group("or a generated ACE basis")
+    ace.add_argument("--cutoff", type=float, metavar="X")
+    ace.add_argument("--nmax", type=int, nargs="+", metavar="N", help="one for each rank")
+    ace.add_argument("--lmax", type=int, nargs="+", metavar="L", help="one for each rank")
+    ace.add_argument("--max-degree", type=int, metavar="N")
+
+
+def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def tells_elements_apart(options: argparse.Namespace) -> bool:
+    """Whether the flags' descriptor depends on which elements there are."""
+    return bool(options.chem or _given(options, (*_SNAP_LISTS, *_ACE)))
+
+
+def descriptor_of(
+    options: argparse.Namespace,
+    find_elements: Callable[[], Iterable[str]],
+    defaults: dict[str, Any],
+) -> Descriptor:
+    """The descriptor that the flags ask for. `defaults` are for SNAP."""
+    snap, ace = _given(options, (*_SNAP_NUMBERS, *_SNAP_FLAGS, *_SNAP_LISTS)), _given(options, _ACE)
+    if bool(snap) + bool(ace) + (options.descriptor is not None) > 1:
+        raise ValueError("give one of --descriptor, SNAP's flags and ACE's flags, not several")
+    if options.descriptor is not None:
+        return load_descriptor(options.descriptor)
+    arguments = ace or defaults | snap
+    required = ("cutoff", "nmax", "lmax") if ace else ("twojmax", "rcutfac")
+    if missing := [f"--{name}" for name in required if name not in arguments]:
+        raise ValueError(f"the descriptor needs {' and '.join(missing)}, or else --descriptor FILE")
+    if options.elements is None and any(len(snap.get(name, ())) > 1 for name in _SNAP_LISTS):
+        raise ValueError("values for each element need --elements, to give their order")
+    for name in (*_SNAP_LISTS, "lmax"):
+        if len(arguments.get(name, ())) == 1:
+            arguments[name] = arguments[name][0]
+    elements = list(dict.fromkeys(options.elements or find_elements()))
+    return (ACEDescriptor if ace else SNAPDescriptor)(elements, **arguments)

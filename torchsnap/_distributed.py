@@ -1,0 +1,76 @@
+"""The processes of a `torchrun` job. Outside one, everything here is trivial."""
+
+from __future__ import annotations
+
+import atexit
+import datetime
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+Result = TypeVar("Result")
+
+
+def _close() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def rank_and_size() -> tuple[int, int]:
+    """This process and the number of them. Joins torchrun's process group if need be."""
+    if not dist.is_available():
+        return 0, 1
+    if not dist.is_initialized():
+        if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
+            return 0, 1
+        backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+        # A process may wait a long time for the others to finish their share.
+        dist.init_process_group(backend, timeout=datetime.timedelta(days=7))
+        atexit.register(_close)
+    return dist.get_rank(), dist.get_world_size()
+
+
+def local_device(device: torch.device | str) -> torch.device:
+    """The device, where a bare "cuda" is this process's own GPU."""
+    try:
+        device = torch.device(device)
+    except RuntimeError as error:
+        raise ValueError(f"device must be like cpu, cuda or cuda:1, got '{device}'") from error
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError(f"device is {device}, but torch {torch.__version__} finds no GPU")
+        if device.index is None:
+            device = torch.device(
+                "cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count()
+            )
+        torch.cuda.set_device(device)
+    return device
+
+
+def gather(value: Result) -> list[Result]:
+    """Every process's value, in rank order, on every process. It is also a barrier."""
+    size = rank_and_size()[1]
+    values: list[Any] = [value] * size
+    if size > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def on_first(work: Callable[[], Result]) -> Result:
+    """Runs `work` on rank 0 alone. Every process gets its result, or its error."""
+    rank, size = rank_and_size()
+    if size == 1:
+        return work()
+    outcome: list[Any] = [None, None]
+    if rank == 0:
+        try:
+            outcome[0] = work()
+        except (ValueError, OSError) as error:
+            outcome[1] = error
+    dist.broadcast_object_list(outcome, src=0)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]

@@ -1,0 +1,1 @@
+"""Descriptors of long trajectories, streamed and stored."""

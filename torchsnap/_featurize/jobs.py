@@ -1,0 +1,221 @@
+"""Cuts the work into units. A unit is one chunk of the store, so no two processes share a file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._descriptor import AtomDescriptor, Descriptor
+from .._formats.text import blamed_on
+from .._graph import Graph, Neighborhood, edge_centres, search
+from .._grid import GridDescriptor
+from .._structures import Structures
+from .pipeline import Transfers, one_ahead
+from .source import Source
+
+_UNIT_NUMBERS = 2 << 20  # of the result
+_TYPICAL_NEIGHBORS = 30
+
+
+class Unit(NamedTuple):
+    """The frames that a unit needs, and its place in the array of descriptors."""
+
+    frames: range
+    region: tuple[slice, ...]
+
+
+class Job:
+    """Attributes: `shape` and `chunks` of the array of descriptors, and the number of `units`."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    def __init__(self, source: Source, descriptor: Descriptor) -> None:
+        self.source, self.descriptor = source, descriptor
+
+    @property
+    def chunk_counts(self) -> list[int]:
+        return [
+            max(1, math.ceil(size / chunk))
+            for size, chunk in zip(self.shape, self.chunks, strict=True)
+        ]
+
+    @property
+    def units(self) -> int:
+        return math.prod(self.chunk_counts)
+
+    def region(self, index: int) -> tuple[slice, ...]:
+        corner = np.unravel_index(index, self.chunk_counts)
+        return tuple(
+            slice(int(i) * chunk, min((int(i) + 1) * chunk, size))
+            for i, chunk, size in zip(corner, self.chunks, self.shape, strict=True)
+        )
+
+    def unit(self, index: int) -> Unit:
+        raise NotImplementedError
+
+    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
+        """`descriptors` for the unit's region, `sums` of them by frame, and its `numbers`."""
+        raise NotImplementedError
+
+    def run(
+        self, indices: Sequence[int], transfers: Transfers
+    ) -> Iterator[tuple[int, Unit, dict[str, Tensor]]]:
+        """The results of these units, on the device."""
+
+        def read(index: int) -> tuple[int, Unit, Structures]:
+            unit = self.unit(index)
+            return (
+                index,
+                unit,
+                transfers.upload([self.source.frame(frame) for frame in unit.frames]),
+            )
+
+        try:
+            for index, unit, structures in one_ahead(read, indices):
+                transfers.claim(structures)
+                try:
+                    with torch.no_grad():
+                        results = self.compute(unit, structures)
+                except ValueError:
+                    self._blame_a_frame(unit, structures)
+                    raise
+                yield index, unit, results | {"cells": structures.cell, "pbc": structures.pbc}
+        finally:
+            self.source.close()
+
+    def _blame_a_frame(self, unit: Unit, structures: Structures) -> None:
+        for own, frame in enumerate(unit.frames):
+            one = _select(structures, own, own + 1)
+            with blamed_on(self.source.place(frame)):
+                search(
+                    one,
+                    self.descriptor._types(one.numbers),
+                    self.descriptor.cutoff,
+                    one.positions[:0],
+                )
+
+
+def _select(structures: Structures, first: int, end: int) -> Structures:
+    atoms = slice(
+        *torch.searchsorted(structures.batch, structures.batch.new_tensor([first, end])).tolist()
+    )
+    positions, numbers, cell, pbc, batch = structures
+    return Structures(
+        positions[atoms], numbers[atoms], cell[first:end], pbc[first:end], batch[atoms] - first
+    )
+
+
+class AtomJob(Job):
+    """A unit is a run of atoms: many small frames, or a part of a large one."""
+
+    def __init__(self, source: Source, descriptor: Descriptor, jacobians: bool = False) -> None:
+        super().__init__(source, descriptor)
+        if jacobians and not isinstance(descriptor, AtomDescriptor):
+            raise ValueError("only SNAP and ACE descriptors have Jacobians")
+        self.jacobians = jacobians
+        per_atom = descriptor.num_features * (3 * _TYPICAL_NEIGHBORS // 4 if jacobians else 1)
+        self.shape = int(source.offsets[-1]), descriptor.num_features
+        self.chunks = max(1, min(_UNIT_NUMBERS // per_atom, 16384, self.shape[0])), self.shape[1]
+
+    def unit(self, index: int) -> Unit:
+        region, offsets = self.region(index), self.source.offsets
+        # A frame without atoms belongs to the unit in which it starts, or else to the last one.
+        first = min(
+            np.searchsorted(offsets, region[0].start),
+            np.searchsorted(offsets, region[0].start, "right") - 1,
+        )
+        end = (
+            len(self.source)
+            if index == self.units - 1
+            else np.searchsorted(offsets, region[0].stop)
+        )
+        return Unit(range(int(first), int(end)), region)
+
+    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
+        base = int(self.source.offsets[unit.frames.start])
+        rows = slice(unit.region[0].start - base, unit.region[0].stop - base)
+        found = self._neighborhood(structures, rows)
+        if self.jacobians:
+            assert isinstance(self.descriptor, AtomDescriptor)
+            features, slopes = self.descriptor._jacobian(found.vectors, found.graph)
+            centres = edge_centres(found.graph) + rows.start
+            results = {"edge_index": torch.stack([centres, found.graph.neighbors], 1) + base}
+            # As a point, an atom finds itself among its neighbours.
+            real = (centres != found.graph.neighbors) | found.shifts.any(1)
+            results = {
+                k: v[real]
+                for k, v in (results | {"edge_vectors": found.vectors, "jacobians": slopes}).items()
+            }
+        else:
+            features, results = self.descriptor._features(found.vectors, found.graph), {}
+        sums = features.new_zeros(len(unit.frames), self.shape[1], dtype=torch.float64)
+        sums.index_add_(0, structures.batch[rows], features.double())
+        return results | {
+            "descriptors": features,
+            "sums": sums,
+            "numbers": structures.numbers[rows],
+        }
+
+    def _neighborhood(self, structures: Structures, rows: slice) -> Neighborhood:
+        """The edges of some of the atoms, which are searched around as points."""
+        positions, numbers, cell, pbc, batch = structures
+        types, centres, owners = self.descriptor._types(numbers), positions[rows], batch[rows]
+        ops = torch.ops.torchsnap
+        offsets, neighbors, shifts = ops.neighbors(
+            positions, cell, pbc, batch, centres, owners, self.descriptor.cutoff
+        )
+        vectors = ops.edge_vectors(
+            positions, centres, cell, owners, offsets, neighbors, shifts, False
+        )
+        return Neighborhood(
+            vectors, Graph(offsets, None, neighbors, types[rows], types, False), shifts
+        )
+
+
+class GridJob(Job):
+    """A unit is a block of one frame's grid."""
+
+    def __init__(self, source: Source, grid: GridDescriptor) -> None:
+        super().__init__(source, grid.descriptor)
+        self.grid = grid
+        self.shape = (len(source), *grid.shape, grid.num_features)
+        self.chunks = (
+            1,
+            *grid._block_shape(max(1, min(_UNIT_NUMBERS // grid.num_features, 65536))),
+            grid.num_features,
+        )
+
+    def unit(self, index: int) -> Unit:
+        region = self.region(index)
+        return Unit(range(region[0].start, region[0].stop), region)
+
+    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
+        start, stop = (
+            [getattr(part, end) for part in unit.region[1:4]] for end in ("start", "stop")
+        )
+        with blamed_on(self.source.place(unit.frames.start)):
+            values = self.grid.block(start, stop, *structures)
+        sums = values.flatten(0, 2).sum(0, keepdim=True, dtype=torch.float64)
+        numbers = structures.numbers[: 0 if any(start) else None]
+        return {"descriptors": values.unsqueeze(0), "sums": sums, "numbers": numbers}
+
+
+def make_job(
+    source: Source, descriptor: Descriptor | GridDescriptor, jacobians: bool = False
+) -> Job:
+    """The job for a descriptor of atoms or of a grid."""
+    if isinstance(descriptor, GridDescriptor):
+        if jacobians:
+            raise ValueError("Jacobians are not available on a grid")
+        return GridJob(source, descriptor)
+    if not isinstance(descriptor, Descriptor):
+        raise TypeError(
+            f"descriptor must be a torchsnap descriptor, got {type(descriptor).__name__}"
+        )
+    return AtomJob(source, descriptor, jacobians)

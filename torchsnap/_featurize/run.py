@@ -1,0 +1,214 @@
+"""From trajectory files to a store, over one process or many, resuming where a run stopped."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import _distributed
+from .._descriptor import Descriptor
+from .._grid import GridDescriptor
+from .._storage.checkpoint import describe_descriptor
+from .._version import __version__
+from . import convert
+from .jobs import GridJob, Job, make_job
+from .pipeline import Transfers, one_ahead
+from .source import Source
+from .store import FORMAT_VERSION, Store, read_attributes
+
+
+@dataclass
+class Request:
+    """What `torchsnap featurize` was asked for."""
+
+    inputs: list[Path]
+    output: Path
+    frames: slice
+    elements: Sequence[str] | None
+    means: bool
+    jacobians: bool
+    dtype: torch.dtype
+    overwrite: bool
+
+    @property
+    def work(self) -> Path:
+        """A folder beside the output, for receipts and copies of the input. It goes at the end."""
+        return self.output.with_name(f"{self.output.name}.partial")
+
+    @property
+    def store(self) -> Path:
+        return self.work / "store.zarr" if self.output.suffix in (".npz", ".npy") else self.output
+
+
+def _check_output(request: Request, frames: int) -> None:
+    """Refuses to replace finished output without the flag, and a foreign folder even with it."""
+    targets = (
+        convert.mala_paths(request.output, frames)
+        if request.output.suffix == ".npy"
+        else [request.output]
+    )
+    # Numbered files that an unfinished run wrote are its own to write again.
+    converting = request.output.suffix == ".npy" and read_attributes(request.store) is not None
+    for target in filter(Path.exists, targets):
+        attributes = read_attributes(target)
+        if target.is_dir() and attributes is None:
+            if target != request.store or any(target.iterdir()):
+                raise FileExistsError(
+                    f"{target} exists and is not a torchsnap store; choose another name"
+                )
+        elif any(target.samefile(path) for path in request.inputs if path.exists()):
+            raise FileExistsError(f"{target} is also an input; choose another name")
+        elif (attributes is None or attributes["complete"]) and not (
+            request.overwrite or converting
+        ):
+            raise FileExistsError(f"{target} already exists; pass --overwrite to replace it")
+
+
+def _attributes(request: Request, job: Job) -> dict[str, Any]:
+    settings = {
+        **job.source.identity(),
+        "dtype": str(request.dtype).removeprefix("torch."),
+        "grid": job.grid.shape if isinstance(job, GridJob) else None,
+        "means": request.means,
+        "jacobians": request.jacobians,
+        "chunks": job.chunks,
+    }
+    attributes = {
+        "torchsnap_version": __version__,
+        "labels": job.descriptor.labels,
+        "descriptor": describe_descriptor(job.descriptor),
+        "inputs": [path.name for path in request.inputs],
+        "settings": settings,
+    }
+    return dict(json.loads(json.dumps(attributes)))
+
+
+def _open_store(request: Request, job: Job) -> list[int]:
+    """Makes the store, or checks that an unfinished one is of this run. Returns the units to do."""
+    store, wanted = Store(request.store, request.work, job), _attributes(request, job)
+    found = read_attributes(request.store)
+    if found is None or request.overwrite:
+        store.create(wanted)
+        return store.pending()
+    had = {
+        **found["settings"],
+        "descriptor": found["descriptor"],
+        "version": found["format_version"],
+    }
+    has = {**wanted["settings"], "descriptor": wanted["descriptor"], "version": FORMAT_VERSION}
+    if differences := [key.removesuffix("_sha256") for key in has if had.get(key) != has[key]]:
+        raise ValueError(
+            f"{request.output} was begun with other settings or input, which cannot be mixed in (these differ: "
+            f"{', '.join(differences)}); pass --overwrite to start again"
+        )
+    pending = store.pending()
+    print(f"resuming: {job.units - len(pending)} of {job.units} parts are done", file=sys.stderr)
+    return pending
+
+
+def _compute(store: Store, job: Job, pending: list[int], transfers: Transfers) -> None:
+    rank, size = _distributed.rank_and_size()
+    # Consecutive units, so that each process reads its own stretch of the input.
+    own = pending[len(pending) * rank // size : len(pending) * (rank + 1) // size]
+
+    def rows(index: int) -> int:
+        return int(np.prod([part.stop - part.start for part in job.region(index)[:-1]]))
+
+    def write(item: tuple[int, Callable[[], dict[str, Tensor]]]) -> int:
+        store.write(item[0], item[1]())
+        return item[0]
+
+    downloads = (
+        (index, transfers.download(results)) for index, _, results in job.run(own, transfers)
+    )
+    name = "featurizing" if size == 1 else f"featurizing (rank 0 of {size})"
+    unit = " points" if isinstance(job, GridJob) else " atoms"
+    with tqdm(
+        desc=name, total=sum(map(rows, own)), unit=unit, unit_scale=True, disable=rank > 0
+    ) as bar:
+        for index in one_ahead(write, downloads):
+            bar.update(rows(index))
+    _distributed.gather(None)
+
+
+def _finish(request: Request, store: Store) -> None:
+    store.collect(request.means)
+    store.seal()
+    if request.output.suffix == ".npz":
+        convert.write_npz(request.store, request.output)
+    elif request.output.suffix == ".npy":
+        convert.write_mala(request.store, request.output)
+    shutil.rmtree(request.work)
+
+
+def _claim(request: Request, cleanup: contextlib.ExitStack) -> None:
+    """Makes the work folder, and keeps a second run out of it."""
+    work = request.work
+    if not request.output.parent.is_dir():
+        raise FileNotFoundError(
+            f"{request.output}: the folder {request.output.parent} does not exist"
+        )
+    if work.exists() and any(work.iterdir()) and not (work / "torchsnap").exists():
+        raise FileExistsError(f"{work} is needed as a work folder, but holds something else")
+    work.mkdir(exist_ok=True)
+    (work / "torchsnap").touch()
+    try:
+        cleanup.enter_context(filelock.FileLock(work / "lock", timeout=0))
+    except filelock.Timeout:
+        raise FileExistsError(f"another run is writing {request.output}") from None
+    except NotImplementedError:
+        print(
+            f"warning: this file system has no locks; keep other runs off {request.output}",
+            file=sys.stderr,
+        )
+
+    def remove_if_unused() -> None:
+        if (read_attributes(request.store) or {"complete": True})["complete"] and not (
+            work / "store.zarr"
+        ).exists():
+            shutil.rmtree(work, ignore_errors=True)
+
+    cleanup.callback(remove_if_unused)
+
+
+def run(
+    request: Request,
+    choose_descriptor: Callable[[Source], Descriptor | GridDescriptor],
+    device: torch.device,
+) -> Job:
+    """Featurizes. Under torchrun every process calls this, and all must see the same files."""
+    with contextlib.ExitStack() as cleanup:
+
+        def index() -> Source:
+            _check_output(request, 1)
+            _claim(request, cleanup)
+            source = Source(request.inputs, request.frames, request.elements, request.work)
+            _check_output(request, len(source))
+            source.frame(0)  # what is wrong with every frame is refused before a store is made
+            source.close()
+            for message in source.warnings:
+                print(f"warning: {message}", file=sys.stderr)
+            return source
+
+        source = _distributed.on_first(index)
+        job = make_job(source, choose_descriptor(source).to(device), request.jacobians)
+        pending = _distributed.on_first(lambda: _open_store(request, job))
+        store = Store(request.store, request.work, job)
+        _compute(store, job, pending, Transfers(device, request.dtype))
+        if request.jacobians:
+            store.copy_edges(_distributed.on_first(store.plan_edges), *_distributed.rank_and_size())
+            _distributed.gather(None)
+        _distributed.on_first(lambda: _finish(request, store))
+    return job

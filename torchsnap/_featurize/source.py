@@ -1,0 +1,90 @@
+"""The chosen frames of some trajectory files, as one sequence."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._formats.text import FilePath
+from .._trajectories.base import Frame
+from .._trajectories.opening import index_trajectory
+
+Paths = FilePath | Iterable[FilePath]
+
+
+def as_paths(paths: Paths) -> list[Path]:
+    """One path or several, as a list."""
+    found = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    if not found:
+        raise ValueError("paths names no file")
+    return found
+
+
+class Source:
+    """`frames` slices the frames of all files together. `offsets` are the first atom of each."""
+
+    def __init__(
+        self, paths: Paths, frames: slice, elements: Sequence[str] | None, spool: Path
+    ) -> None:
+        if not isinstance(frames, slice):
+            raise TypeError(f"frames must be a slice, got {frames!r}")
+        self.files = [
+            index_trajectory(path, elements, spool / f"input{i}")
+            for i, path in enumerate(as_paths(paths))
+        ]
+        self.warnings = [
+            f"{file.truncation}; the {len(file.counts)} before it are kept"
+            for file in self.files
+            if file.truncation
+        ]
+        counts = np.concatenate([np.asarray(file.counts, dtype=np.int64) for file in self.files])
+        self._firsts = np.cumsum([0, *(len(file.counts) for file in self.files)])
+        self._chosen = range(len(counts))[frames]
+        if not self._chosen:
+            raise ValueError(f"frames selects none of the {len(counts)} frames")
+        self.offsets = np.concatenate([[0], np.cumsum(counts[frames])])
+        self._last: tuple[int, Frame] | None = None
+        self._reading = 0
+
+    def __len__(self) -> int:
+        return len(self._chosen)
+
+    def _locate(self, index: int) -> tuple[int, int]:
+        file = int(np.searchsorted(self._firsts, self._chosen[index], "right")) - 1
+        return file, self._chosen[index] - int(self._firsts[file])
+
+    def place(self, index: int) -> str:
+        """A frame's name in messages."""
+        file, own = self._locate(index)
+        return self.files[file].place(own)
+
+    def frame(self, index: int) -> Frame:
+        """A frame. The last one is kept, since a large frame is asked for piece by piece."""
+        if self._last is None or self._last[0] != index:
+            file, own = self._locate(index)
+            if file != self._reading:
+                self.close()
+            self._reading, self._last = file, (index, self.files[file].frame(own))
+        return self._last[1]
+
+    def close(self) -> None:
+        self.files[self._reading].close()
+        self._last = None
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a run to be resumed."""
+        digests = []
+        for file in self.files:
+            with open(file.path, "rb") as stream:
+                digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+        elements = self.files[0].elements
+        return {
+            "input_sha256": digests,
+            "frames": [self._chosen.start, self._chosen.stop, self._chosen.step],
+            "type_elements": elements and list(elements),
+        }

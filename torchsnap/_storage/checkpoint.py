@@ -1,0 +1,161 @@
+"""torchsnap's own file: a `.npz` with a JSON header and plain arrays. It holds no code."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from .._ace.descriptor import ACEDescriptor
+from .._ace.potential import DensityEmbedding, embedded_potential
+from .._descriptor import AtomDescriptor, Descriptor
+from .._formats.ace_model import AceModel
+from .._formats.text import FilePath, FormatError, replacing
+from .._grid import GaussianDensity
+from .._potential import Potential, Uncertainty
+from .._snap import SNAPDescriptor
+from .._zbl import ZBL
+from ..models import MLP, Linear, Quadratic
+
+FORMAT_VERSION = 1
+MAX_BYTES = 4 << 30
+_MODELS = {"linear": Linear, "quadratic": Quadratic, "mlp": MLP, "embedding": DensityEmbedding}
+_DESCRIPTORS = {"snap": SNAPDescriptor, "ace": ACEDescriptor, "gaussian": GaussianDensity}
+
+
+def write_archive(
+    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]
+) -> None:
+    """Writes a header and tensors, whole or not at all."""
+    text = json.dumps({"format": f"torchsnap {kind}", "version": FORMAT_VERSION, **header})
+    content: dict[str, Any] = {
+        name: tensor.detach().cpu().numpy() for name, tensor in arrays.items()
+    }
+    with replacing(path) as scratch, open(scratch, "wb") as file:
+        np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **content)
+
+
+def read_archive(path: FilePath, *kinds: str) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    """The inverse of `write_archive`, for a file of one of these kinds."""
+    with open(path, "rb") as file:
+        try:
+            if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
+                raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GB")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                arrays = {
+                    name: torch.from_numpy(archive[name]) for name in archive if name != "header"
+                }
+            kind, version = header["format"], int(header["version"])
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            OSError,
+            EOFError,
+            RuntimeError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise FormatError(
+                f"{path}: this is no torchsnap checkpoint, or a damaged one: {error}"
+            ) from error
+    if kind not in [f"torchsnap {name}" for name in kinds]:
+        raise FormatError(f"{path}: expected a {kinds[0]}, but this is a {kind}")
+    if version > FORMAT_VERSION:
+        raise FormatError(f"{path}: format version {version} needs a newer torchsnap")
+    return header, arrays
+
+
+def _name_of(module: nn.Module, known: Mapping[str, type]) -> str:
+    for name, kind in known.items():
+        if type(module) is kind:
+            return name
+    raise ValueError(
+        f"a checkpoint holds no code, so it cannot hold a {type(module).__name__}; export it instead"
+    )
+
+
+def describe_descriptor(descriptor: Descriptor) -> dict[str, Any]:
+    """Plain data from which `build_descriptor` makes the same descriptor."""
+    return {"kind": _name_of(descriptor, _DESCRIPTORS), **descriptor._settings()}
+
+
+def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
+    """The inverse of `describe_descriptor`."""
+    settings = dict(description)
+    kind = _DESCRIPTORS[settings.pop("kind")]
+    if kind is ACEDescriptor:
+        return ACEDescriptor._from_model(
+            AceModel.from_data(settings["model"]), settings["as_densities"]
+        )
+    return kind(**settings)
+
+
+def describe_potential(potential: Potential) -> dict[str, Any]:
+    """All of a potential but its `state_dict`."""
+    model: dict[str, Any] = {"kind": _name_of(potential.model, _MODELS)}
+    if isinstance(potential.model, MLP):
+        activations, widths = zip(*potential.model._layer_list(), strict=True)
+        model.update(hidden=list(widths[:-1]), activation=list(activations))
+    descriptor = describe_descriptor(potential.descriptor)
+    if trainable := [name for name, _ in potential.descriptor.named_parameters()]:
+        descriptor["trainable"] = trainable
+    zbl = None if potential.zbl is None else potential.zbl._settings()
+    return {"descriptor": descriptor, "model": model, "zbl": zbl}
+
+
+def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
+    """Writes a potential or a descriptor."""
+    if isinstance(module, Potential):
+        write_archive(path, "potential", describe_potential(module), module.state_dict())
+    else:
+        write_archive(path, "descriptor", {"descriptor": describe_descriptor(module)}, {})
+
+
+def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> Potential:
+    descriptor, zbl = build_descriptor(header["descriptor"]), header["zbl"]
+    assert isinstance(descriptor, AtomDescriptor), "its descriptor cannot carry a potential"
+    if zbl is not None:
+        charges = {(a, b): (first, second) for a, b, first, second in zbl["charges"]}
+        zbl = ZBL(descriptor.elements, zbl["inner"], zbl["outer"], charges)
+    settings = dict(header["model"])
+    kind = _MODELS[settings.pop("kind")]
+    if kind is DensityEmbedding and isinstance(descriptor, ACEDescriptor):
+        return embedded_potential(descriptor, zbl)
+    with torch.random.fork_rng(devices=[]):
+        potential = Potential(descriptor, kind(descriptor, **settings), zbl)
+    if "_uncertainty.factor" in arrays:
+        potential._uncertainty = Uncertainty(arrays["_uncertainty.factor"])
+    if not all(array.isfinite().all() for array in arrays.values()):
+        raise ValueError("a parameter is NaN or infinite")
+    potential.load_state_dict(arrays)
+    return potential
+
+
+def load_checkpoint(path: FilePath) -> Potential | Descriptor:
+    """Reads what `save_checkpoint` wrote."""
+    header, arrays = read_archive(path, "potential", "descriptor")
+    try:
+        return (
+            _build_potential(header, arrays)
+            if "model" in header
+            else build_descriptor(header["descriptor"])
+        )
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        AssertionError,
+        RuntimeError,
+    ) as error:
+        raise FormatError(f"{path}: the checkpoint is inconsistent: {error}") from error

@@ -1,0 +1,204 @@
+"""Labelled structures, their weights, and batches of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.stress import voigt_6_to_full_3x3_stress
+from torch import Tensor
+
+from .. import _arguments
+from .._structures import Structures, from_ase
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Factors on the residuals of energy (eV/atom), forces (eV/A) and stress (eV/A^3).
+
+    As in FitSNAP they multiply the residual, so they are squared in the loss.
+    """
+
+    energy: float = 50.0
+    forces: float = 1.0
+    stress: float = 5.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if _arguments.real(f"the {name} weight", value) < 0:
+                raise ValueError(f"the {name} weight must not be negative, got {value}")
+
+
+def _label(name: str, value: Any, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (ValueError, TypeError):
+        raise ValueError(f"{name} must be numeric, got {str(value)[:40]!r}") from None
+    if array.shape not in shapes:
+        raise ValueError(f"{name} must have shape {list(shapes[0])}, got {list(array.shape)}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has a NaN or infinite value")
+    return array
+
+
+@dataclass
+class Sample:
+    """One structure and whichever labels it has, in ASE's units and signs.
+
+    `weights`, if set, goes before those of its group.
+    """
+
+    atoms: Atoms
+    energy: float | None = None
+    forces: np.ndarray | None = None
+    stress: np.ndarray | None = None  # [3, 3]; Voigt order is accepted
+    group: str = "all"
+    weights: Weights | None = None
+
+    def __post_init__(self) -> None:
+        count = len(self.atoms)
+        if count == 0:
+            raise ValueError("the structure has no atoms")
+        _label("positions", self.atoms.positions, [(count, 3)])
+        if self.energy is not None:
+            self.energy = _label("the energy", self.energy, [(), (1,)]).item()
+        if self.forces is not None:
+            self.forces = _label("the forces", self.forces, [(count, 3)])
+        if self.stress is not None:
+            stress = _label("the stress", self.stress, [(3, 3), (6,), (9,)])
+            self.stress = (
+                voigt_6_to_full_3x3_stress(stress) if stress.size == 6 else stress.reshape(3, 3)
+            )
+            if self.atoms.cell.volume == 0:
+                self.stress = None
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Where an `ase.Atoms` keeps its labels: in `info`, `arrays` or its calculator's results."""
+
+    energy: str = "energy"
+    forces: str = "forces"
+    stress: str = "stress"
+    group: str = "group"
+
+    def sample(self, atoms: Atoms, default_group: str = "all") -> Sample:
+        found = {**getattr(atoms.calc, "results", {}), **atoms.arrays, **atoms.info}
+        found = {**{key.lower(): value for key, value in found.items()}, **found}
+        group = found.get(self.group, found.get("config_type", default_group))
+        bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        return Sample(
+            bare, found.get(self.energy), found.get(self.forces), found.get(self.stress), str(group)
+        )
+
+
+def as_sample(item: Sample | Atoms) -> Sample:
+    """A sample as it is, or that of an `ase.Atoms` with the usual keys."""
+    if not isinstance(item, Sample | Atoms):
+        raise TypeError(
+            f"data must hold Samples or ase.Atoms, as read_dataset gives; got {type(item).__name__}"
+        )
+    return item if isinstance(item, Sample) else Keys().sample(item)
+
+
+class StructureDataset(torch.utils.data.Dataset[Sample]):
+    """Samples in memory, for a `DataLoader` with `collate_fn=collate`. Takes `ase.Atoms` too."""
+
+    def __init__(self, samples: Iterable[Sample | Atoms]) -> None:
+        self.samples = [as_sample(item) for item in samples]
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> Sample:
+        return self.samples[index]
+
+    def __iter__(self) -> Iterator[Sample]:
+        return iter(self.samples)
+
+    @property
+    def elements(self) -> list[str]:
+        """The symbols that occur, in alphabetical order."""
+        return sorted({symbol for sample in self for symbol in sample.atoms.symbols.species()})
+
+
+class Batch(NamedTuple):
+    """Structures with their labels. A missing label is zero, and False in its mask [S]."""
+
+    structures: Structures
+    energy: Tensor  # [S]
+    forces: Tensor  # [N, 3]
+    stress: Tensor  # [S, 3, 3]
+    has_energy: Tensor
+    has_forces: Tensor
+    has_stress: Tensor
+    sizes: Tensor  # [S], the number of atoms
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> Batch:
+        """On another device, or with real numbers of another dtype."""
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
+
+        return Batch(Structures(*map(move, self.structures)), *map(move, self[1:]))
+
+
+def collate(samples: Sequence[Sample]) -> Batch:
+    """Joins samples into a float64 batch."""
+    forces = [np.zeros((len(s.atoms), 3)) if s.forces is None else s.forces for s in samples]
+    stress = [np.zeros((3, 3)) if s.stress is None else s.stress for s in samples]
+    masks = torch.tensor([[x is not None for x in (s.energy, s.forces, s.stress)] for s in samples])
+    return Batch(
+        from_ase([sample.atoms for sample in samples]),
+        torch.tensor([sample.energy or 0.0 for sample in samples], dtype=torch.float64),
+        torch.from_numpy(np.concatenate(forces)),
+        torch.from_numpy(np.stack(stress)),
+        masks[:, 0],
+        masks[:, 1],
+        masks[:, 2],
+        torch.tensor([len(sample.atoms) for sample in samples]),
+    )
+
+
+def weight_table(
+    samples: Sequence[Sample], weights: Weights, by_group: Mapping[str, Weights]
+) -> Tensor:
+    """The weights [S, 3] of energy, forces and stress; zero for a missing label."""
+    rows = []
+    for sample in samples:
+        own = sample.weights or by_group.get(sample.group, weights)
+        pairs = (
+            (sample.energy, own.energy),
+            (sample.forces, own.forces),
+            (sample.stress, own.stress),
+        )
+        rows.append([0.0 if label is None else weight for label, weight in pairs])
+    return torch.tensor(rows, dtype=torch.float64).view(-1, 3)
+
+
+def check_groups(by_group: Mapping[str, Weights], groups: set[str]) -> None:
+    """A weight for a group that is not in the data is most likely a misspelling."""
+    if unknown := sorted(set(by_group) - groups):
+        raise ValueError(
+            f"group_weights names {unknown}, but the data has the groups {sorted(groups)}"
+        )
+
+
+def batches_of(samples: Iterable[Sample], atoms: int) -> Iterator[list[Sample]]:
+    """Consecutive samples with at most so many atoms, or a single larger one."""
+    batch: list[Sample] = []
+    size = 0
+    for sample in samples:
+        if batch and size + len(sample.atoms) > atoms:
+            yield batch
+            batch, size = [], 0
+        batch.append(sample)
+        size += len(sample.atoms)
+    if batch:
+        yield batch
