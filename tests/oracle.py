@@ -2,6 +2,9 @@
 
 import ctypes
 import importlib.util
+import itertools
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -67,7 +70,7 @@ class Lammps:
 
     def __init__(self, atoms: Atoms, elements, pair, neighbor="0.3 nsq"):
         self.count = len(atoms)
-        self.volume = atoms.cell.volume
+        self._names = itertools.count()
         self.engine = start()
         self.do(*box_commands(atoms, elements))
         types = [elements.index(symbol) + 1 for symbol in atoms.get_chemical_symbols()]
@@ -92,6 +95,9 @@ class Lammps:
         ids = self.engine.numpy.extract_atom("id")[: self.count]
         return np.array(rows[: self.count])[np.argsort(ids)]
 
+    def per_atom(self, name):
+        return self._by_id(self.engine.numpy.extract_atom(name))
+
     def read(self, name, kind):
         """The array of a compute: 0 is global, 1 per atom, 2 local."""
         if kind != 1:
@@ -101,16 +107,13 @@ class Lammps:
         return self._by_id(np.ctypeslib.as_array(first, (self.count, columns)))
 
     def compute(self, definition, kind=1, group="all"):
-        self.do(f"compute it {group} {definition}")
-        self.do(f"thermo_style custom step pe {'c_it[1][1]' if kind == 0 else ''}", "run 0")
-        array = self.read("it", kind)
-        self.do("thermo_style custom step pe", "uncompute it")
+        # Some computes leave helpers named after them, so each gets a new name.
+        name = f"it{next(self._names)}"
+        self.do(f"compute {name} {group} {definition}")
+        self.do(f"thermo_style custom step pe {f'c_{name}[1][1]' if kind == 0 else ''}", "run 0")
+        array = self.read(name, kind)
+        self.do("thermo_style custom step pe", f"uncompute {name}")
         return array
-
-    def state(self):
-        """Positions, energy and pressure as they stand, after a run."""
-        positions = self._by_id(self.engine.numpy.extract_atom("x"))
-        return positions, self.engine.get_thermo("pe"), self.engine.get_thermo("press")
 
     def evaluate(self):
         """Energy, per-atom energies, forces and stress, in ASE's conventions."""
@@ -125,7 +128,7 @@ class Lammps:
         return {
             "energy": np.array([self.engine.get_thermo("pe")]),
             "energies": self._by_id(self.engine.numpy.extract_compute("each", 1, 1)),
-            "forces": self._by_id(self.engine.numpy.extract_atom("f")),
+            "forces": self.per_atom("f"),
             "stress": -np.array([[[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]]) / BAR,
         }
 
@@ -133,3 +136,23 @@ class Lammps:
 def included(name):
     """The commands that set up a potential which the lammps package ships."""
     return [f"shell putenv LAMMPS_POTENTIALS={POTENTIALS}", f"include {POTENTIALS / name}"]
+
+
+def run_program(commands, folder, ranks=1, env=None, check=True, timeout=600):
+    """Runs the lmp program on a script, under MPI."""
+    Path(folder, "in.lammps").write_text("\n".join(commands) + "\n")
+    tools = Path(sys.prefix, "bin")
+    launcher = [tools / "mpiexec", "-launcher", "fork", "-hosts", "127.0.0.1", "-n", str(ranks)] * (
+        ranks > 1
+    )
+    done = subprocess.run(
+        [*launcher, tools / "lmp", "-in", "in.lammps", "-log", "none", "-nocite"],
+        cwd=folder,
+        env=env or os.environ,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done

@@ -83,4 +83,4 @@ def sum_by_centre(values: Tensor, centres: Tensor, graph: Graph) -> Tensor:
 def safe_lengths(vectors: Tensor) -> Tensor:
     """Edge lengths, with finite derivatives. A coincident pair gets a length past any cutoff."""
     squares = (vectors * vectors).sum(1)
-    return torch.where(squares > 1e-20, squares, 1e12).sqrt()
+    return torch.where(squares <= 1e-20, 1e12, squares).sqrt()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import resource
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -33,11 +34,10 @@ class JacobianBlock:
 
 def require_memory(what: str, entries: int, advice: str) -> None:
     """Refuses a float64 array that would take more than half the memory this process may use."""
-    import resource
-
     available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    available = available if limit == resource.RLIM_INFINITY else min(available, limit)
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        limit = resource.getrlimit(kind)[0]
+        available = available if limit == resource.RLIM_INFINITY else min(available, limit)
     if 8 * entries > available / 2:
         raise MemoryError(
             f"{what} would take {8 * entries / 1e9:.3g} GB, more than half of the "

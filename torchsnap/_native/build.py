@@ -11,7 +11,7 @@ import os
 import platform
 import shlex
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 
 import torch
@@ -85,15 +85,16 @@ class Plan:
             raise BuildError(f"the build in {self.folder} failed:\n{done.stdout}{done.stderr}")
 
 
-def add_cpu_kernels(plan: Plan, csrc: Path, flags: Sequence[str] = _KERNEL_FLAGS) -> list[str]:
-    """The objects of `core/` and `cpu/`, in link order."""
-    command = [*plan.compiler, *COMMON_FLAGS, f"-I{csrc}", *flags]
+def add_cpu_kernels(
+    plan: Plan, csrc: Path, command: Sequence[str], widths: Container[int] = _SIMD_FLAGS
+) -> list[str]:
+    """The objects of `core/` and `cpu/` in link order, with descriptors for these SIMD widths."""
     plain = [*sorted(csrc.glob("core/*.cpp")), csrc / "cpu/backend.cpp"]
     objects = [plan.compile(source, command) for source in plain]
     for size, extra in _SIMD_FLAGS.items():
         simd = [*command, *extra, f"-DTS_SIMD_BYTES={size}"]
         objects.append(plan.compile(csrc / "cpu/edge_lists.cpp", simd, f"_{size}"))
-        for real in ("float", "double"):
+        for real in ("float", "double") if size in widths else ():
             source = csrc / "cpu/descriptors.cpp"
             objects.append(plan.compile(source, [*simd, f"-DTS_REAL={real}"], f"_{size}_{real}"))
     return objects
@@ -130,10 +131,13 @@ def fingerprint(csrc: Path) -> str:
 def build_library(csrc: Path, folder: Path, cuda: Cuda | None, kernels: Path | None = None) -> Path:
     """Builds the library in `folder`. `kernels` is a CPU kernel archive of the same sources."""
     plan = Plan(folder)
-    archive = kernels or plan.archive(KERNEL_ARCHIVE, add_cpu_kernels(plan, csrc))
+    common = [*plan.compiler, *COMMON_FLAGS, f"-I{csrc}"]
+    archive = kernels or plan.archive(
+        KERNEL_ARCHIVE, add_cpu_kernels(plan, csrc, [*common, *_KERNEL_FLAGS])
+    )
     compiling, linking = torch_flags()
     # at::parallel_for is serial without OpenMP.
-    command = [*plan.compiler, *COMMON_FLAGS, "-O2", "-fopenmp", f"-I{csrc}", *compiling]
+    command = [*common, "-O2", "-fopenmp", *compiling]
     objects = []
     if cuda is not None:
         nvcc = [cuda.nvcc, "-std=c++20", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden"]

@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Optional
 
 import torch
 from metatensor.torch import Labels, TensorBlock, TensorMap
@@ -48,7 +49,7 @@ class _Wrapper(nn.Module):
         self,
         systems: list[System],
         outputs: dict[str, ModelOutput],
-        selected_atoms: Labels | None = None,
+        selected_atoms: Optional[Labels] = None,  # noqa: UP045 (a script class has no |)
     ) -> dict[str, TensorMap]:
         results: dict[str, TensorMap] = {}
         if "energy" not in outputs:

@@ -1,0 +1,91 @@
+"""ACE against a stated baseline, since PyPI's LAMMPS has no PACE.
+
+PACE's times were measured elsewhere, side by side with `pair_style snap` and Ta06A on case Ta, and
+are kept as multiples of that time per atom. That unit is timed here.
+"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+import torchsnap as ts
+from tests.oracle import POTENTIALS
+
+from .cases import pair_snap, rattled
+from .timing import Figure, Work, race, require_equal, versus
+
+_PACE = {"descriptors": 0.89, "array": 1.58, "ridge": 0.52, "copper": 2.93}
+
+
+def _check(module: ts.ACEDescriptor | ts.Potential, values: Path, device: str) -> None:
+    """Against PACE's stored values, if they are beside the file."""
+    if values.exists():
+        data = np.load(values)
+        atoms = Atoms(
+            **{key: data[f"triclinic/{key}"] for key in ("numbers", "positions", "cell", "pbc")}
+        )
+        result = module(*ts.from_ase(atoms, device=device))
+        key = "forces" if isinstance(result, dict) else "descriptors"
+        require_equal(
+            result[key] if isinstance(result, dict) else result, data[f"triclinic/{key}"], 1e-9
+        )
+
+
+def ace(options: Namespace) -> Iterator[Figure]:
+    tantalum, copper = rattled("Ta", "bcc", 3.316, 10), rattled("Cu", "fcc", 3.6, 8)
+    structures = ts.from_ase(tantalum, device=options.device)
+    potential = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace").to(options.device)
+    cases: list[tuple[str, str, int, float, Work]] = [
+        (
+            "ACE energy and forces, Cu-PBE",
+            "copper",
+            len(copper),
+            4,
+            partial(potential, *ts.from_ase(copper, device=options.device)),
+        )
+    ]
+    if folder := options.ace_files:
+        descriptor = ts.ACEDescriptor.from_file(folder / "Ta_coupling_coefficients.yace").to(
+            options.device
+        )
+        ridge = ts.load(folder / "Ta_ridge_pot.yace").to(options.device)
+        for module, name in (
+            (descriptor, "Ta_coupling_coefficients"),
+            (ridge, "Ta_ridge_pot"),
+            (potential, "Cu-PBE-core-rep"),
+        ):
+            _check(module, folder / f"{name}.npz", options.device)
+        cases += [
+            (
+                "ACE energy and forces, `Ta_ridge_pot`",
+                "ridge",
+                2000,
+                4,
+                partial(ridge, *structures),
+            ),
+            (
+                "ACE descriptors, Ta coupling file",
+                "descriptors",
+                2000,
+                15,
+                partial(descriptor, *structures),
+            ),
+            (
+                "`computes.pace`, Ta coupling file",
+                "array",
+                2000,
+                8,
+                partial(ts.computes.pace, descriptor, tantalum),
+            ),
+        ]
+    unit, *times = race(
+        options.rounds, pair_snap(tantalum, "Ta06A", ["Ta"])[0], *(case[-1] for case in cases)
+    )
+    for (name, key, count, target, _), ours in zip(cases, times, strict=True):
+        yield versus(name, ours, _PACE[key] * unit / 2000 * count, count, "PACE (stated)", target)

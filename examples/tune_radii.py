@@ -1,0 +1,27 @@
+"""Tunes SNAP's radii and weights by gradient descent, refitting the coefficients at each step."""
+
+import torch
+from emt_data import alloys
+
+import torchsnap as ts
+
+frames = alloys(20)
+labels = ts.fitting.collate(ts.fitting.StructureDataset(frames).samples)
+snap = ts.SNAPDescriptor(["Cu", "Au"], rcutfac=4.4, twojmax=4, trainable=True)
+optimizer = torch.optim.Adam(
+    [{"params": snap.radii, "lr": 0.003}, {"params": snap.weights, "lr": 0.03}]
+)
+weights = ts.fitting.Weights(energy=10, forces=1, stress=0)
+
+for step in range(31):
+    # The coefficients are at their optimum, so holding them fixed gives the true gradient.
+    outputs = ts.fitting.fit_linear(snap, frames, weights=weights).potential(*labels.structures)
+    loss = (weights.energy * (outputs["energy"] - labels.energy) / labels.sizes).square().sum()
+    loss = (loss + (outputs["forces"] - labels.forces).square().sum()) / labels.forces.numel()
+    if step % 10 == 0:
+        print(
+            f"step {step:2}: loss {loss:.5f}, radii {snap.radii.detach().numpy()}, weights {snap.weights.detach().numpy()}"
+        )
+    optimizer.zero_grad()
+    loss.backward()
+    optimizer.step()

@@ -1,0 +1,67 @@
+import ctypes
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchsnap._native import loader
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the tests marked `kernels` run")
+    parser.addoption("--backend", help="a library from tests/native to run CPU tensors through")
+
+
+def pytest_configure(config):
+    config.backend = None
+    if path := config.getoption("--backend"):
+        config.backend = ctypes.CDLL(path)
+        config.backend.backend.restype = ctypes.c_void_p
+        loader.library().torchsnap_substitute_backend(ctypes.c_void_p(config.backend.backend()))
+        if hasattr(config.backend, "emulate_device"):
+            # An A100's shared memory, and so small a cache that every group is a chunk of its own.
+            config.backend.emulate_device(2, 163 * 1024, 1024, 0)
+
+
+@pytest.fixture(autouse=True)
+def _repeatable():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture
+def each_code_path(request, device):
+    """Iterating over it switches through the instruction sets, where the CPU's kernels are in use."""
+    backend, names = request.config.backend, loader.instruction_sets()
+    if device.type != "cpu" or hasattr(backend, "emulate_device"):
+        names = names[-1:]
+
+    def switch():
+        for name in names:
+            loader.use_instruction_set(name)
+            if hasattr(backend, "use_instruction_set"):
+                backend.use_instruction_set(names.index(name))
+            yield name
+
+    yield switch
+    loader.use_instruction_set(names[-1])
+
+
+def _needs(variable, what):
+    if not os.environ.get(variable):
+        reason = f"set {variable} to {what}"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def public():
+    return _needs(
+        "TORCHSNAP_PUBLIC_DATA", "a folder with FitSNAP's and mlearn's data (docs/architecture.md)"
+    )
