@@ -1,10 +1,13 @@
 """A potential as a metatomic model. Importing this file needs the `metatomic` extra."""
 
+# metatomic checks the signature of `forward` against typing's own spellings.
+# ruff: noqa: UP006, UP035, UP045
+
 import os
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Optional
+from typing import Dict, List, Optional
 
 import torch
 from metatensor.torch import Labels, TensorBlock, TensorMap
@@ -47,10 +50,10 @@ class _Wrapper(nn.Module):
 
     def forward(
         self,
-        systems: list[System],
-        outputs: dict[str, ModelOutput],
-        selected_atoms: Optional[Labels] = None,  # noqa: UP045 (a script class has no |)
-    ) -> dict[str, TensorMap]:
+        systems: List[System],
+        outputs: Dict[str, ModelOutput],
+        selected_atoms: Optional[Labels] = None,
+    ) -> Dict[str, TensorMap]:
         results: dict[str, TensorMap] = {}
         if "energy" not in outputs:
             return results

@@ -1,0 +1,68 @@
+# Each target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+CUDA_TORCH ?= torch==2.14.1
+BIN := .venv/bin
+NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
+OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.h \
+	tests/native/*.cpp tests/native/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
+
+.PHONY: demo test lint test-cuda-build test-install test-cluster fuzz benchmark
+
+demo: .venv/installed
+	$(BIN)/python examples/demo.py
+
+test: .venv/extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+lint: .venv/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(OUR_CPP)
+	ls csrc/core/*.cpp csrc/cpu/*.cpp | xargs -P 2 -I {} $(BIN)/clang-tidy --quiet {} -- -std=c++20 -Icsrc
+
+# Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
+test-cuda-build: .venv/extra-test .venv-cuda/ready
+	rm -rf build/wheel
+	test -d build/cuda || cp -a build/native build/cuda
+	TORCHSNAP_CUDA=1 TORCHSNAP_BUILD_DIR=build/cuda TORCH_CUDA_ARCH_LIST="7.5;8.0;9.0;10.0" \
+		.venv-cuda/bin/pip wheel -q --no-build-isolation --no-deps -w build/wheel .
+	.venv-cuda/bin/pip install -q --force-reinstall --no-deps build/wheel/*.whl
+	$(BIN)/python -m pytest -n 2 tests/packaging/check_cuda_wheel.py
+
+# Each way of installing, with pip's isolated build. It takes about half an hour.
+test-install: .venv/extra-test
+	TORCH="$(TORCH)" $(BIN)/python -m pytest tests/packaging/check_install.py $(ARGS)
+
+# torch-cluster compiles for about a quarter of an hour.
+test-cluster: .venv/extra-test
+	$(BIN)/pip install -q --no-build-isolation torch-cluster
+	$(BIN)/python -m pytest tests/packaging/check_torch_cluster.py
+
+fuzz: .venv/extra-test
+	$(BIN)/pip install -q atheris
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+benchmark: .venv/extra-test
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/ready:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --upgrade pip "setuptools>=77" ninja "$(TORCH)"
+	touch $@
+
+.venv/installed: .venv/ready $(NATIVE)
+	@echo "Compiling torchsnap; this takes a few minutes."
+	$(BIN)/pip install -q --no-build-isolation -e .
+	touch $@
+
+.venv/extra-%: .venv/installed
+	$(BIN)/pip install -q --no-build-isolation -e ".[$*]"
+	touch $@
+
+.venv-cuda/ready:
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/pip install -q --no-compile "setuptools>=77" "$(CUDA_TORCH)" \
+		ase filelock ninja pyyaml tqdm pytest vesin sympy "lammps[mpi]==2025.7.22.4.0"
+	touch $@
