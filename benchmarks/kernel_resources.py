@@ -71,7 +71,9 @@ def main() -> int:
         reports = list(pool.map(compile_report, *zip(*builds, strict=True)))
 
     print(
-        "| GPU | kernel | registers | spilled bytes | stack bytes | shared kB | occupancy |\n|---|---|---|---|---|---|---|"
+        "| GPU | kernel | registers | spilled bytes | stack bytes | shared kB | occupancy |\n"
+        + "|---" * 7
+        + "|"
     )
     hot, faults = 0, 0
     for (_, architecture, real), report in zip(builds, reports, strict=True):

@@ -135,15 +135,14 @@ def scaling(options: Namespace) -> Iterator[Figure]:
     batch = ts.from_ase([tungsten(2, seed) for seed in range(125)], device=options.device)
     require_equal(snap(*single), snap(*double).cpu().numpy(), 1e-4)
 
-    def with_threads(count: int) -> None:
-        torch.set_num_threads(count)
-        snap(*double)
-        torch.set_num_threads(1)
-
     works = [partial(snap, *structures) for structures in (double, single, batch)]
-    base, halved, batched, threaded = race(
-        10 * options.rounds, *works, partial(with_threads, 2), seconds=0.1
-    )
+    rounds = []
+    for _ in range(10 * options.rounds):
+        torch.set_num_threads(2)
+        on_two = race(1, works[0], seconds=0.15)
+        torch.set_num_threads(1)
+        rounds.append([*race(1, *works, seconds=0.15), *on_two])
+    base, halved, batched, threaded = map(min, zip(*rounds, strict=True))
     yield versus("descriptors in float32", halved, base, 2000, "float64", 1.7)
     yield versus("descriptors on two threads", threaded, base, 2000, "one thread", 1.7)
     yield Figure(

@@ -12,8 +12,23 @@ from .helpers import DATA, ROOT, crystal
 from .oracle import POTENTIALS
 from .processes import python
 
-DUMP = "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n2\nITEM: BOX BOUNDS xy xz yz pp pp ff\n0 4 0.5\n0 4 0\n0 4 0\nITEM: ATOMS id type xs ys zs\n2 1 0 0 0\n1 2 0.5 0.5 0.5\n"
-JSON = '#\n{"Dataset": {"Data": [{"AtomTypes": ["W"], "Lattice": [[3,0,0],[0,3,0],[0,0,3]], "Positions": [[0,0,0]], "Energy": 1, "Forces": [[0,0,0]], "Stress": [1,2,3,4,5,6]}], "StressStyle": "bar"}}'
+DUMP = """ITEM: TIMESTEP
+0
+ITEM: NUMBER OF ATOMS
+2
+ITEM: BOX BOUNDS xy xz yz pp pp ff
+0 4 0.5
+0 4 0
+0 4 0
+ITEM: ATOMS id type xs ys zs
+2 1 0 0 0
+1 2 0.5 0.5 0.5
+"""
+JSON = """# a comment
+{"Dataset": {"StressStyle": "bar", "Data": [{
+"AtomTypes": ["W"], "Lattice": [[3,0,0],[0,3,0],[0,0,3]], "Positions": [[0,0,0]],
+"Energy": 1, "Forces": [[0,0,0]], "Stress": [1,2,3,4,5,6]}]}}
+"""
 
 
 def seeds(folder):
@@ -42,7 +57,13 @@ def seeds(folder):
 
 def parse(path):
     from torchsnap._ace.descriptor import read_model
-    from torchsnap._formats import fitsnap_input, pair_commands, snap_coefficients, snap_settings, text
+    from torchsnap._formats import (
+        fitsnap_input,
+        pair_commands,
+        snap_coefficients,
+        snap_settings,
+        text,
+    )
     from torchsnap._trajectories.opening import open_trajectory
     from torchsnap.fitting import _readers
 
@@ -53,7 +74,9 @@ def parse(path):
     {
         ".snapcoeff": lambda: snap_coefficients.read_snapcoeff(path),
         ".model": lambda: snap_coefficients.read_mliap_model(path),
-        ".snapparam": lambda: snap_settings.read_snap_pair(POTENTIALS / "Ta06A.snapcoeff", path, None),
+        ".snapparam": lambda: snap_settings.read_snap_pair(
+            POTENTIALS / "Ta06A.snapcoeff", path, None
+        ),
         ".descriptor": lambda: snap_settings.read_mliap_descriptor(path, None),
         ".compute": lambda: snap_settings.parse_compute(text.read_text(path), 1),
         ".snap": lambda: pair_commands.read_pair_setup(text.read_lines(path)).zbl_charges(["Ta"]),
@@ -67,10 +90,16 @@ def parse(path):
 def fuzz(folder, name, seconds):
     import atheris
 
-    for module in [name for name in sys.modules if name.startswith(("torchsnap._formats.", "torchsnap._trajectories."))]:
+    for module in [
+        name
+        for name in sys.modules
+        if name.startswith(("torchsnap._formats.", "torchsnap._trajectories."))
+    ]:
         for value in vars(importlib.import_module(module)).values():
             for function in vars(value).values() if isinstance(value, type) else [value]:
-                if getattr(function, "__module__", None) == module and hasattr(function, "__code__"):
+                if getattr(function, "__module__", None) == module and hasattr(
+                    function, "__code__"
+                ):
                     atheris.instrument_func(function)
 
     def one_input(data):
@@ -94,9 +123,23 @@ def main(seconds="20", *names):
         if name in names or not names:
             (folder / f"{name}.corpus").mkdir(exist_ok=True)
             (folder / f"{name}.corpus/seed").write_text(seed)
-            done = python("-m", "tests.fuzz", "--worker", name, seconds, check=False, cwd=ROOT, errors="replace", timeout=None)
+            done = python(
+                "-m",
+                "tests.fuzz",
+                "--worker",
+                name,
+                seconds,
+                check=False,
+                cwd=ROOT,
+                errors="replace",
+                timeout=None,
+            )
             faults += done.returncode != 0
-            print(name, done.stdout[-1500:] if done.returncode else done.stderr.splitlines()[-1], flush=True)
+            print(
+                name,
+                done.stdout[-1500:] if done.returncode else done.stderr.splitlines()[-1],
+                flush=True,
+            )
     return faults
 
 

@@ -42,7 +42,9 @@ def test_page(page, tmp_path):
         if language == "python":
             exec(code, names)
         # The plugin and FitSNAP's example have tests of their own.
-        for line in re.findall(r"(?m)^torchsnap (?!build-plugin|fit Ta-example)(.*)", code.replace("\\\n", "")):
+        for line in re.findall(
+            r"(?m)^torchsnap (?!build-plugin|fit Ta-example)(.*)", code.replace("\\\n", "")
+        ):
             assert command(*shlex.split(line, comments=True)) == 0, line
 
 
@@ -56,13 +58,18 @@ def test_demo(monkeypatch, capsys):
 
 
 def test_linear_fit(monkeypatch, capsys, tmp_path):
-    usual, compressed = map(float, re.findall(r": (\S+) eV", run_example("linear_fit", monkeypatch, capsys)[1]))
+    usual, compressed = map(
+        float, re.findall(r": (\S+) eV", run_example("linear_fit", monkeypatch, capsys)[1])
+    )
     assert compressed > 5 * usual and (tmp_path / "CuAu.yace").exists()
 
 
 @pytest.mark.parametrize("name", ["network", "tune_radii"])
 def test_training_examples_learn(name, monkeypatch, capsys):
-    losses = [float(loss) for loss in re.findall(r"loss ([\d.]+)", run_example(name, monkeypatch, capsys)[1])]
+    losses = [
+        float(loss)
+        for loss in re.findall(r"loss ([\d.]+)", run_example(name, monkeypatch, capsys)[1])
+    ]
     assert losses[-1] < 0.5 * losses[0]
 
 

@@ -164,16 +164,16 @@ def test_network_training_lowers_the_error_and_keeps_the_best_epoch():
     potential = ts.Potential(ace, ts.models.MLP(ace, hidden=[16]))
     history = fitting.fit_network(
         potential,
-        FRAMES[:24],
-        validation=FRAMES[24:],
+        FRAMES[6:],
+        validation=FRAMES[:6],
         weights=Weights(0, 1, 0),
         epochs=25,
         learning_rate=0.02,
     )
     best = min(epoch["validation"] for epoch in history)
-    assert fitting.errors(potential, FRAMES[24:]).rmse("forces") ** 2 == pytest.approx(best)
-    assert best < 0.2 * np.mean(np.concatenate([atoms.get_forces() for atoms in FRAMES[24:]]) ** 2)
-    structures = ts.from_ase(FRAMES[:24])
+    assert fitting.errors(potential, FRAMES[:6]).rmse("forces") ** 2 == pytest.approx(best)
+    assert best < 0.2 * np.mean(np.concatenate([atoms.get_forces() for atoms in FRAMES[:6]]) ** 2)
+    structures = ts.from_ase(FRAMES[6:])
     inputs = ((ace(*structures) - potential.model.offset[0]) / potential.model.scale[0])[
         structures.numbers == 29
     ]
@@ -206,7 +206,8 @@ def test_other_keys_and_a_dataloader(tmp_path):
 
 
 FITSNAP_XYZ = """1
-Lattice = "3.0 0.0 0.0 0.0 3.0 0.0 0.0 0.0 3.0" Properties=species:S:1:pos:R:3:forces:R:3 energy=-1.5 stress="{0} 0.0 0.0 0.0 {0} 0.0 0.0 0.0 {0}"{1}
+Lattice = "3.0 0.0 0.0 0.0 3.0 0.0 0.0 0.0 3.0" Properties=species:S:1:pos:R:3:forces:R:3 \
+energy=-1.5 stress="{0} 0.0 0.0 0.0 {0} 0.0 0.0 0.0 {0}"{1}
 Ta 0.0 0.0 0.0 0.25 0.0 0.5
 """
 

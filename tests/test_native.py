@@ -55,7 +55,10 @@ def test_kernels_under(kind):
     ],
 )
 def test_the_emulator_catches_a_faulty_kernel(mistake, report):
-    program = "import ctypes as c, sys; f = c.CDLL(sys.argv[1]).run_reversal; f.restype = c.c_char_p; print(f(int(sys.argv[2])))"
+    program = """import ctypes, sys
+run = ctypes.CDLL(sys.argv[1]).run_reversal
+run.restype = ctypes.c_char_p
+print(run(int(sys.argv[2])))"""
     done = python(
         "-c",
         program,

@@ -19,7 +19,7 @@ OPS = [
     for name in calls
     if kind == "snap" or "descriptor" in name
 ]
-WITHOUT_GRADIENT = ("neighbors", "neighbor_cutoffs", "descriptor_jacobian")
+WITHOUT_GRADIENT = ("neighbors", "neighbor_cutoffs", "descriptor_jacobian", "jacobian_sums")
 
 
 def arguments_of(kind, name, device):
@@ -55,7 +55,7 @@ def spoiled(argument, tensor):
     """Wrong versions of one argument."""
     yield tensor.unsqueeze(-1)
     yield tensor.to(torch.float16 if tensor.is_floating_point() else torch.int16)
-    if tensor.dim() > 1:
+    if tensor.dim() > 1 and argument != "jacobian":
         yield tensor[:1] if argument == "edge_index" else tensor[..., :2]
     values = [-7, 10**12] if tensor.dtype == torch.int64 and argument != "known" else []
     values += [float("nan"), float("inf")] * (argument in ("edges", "lengths"))

@@ -162,9 +162,8 @@ def test_forces_and_stress_are_derivatives_of_the_energy(potential, batch):
     for context in (torch.no_grad(), torch.inference_mode()):
         with context:
             assert_same_outputs(potential(*batch), outputs, 1e-13)
-            assert_same_outputs(torch.jit.script(potential)(*batch), outputs, 1e-13) if isinstance(
-                context, torch.no_grad
-            ) else None
+    with torch.no_grad():
+        assert_same_outputs(torch.jit.script(potential)(*batch), outputs, 1e-13)
 
 
 def test_every_output_is_differentiable_by_the_parameters(potential, batch):

@@ -17,7 +17,9 @@ PINNED = DATA / "public_surface.txt"
 
 def signature(function):
     found = inspect.signature(function)
-    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    bare = [
+        parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()
+    ]
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 
@@ -27,8 +29,12 @@ def describe(name, value):
             yield from describe(f"{name}.{member}", getattr(value, member))
         return
     yield name + (signature(value) if callable(value) else "")
-    ours = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("torchsnap")]
-    for member in sorted({member for base in ours for member in vars(base) if not member.startswith("_")}):
+    ours = [
+        base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("torchsnap")
+    ]
+    for member in sorted(
+        {member for base in ours for member in vars(base) if not member.startswith("_")}
+    ):
         attribute = getattr(value, member)
         yield f"{name}.{member}{signature(attribute) if inspect.isroutine(attribute) else ''}"
 
@@ -36,8 +42,15 @@ def describe(name, value):
 def surface():
     yield from describe("ts", ts)
     for name, parser in build_parser()._subparsers._group_actions[0].choices.items():
-        yield from (f"torchsnap {name} {' '.join(action.option_strings) or action.metavar}" for action in parser._actions)
-    yield from sorted(str(schema) for schema in torch._C._jit_get_all_schemas() if schema.name.startswith("torchsnap::"))
+        yield from (
+            f"torchsnap {name} {' '.join(action.option_strings) or action.metavar}"
+            for action in parser._actions
+        )
+    yield from sorted(
+        str(schema)
+        for schema in torch._C._jit_get_all_schemas()
+        if schema.name.startswith("torchsnap::")
+    )
 
 
 def test_the_public_surface_is_the_pinned_one():

@@ -84,7 +84,8 @@ def test_fixed_neighbor_count_matches_lammps(options, device):
 
 def test_a_pasted_compute_line_gives_its_numbers(device):
     atoms = crystal()
-    style = "sna/atom 4.6 0.95 3 0.5 0.42 1 -0.7 rmin0 0.1 chem 2 1 0 &\n switchinnerflag 1 sinner 2.7 2.5 dinner 0.4 0.3"
+    style = """sna/atom 4.6 0.95 3 0.5 0.42 1 -0.7 rmin0 0.1 chem 2 1 0 &
+        switchinnerflag 1 sinner 2.7 2.5 dinner 0.4 0.3"""
     with Lammps(atoms, ELEMENTS, 4.6) as lammps:
         expected = lammps.compute(style)
     snap = ts.SNAPDescriptor.from_lammps(f"compute b all {style} # a comment", ELEMENTS).to(device)

@@ -40,11 +40,15 @@ def test_a_store_of_features():
 
     store = zarr.open_group(FOLDER / "features.zarr", mode="r")
     assert store.attrs["complete"] and store["frame_offsets"][:].tolist() == [0, len(ATOMS)]
-    assert_near(build_descriptor(store.attrs["descriptor"])(*STRUCTURES), store["descriptors"][:], 1e-12)
+    assert_near(
+        build_descriptor(store.attrs["descriptor"])(*STRUCTURES), store["descriptors"][:], 1e-12
+    )
 
 
 def test_a_training_state_resumes(tmp_path):
     potential, sample = ts.load(FOLDER / "network.npz"), ts.fitting.Sample(ATOMS, 1.0)
     shutil.copy(FOLDER / "training.npz", tmp_path)
-    history = ts.fitting.fit_network(potential, [sample], epochs=2, checkpoint=tmp_path / "training.npz")
+    history = ts.fitting.fit_network(
+        potential, [sample], epochs=2, checkpoint=tmp_path / "training.npz"
+    )
     assert_near([epoch["training"] for epoch in history], EXPECTED["history"], 1e-9)

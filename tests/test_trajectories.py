@@ -30,7 +30,7 @@ def test_what_ase_writes(name, tmp_path):
     frames = [atoms.copy() for atoms in FRAMES]
     if "cif" not in name:
         frames[1].pbc, frames[2].pbc, frames[2].cell = [True, False, True], False, None
-    ase.io.write(tmp_path / "x".join(["", name.replace("@", "")]), frames)
+    ase.io.write(tmp_path / f"x{name.replace('@', '')}", frames)
     (tmp_path / f"x{name.replace('@', '')}").rename(tmp_path / name)
     assert_features_of(ts.featurize(tmp_path / name, SNAP), frames)
     assert_features_of(

@@ -92,6 +92,15 @@ def _(gradient: Tensor, atoms: int, structures: int, *rest: Any) -> tuple[Tensor
     )
 
 
+@_fake("jacobian_sums")
+def _(jacobian: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    _, offsets, _, rows, _ = rest
+    features = jacobian.shape[2]
+    return jacobian.new_empty(offsets.shape[0] - 1, 9, features), jacobian.new_empty(
+        rows, 3, features
+    )
+
+
 @_fake("descriptor")
 def _(edges: Tensor, *rest: Any) -> Tensor:
     return _by_centre(edges, rest)

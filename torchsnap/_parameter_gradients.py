@@ -51,15 +51,16 @@ def _accumulate(
     potential: Potential, structure: Structures, count: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     found = potential.descriptor._search(*structure)
-    offsets, types = found.graph.offsets.tolist(), found.graph.atom_types
+    types = found.graph.atom_types
     zeros = structure.positions.new_zeros
     energy, forces, virial = zeros(1, count), zeros(len(types), 3, count), zeros(6, count)
     for block in jacobian_blocks(potential.descriptor, found):
         strains = edge_virials(block, block.vectors)
-        first_edge = offsets[block.atoms.start]
-        for atom, features in enumerate(block.features, block.atoms.start):
+        offsets = block.offsets.tolist()
+        for own, features in enumerate(block.features):
+            atom = block.atoms.start + own
             gradients = _of_one_atom(potential, features.unsqueeze(0), types[atom : atom + 1])
-            edges = slice(offsets[atom] - first_edge, offsets[atom + 1] - first_edge)
+            edges = slice(offsets[own], offsets[own + 1])
             by_edge = block.slopes[edges] @ gradients[1:]
             energy += gradients[0]
             forces[atom] += by_edge.sum(0)

@@ -40,7 +40,7 @@ class Uncertainty(Float64Module):
 
 def _takes_types(model: nn.Module) -> bool:
     if isinstance(model, torch.jit.ScriptModule):
-        return len(model.forward.schema.arguments) > 2
+        return len(model._c._get_method("forward").schema.arguments) > 2
     return any(
         parameter.name == "types" or parameter.default is parameter.empty
         for parameter in list(inspect.signature(model.forward).parameters.values())[1:2]

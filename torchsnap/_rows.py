@@ -26,6 +26,7 @@ class JacobianBlock:
 
     atoms: slice
     features: Tensor  # [centres, K]
+    offsets: Tensor  # [centres + 1], into the arrays below
     centres: Tensor  # [E], counted in the whole batch
     neighbors: Tensor  # [E]
     vectors: Tensor  # [E, 3]
@@ -64,7 +65,7 @@ def jacobian_blocks(
     offsets = graph.offsets.tolist()
     count = len(offsets) - 1
     per_centre = 24 * _width(descriptor, quadratic) * max(1, offsets[-1] // max(count, 1))
-    budget = 256 << 20 if vectors.is_cuda else (3 << 20) * torch.get_num_threads()
+    budget = 256 << 20 if vectors.is_cuda else (6 << 20) * torch.get_num_threads()
     step = max(1, budget // per_centre // 16) * 16
     for first in range(0, count, step):
         atoms = slice(first, min(first + step, count))
@@ -85,7 +86,9 @@ def jacobian_blocks(
         if group is not None:
             features *= group[atoms, None]
             slopes *= group[centres, None, None]
-        yield JacobianBlock(atoms, features, centres, part.neighbors, vectors[edges], slopes)
+        yield JacobianBlock(
+            atoms, features, part.offsets, centres, part.neighbors, vectors[edges], slopes
+        )
 
 
 @dataclass
@@ -120,27 +123,18 @@ def linear_rows(
     types, vectors = found.graph.atom_types, found.vectors
     atoms, kinds, width = len(types), len(descriptor.elements), _width(descriptor, quadratic)
     features = vectors.new_empty(atoms, width)
-    forces = vectors.new_zeros(atoms * kinds, 3 * width)
-    virials = vectors.new_zeros(len(structures.cell), kinds * 3, 3 * width)
+    forces = vectors.new_zeros(atoms * kinds, 3, width)
+    virials = vectors.new_zeros(len(structures.cell) * kinds, 6, width)
+    own_rows = torch.arange(atoms, device=types.device) * kinds + types
+    virial_rows = structures.batch * kinds + types
     for block in jacobian_blocks(descriptor, found, group, quadratic):
         features[block.atoms] = block.features
-        slopes, own = block.slopes.view(-1, 3 * width), types[block.centres]
-        forces.index_add_(0, block.centres * kinds + own, slopes)
-        forces.index_add_(0, block.neighbors * kinds + own, slopes, alpha=-1)
-        # Each run of edges of one structure gives its virial in one matrix product.
-        arms = (
-            torch.nn.functional.one_hot(own, kinds).unsqueeze(2) * block.vectors.unsqueeze(1)
-        ).flatten(1)
-        owners, counts = structures.batch[block.centres].unique_consecutive(return_counts=True)
-        runs = counts.tolist()
-        for owner, left, right in zip(
-            owners.tolist(), arms.split(runs), slopes.split(runs), strict=True
-        ):
-            virials[owner].addmm_(left.t(), right, alpha=-1)
-    by_pair = virials.view(-1, kinds, 3, 3, width)[:, :, VOIGT[0], VOIGT[1]]
-    return Rows(
-        features,
-        types,
-        forces.view(atoms, kinds, 3, width).transpose(1, 2),
-        by_pair.transpose(1, 2),
-    )
+        rows, targets = (block.neighbors * kinds + types[block.centres]).unique(return_inverse=True)
+        by_centre, by_neighbor = torch.ops.torchsnap.jacobian_sums(
+            block.slopes, block.vectors, block.offsets, targets, len(rows), False
+        )
+        forces.index_add_(0, own_rows[block.atoms], by_centre[:, :3])
+        forces.index_add_(0, rows, by_neighbor, alpha=-1)
+        virials.index_add_(0, virial_rows[block.atoms], by_centre[:, 3:])
+    by_kind = (rows.view(-1, kinds, *rows.shape[1:]).transpose(1, 2) for rows in (forces, virials))
+    return Rows(features, types, *by_kind)

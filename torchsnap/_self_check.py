@@ -26,12 +26,13 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
     frames = [bulk("W", a=3.2) * (3, 3, 4), bulk("W", a=3.1)]
     frames[0].rattle(0.1, seed=0)
     frames[0].numbers[::3] = 4
-    frames[1].set_cell(frames[1].cell + [[0.1, 0, 0], [0, 0, 0.2], [0, 0, 0]])
+    frames[1].cell[0, 0] += 0.2
     positions, numbers, cell, pbc, batch = structures = from_ase(frames, dtype)
     vectors, graph, shifts = descriptor._search(*structures)
     generator = torch.Generator().manual_seed(0)
     tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
     beta = torch.randn(len(numbers), descriptor._kernel_features, dtype=dtype, generator=generator)
+    slopes = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
     shuffled = torch.stack([edge_centres(graph), graph.neighbors])[
         :, torch.randperm(len(vectors), generator=generator)
     ]
@@ -52,6 +53,7 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
         ),
         "edge_vectors": (positions, positions.clone(), cell, *connections),
         "edge_vectors_backward": (tangents, len(numbers), len(frames), *connections),
+        "jacobian_sums": (slopes, vectors, graph.offsets, graph.neighbors, len(numbers), True),
         "descriptor": (vectors, *setting),
         "descriptor_tangent": (vectors, tangents, *setting),
         "descriptor_backward": (vectors, beta, *setting),

@@ -40,7 +40,7 @@ template <class T> AceBond<T> read_table(DefinitionReader &reader, std::vector<T
                                    T((3 * c3 * t + 2 * c2) * t + c1), T(3 * c3 * t + c2), T(c3)});
     }
   }
-  tables.resize(tables.size() + 4 * splines, 0);
+  tables.resize(tables.size() + 4 * splines + kTablePadding, 0);
   return bond;
 }
 
@@ -85,8 +85,15 @@ public:
       }
       moments += 2 * l + 1;
     }
-    bond.mixed = (bond.mixed + 3) / 4 * 4;
+    bond.mixed = (bond.mixed + kMixingBlock - 1) / kMixingBlock * kMixingBlock;
     mixing_.resize(bond.first_mixing + static_cast<std::size_t>(bond.mixed) * bond.splines, 0);
+    for (const auto &[weights, factor] : known) {
+      const int n = factor - bond.splines;
+      for (int k = 0; k < bond.splines; ++k) {
+        const int row = n / kMixingBlock * bond.splines + k;
+        mixing_[bond.first_mixing + row * kMixingBlock + n % kMixingBlock] = weights[k];
+      }
+    }
     const int radials = bond.splines + bond.mixed;
     channel.end_row = size_of(rows_);
     for (int r = channel.first_row; r < channel.end_row; ++r) {
@@ -145,10 +152,7 @@ private:
       return static_cast<int>(one - weights.begin());
     }
     const auto [found, is_new] = known.try_emplace(weights, bond.splines + bond.mixed);
-    if (is_new) {
-      mixing_.insert(mixing_.end(), weights.begin(), weights.end());
-      ++bond.mixed;
-    }
+    bond.mixed += is_new ? 1 : 0;
     return found->second;
   }
 

@@ -44,7 +44,8 @@ template <class T> struct Model {
 using ItemKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
-                 FindCutoffs, BuildLattices, PlaceSites, SortCandidates>;
+                 SumJacobian<float>, SumJacobian<double>, FindCutoffs, BuildLattices, PlaceSites,
+                 SortCandidates>;
 
 // order lists the items of group 0, then of group 1, ..., each in increasing order.
 struct Grouping {
@@ -53,7 +54,7 @@ struct Grouping {
   Span<int64_t> offsets, order;
 };
 
-// out[index[i]] += values[i], for rows of 3 or 9 numbers. An absent index is all zeros.
+// out[index[i]] += values[i], for rows of `width` numbers. An absent index is all zeros.
 template <class T> struct Scatter {
   Span<const T> values;
   Span<const int64_t> index;

@@ -40,11 +40,12 @@ void find_neighbors(Backend &backend, Context &context, const Search &search,
   backend.group(context, Grouping{bucket, search.atoms, buckets, starts, order});
   const int64_t stride = search.atoms + kCandidatePadding;
   const Candidates candidates{stride, context.allocate<double>(3 * stride),
-                              context.allocate<std::uint64_t>(stride)};
+                              context.allocate<std::uint64_t>(stride),
+                              context.allocate<int>(4 * search.atoms)};
   backend.for_each(context, SortCandidates{atoms, rows, order, search.atoms, candidates}, stride);
 
-  const CellList cells{lattices,         atoms, centres, candidates,
-                       starts,           order, buckets, search.cutoff * search.cutoff,
+  const CellList cells{lattices,         centres, candidates,
+                       starts,           buckets, search.cutoff * search.cutoff,
                        centres_are_atoms};
   backend.list_edges(context, search, cells, allocate);
 }

@@ -179,6 +179,7 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
 
   SparseBuilder to_weights(size_of(shifts) * channels, size_of(columns));
   std::vector<std::vector<Segment<T>>> segments(channels);
+  std::vector<Segment<T>> of_features;
   for (int k = 0; k < size_of(columns); ++k) {
     const Triple &slots = columns[k].slots;
     for (const DensitySlot &slot : std::set(slots.begin(), slots.end())) {
@@ -192,10 +193,16 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
       const int start = half_start(slot.n);
       segments[slot.channel].push_back(
           {k, shifts[sink] + start, start, (slot.n + 1) * (slot.n + 1), static_cast<T>(scale)});
+      if (size_of(of_features) == k) {
+        Segment<T> &own = of_features.emplace_back(segments[slot.channel].back());
+        own.basis += slot.channel * half_start(settings.twojmax + 1);
+        own.scale = static_cast<T>(scale / repeats);
+      }
     }
   }
   snap.backward = builder.place(store);
   snap.to_weights = to_weights.place<T>(store);
+  snap.feature_segments = store.put(of_features);
   snap.product_shifts = store.put(shifts);
   return segments;
 }

@@ -48,7 +48,9 @@ public:
     for (int row = 0; row < size_of(rows_); ++row) {
       rows.push_back({row, 0, size_of(rows_[row])});
     }
-    std::ranges::stable_sort(rows, {}, &SparseRow::end);
+    std::ranges::stable_sort(rows, {}, [&](const SparseRow &row) {
+      return std::pair(row.end == 0 ? 0 : rows_[row.target].front().first / kBand, row.end);
+    });
     std::vector<unsigned> columns;
     std::vector<T> values;
     for (SparseRow &row : rows) {
@@ -63,6 +65,8 @@ public:
   }
 
 private:
+  static constexpr int kBand = 48;
+
   std::vector<std::vector<std::pair<int, double>>> rows_;
   int width_;
 };

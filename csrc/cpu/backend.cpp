@@ -1,4 +1,4 @@
-// The CPU backend: the choice of instruction set, and the loops around the small kernels.
+// The CPU backend: it hands each kernel to the code of the chosen instruction set.
 #include <algorithm>
 #include <atomic>
 
@@ -21,47 +21,6 @@ template <class Work> void with_simd(Work work) {
   }
 }
 
-// One thread adds in a fixed order, so the sums have the same bits for any thread count.
-template <class T> void scatter_rows(const Scatter<T> &scatter) {
-  for (int64_t i = 0; i < scatter.items; ++i) {
-    const T *in = &scatter.values[scatter.width * i];
-    T *out = &scatter.out[scatter.width * scatter.row_of(i)];
-    for (int column = 0; column < scatter.width; column += 3) {
-      out[column] += in[column];
-      out[column + 1] += in[column + 1];
-      out[column + 2] += in[column + 2];
-    }
-  }
-}
-
-// Items that walk all edges of a centre come in short chunks, so small systems use every thread.
-template <class Kernel> constexpr int64_t kChunk = 32768;
-template <class T> constexpr int64_t kChunk<EdgeVectors<T>> = 512;
-template <class T> constexpr int64_t kChunk<SumByCentre<T>> = 512;
-template <> constexpr int64_t kChunk<FindCutoffs> = 64;
-template <> constexpr int64_t kChunk<PlaceSites> = 1024;
-
-template <class Kernel> void run_items(Context &context, const Kernel &kernel, int64_t items) {
-  constexpr int64_t chunk = kChunk<Kernel>;
-  context.parallel((items + chunk - 1) / chunk, [&](int64_t index, int /*thread*/) {
-    const Kernel local = kernel;
-    const int64_t end = std::min(items, (index + 1) * chunk);
-    if constexpr (requires { local.is_bad(0); }) {
-      // Nearly always there is nothing to report, and a loop without the report is vector code.
-      int bad = 0;
-      for (int64_t i = index * chunk; i < end; ++i) {
-        bad |= local.is_bad(i);
-      }
-      if (bad == 0) {
-        return;
-      }
-    }
-    for (int64_t i = index * chunk; i < end; ++i) {
-      local(i);
-    }
-  });
-}
-
 class CpuBackend final : public Backend {
 public:
   bool wants_batches() const override { return false; }
@@ -74,7 +33,7 @@ public:
   }
 
   void for_each(Context &context, const ItemKernel &kernel, int64_t items) override {
-    std::visit([&](const auto &chosen) { run_items(context, chosen, items); }, kernel);
+    with_simd([&](auto bytes) { for_each_with_simd<bytes()>(context, kernel, items); });
   }
 
   void group(Context & /*context*/, const Grouping &grouping) override {
@@ -92,10 +51,10 @@ public:
   }
 
   void scatter(Context & /*context*/, const Scatter<float> &scatter) override {
-    scatter_rows(scatter);
+    with_simd([&](auto bytes) { scatter_with_simd<bytes()>(scatter); });
   }
   void scatter(Context & /*context*/, const Scatter<double> &scatter) override {
-    scatter_rows(scatter);
+    with_simd([&](auto bytes) { scatter_with_simd<bytes()>(scatter); });
   }
 
   void list_edges(Context &context, const Search &search, const CellList &cells,
@@ -117,7 +76,7 @@ std::vector<std::string> instruction_sets() {
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     names.emplace_back("avx2");
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("bmi2")) {
       names.emplace_back("avx512");
     }
   }

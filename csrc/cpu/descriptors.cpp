@@ -88,7 +88,7 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
   // interrupt is noticed soon.
   const int64_t centres = job.graph.centres;
   const int threads = context.threads();
-  const int64_t share = threads == 1 ? kWindow : centres / (int64_t{8} * threads);
+  const int64_t share = threads == 1 ? kWindow : centres / (int64_t{16} * threads);
   const int64_t longest = rows > 65536 ? kWindow / 8 : kWindow;
   const int64_t window =
       std::clamp<int64_t>(share / SimdTeam::lanes * SimdTeam::lanes, SimdTeam::lanes, longest);

@@ -13,36 +13,49 @@
 namespace torchsnap {
 namespace {
 
-constexpr int64_t kCentresPerChunk = 128;
+constexpr int64_t kCentresPerChunk = 64;
 
 using Doubles = double __attribute__((vector_size(TS_SIMD_BYTES)));
 using Keys = std::uint64_t __attribute__((vector_size(TS_SIMD_BYTES)));
 using Indices = std::uint32_t __attribute__((vector_size(TS_SIMD_BYTES / 2)));
+using Quad = int __attribute__((vector_size(16)));
 constexpr int kWidth = kLanes<Doubles>;
 
+#if TS_SIMD_BYTES == 64
 // One bit for each lane of a comparison.
 template <class Mask> unsigned to_bits(const Mask &mask) {
-#if TS_SIMD_BYTES == 64
   return _mm512_movepi64_mask(reinterpret_cast<__m512i>(mask));
-#elif TS_SIMD_BYTES == 32
+}
+
+// The lanes whose bits are set, first.
+Indices set_lanes(unsigned bits) {
+  return reinterpret_cast<Indices>(
+      _mm256_maskz_compress_epi32(bits, _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7)));
+}
+#else
+template <class Mask> unsigned to_bits(const Mask &mask) {
+#if TS_SIMD_BYTES == 32
   return _mm256_movemask_pd(reinterpret_cast<__m256d>(mask));
 #else
   return (mask[0] & 1U) | (mask[1] & 2U);
 #endif
 }
 
-// For each pattern of bits, the lanes that are set.
-constexpr auto kSetLanes = [] {
-  std::array<std::array<std::uint32_t, kWidth>, 1U << kWidth> table{};
-  for (unsigned bits = 0; bits < table.size(); ++bits) {
-    for (unsigned lane = 0, count = 0; lane < kWidth; ++lane) {
-      if ((bits >> lane & 1U) != 0) {
-        table[bits][count++] = lane;
+Indices set_lanes(unsigned bits) {
+  static constexpr auto table = [] {
+    std::array<std::array<std::uint32_t, kWidth>, 1U << kWidth> lanes{};
+    for (unsigned pattern = 0; pattern < lanes.size(); ++pattern) {
+      for (unsigned lane = 0, count = 0; lane < kWidth; ++lane) {
+        if ((pattern >> lane & 1U) != 0) {
+          lanes[pattern][count++] = lane;
+        }
       }
     }
-  }
-  return table;
-}();
+    return lanes;
+  }();
+  return load_lanes<Indices>(table[bits].data());
+}
+#endif
 
 struct Chunk {
   std::vector<int64_t> neighbors;
@@ -54,30 +67,22 @@ class Collector {
 public:
   // Appends the edges of a centre, and returns their number.
   int64_t collect(const CellList &cells, int64_t centre) {
-    std::size_t found = 0;
-    std::uint32_t ranges = 0;
-    cells.for_each_range(centre, [&](const CandidateRange &range) __attribute__((always_inline)) {
-      const std::size_t needed =
-          std::max<std::size_t>(found + (range.end - range.begin) + kWidth, ranges + 1);
-      if (needed > positions_.size()) {
-        grow(2 * needed);
+    // The ranges are listed first: each of the two loops then has the registers to itself.
+    std::size_t count = 0;
+    std::size_t candidates = kWidth;
+    cells.for_each_range(centre, [&](const CandidateRange &range) {
+      if (count == ranges_.size()) {
+        ranges_.resize(2 * count + 32);
       }
-      std::uint32_t *positions = positions_.data();
-      std::uint32_t *owners = owners_.data();
-      const Indices owner = Indices{} + ranges;
-      images_[ranges++] = {range.image[0], range.image[1], range.image[2]};
-      // A whole vector is written and only its hits are kept: a branch would be unpredictable.
-      for (int64_t first = range.begin; first < range.end; first += kWidth) {
-        const auto same_row = load_lanes<Keys>(&cells.candidates.rows[first]) == range.row;
-        const unsigned inside = (1U << std::min<int64_t>(range.end - first, kWidth)) - 1;
-        const unsigned hits = to_bits(cells.is_near<Doubles>(range, first) & same_row) & inside;
-        const Indices lanes = load_lanes<Indices>(kSetLanes[hits].data());
-        store_lanes<Indices>(positions + found, lanes + static_cast<std::uint32_t>(first));
-        store_lanes(owners + found, owner);
-        found += std::popcount(hits);
-      }
+      ranges_[count] = range;
+      count += range.end > range.begin ? 1 : 0;
+      candidates += range.end - range.begin;
     });
-    return append(cells, centre, found);
+    if (candidates > positions_.size()) {
+      positions_.resize(2 * candidates);
+      owners_.resize(2 * candidates);
+    }
+    return append(cells, find_hits(cells, count));
   }
 
   Chunk take() {
@@ -87,35 +92,57 @@ public:
   }
 
 private:
-  __attribute__((noinline)) void grow(std::size_t size) {
-    positions_.resize(size);
-    owners_.resize(size);
-    images_.resize(size);
+  __attribute__((noinline)) std::size_t find_hits(const CellList &shared, std::size_t count) {
+    const CellList cells = shared; // local copies cannot be overwritten by the stores below
+    std::uint32_t *positions = positions_.data();
+    std::uint32_t *owners = owners_.data();
+    const CandidateRange *ranges = ranges_.data();
+    std::size_t found = 0;
+    for (std::uint32_t index = 0; index < count; ++index) {
+      const CandidateRange range = ranges[index];
+      // A whole vector is written and only its hits are kept: a branch would be unpredictable.
+      for (int64_t first = range.begin; first < range.end; first += kWidth) {
+        const auto same_row = load_lanes<Keys>(&cells.candidates.rows[first]) == range.row;
+        const unsigned inside = (1U << std::min<int64_t>(range.end - first, kWidth)) - 1;
+        const unsigned hits = to_bits(cells.is_near<Doubles>(range, first) & same_row) & inside;
+        store_lanes<Indices>(positions + found,
+                             set_lanes(hits) + static_cast<std::uint32_t>(first));
+        store_lanes<Indices>(owners + found, Indices{} + index);
+        found += std::popcount(hits);
+      }
+    }
+    return found;
   }
 
-  int64_t append(const CellList &cells, int64_t centre, std::size_t found) {
-    if (used_ + found > edges_.neighbors.size()) {
-      edges_.neighbors.resize(2 * (used_ + found));
-      edges_.shifts.resize(6 * (used_ + found));
+  int64_t append(const CellList &cells, std::size_t found) {
+    if (used_ + found >= edges_.neighbors.size()) {
+      edges_.neighbors.resize(2 * (used_ + found + 1));
+      edges_.shifts.resize(6 * (used_ + found + 1));
     }
     int64_t *neighbors = edges_.neighbors.data() + used_;
     std::int32_t *shifts = edges_.shifts.data() + 3 * used_;
-    const Site own = cells.centres[centre];
+    const std::uint32_t *positions = positions_.data();
+    const std::uint32_t *owners = owners_.data();
+    const CandidateRange *ranges = ranges_.data();
+    const int *origins = cells.candidates.origins.address();
     int64_t count = 0;
     for (std::size_t i = 0; i < found; ++i) {
-      const int64_t atom = cells.order[positions_[i]];
-      const std::array<int, 3> image = images_[owners_[i]];
-      neighbors[count] = atom;
-      cells.set_shift(own, atom, image.data(), shifts + 3 * count);
-      count += cells.is_self(centre, atom, image.data()) ? 0 : 1;
+      const int *origin = origins + 4 * std::size_t{positions[i]};
+      const int *image = ranges[owners[i]].image;
+      const Quad shift = load_lanes<Quad>(image) - load_lanes<Quad>(origin);
+      neighbors[count] = origin[3];
+      store_lanes(shifts + 3 * count, shift); // the next edge overwrites the fourth
+      if (origin[3] != image[3] || (shift[0] | shift[1] | shift[2]) != 0) [[likely]] {
+        ++count;
+      }
     }
     used_ += count;
     return count;
   }
 
-  // The position and the range of each hit, and the image of each range.
+  // The position and the range of each hit, and the ranges.
   std::vector<std::uint32_t> positions_, owners_;
-  std::vector<std::array<int, 3>> images_;
+  std::vector<CandidateRange> ranges_;
   Chunk edges_;
   std::size_t used_ = 0;
 };

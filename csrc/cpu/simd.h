@@ -1,4 +1,4 @@
-// The kernels of one instruction set. descriptors.cpp and edge_lists.cpp are compiled once for
+// The kernels of one instruction set. The files that define them are compiled once for
 // each.
 #pragma once
 
@@ -14,6 +14,11 @@ namespace torchsnap {
 // `Bytes` is the width of a SIMD register, which tells the instruction sets apart.
 template <int Bytes, class T>
 void evaluate_with_simd(Context &context, const Model<T> &model, const Job<T> &job);
+
+template <int Bytes>
+void for_each_with_simd(Context &context, const ItemKernel &kernel, int64_t items);
+
+template <int Bytes, class T> void scatter_with_simd(const Scatter<T> &scatter);
 
 template <int Bytes>
 void list_edges_with_simd(Context &context, const Search &search, const CellList &cells,

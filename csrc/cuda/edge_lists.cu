@@ -22,13 +22,20 @@ __global__ void __launch_bounds__(kWarp *kCentresPerBlock)
       const int64_t position = first + threadIdx.x;
       const bool near = position < range.end && cells.candidates.rows[position] == range.row &&
                         cells.is_near<double>(range, position);
-      const int64_t atom = near ? cells.order[position] : -1;
-      const bool hit = near && !cells.is_self(centre, atom, range.image);
+      int shift[4] = {};
+      TS_UNROLL
+      for (int k = 0; k < 4; ++k) {
+        shift[k] = near ? range.image[k] - cells.candidates.origins[4 * position + k] : 0;
+      }
+      const bool hit = (shift[0] | shift[1] | shift[2] | shift[3]) != 0;
       const unsigned hits = __ballot_sync(kAllLanes, hit);
       const int64_t edge = next + __popc(hits & ((1U << threadIdx.x) - 1));
       if (writing && hit) {
-        out.neighbors[edge] = atom;
-        cells.set_shift(cells.centres[centre], atom, range.image, &out.shifts[3 * edge]);
+        out.neighbors[edge] = range.image[3] - shift[3];
+        TS_UNROLL
+        for (int k = 0; k < 3; ++k) {
+          out.shifts[3 * edge + k] = shift[k];
+        }
       }
       next += __popc(hits);
     }

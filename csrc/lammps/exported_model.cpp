@@ -4,8 +4,8 @@
 #include <ATen/Parallel.h>
 #include <ATen/ops/from_blob.h>
 #include <ATen/ops/stack.h>
-#include <torch/csrc/jit/runtime/graph_executor.h>
 #include <torch/csrc/jit/python/update_graph_executor_opt.h>
+#include <torch/csrc/jit/runtime/graph_executor.h>
 #include <torch/csrc/jit/serialization/import.h>
 
 #include <stdexcept>
@@ -37,7 +37,8 @@ at::Device choose_device(const ModelOptions &options) {
 }
 
 template <class T> at::Tensor view(std::vector<T> &values) {
-  return at::from_blob(values.data(), {static_cast<std::int64_t>(values.size())}, c10::CppTypeToScalarType<T>::value);
+  return at::from_blob(values.data(), {static_cast<std::int64_t>(values.size())},
+                       c10::CppTypeToScalarType<T>::value);
 }
 
 } // namespace
@@ -55,12 +56,14 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     const at::Device device = choose_device(options);
     const torch::jit::Module module = torch::jit::load(path, device);
     TORCH_CHECK(module.hasattr("format_version"), "it is not from torchsnap export");
-    TORCH_CHECK(module.attr("format_version").toInt() <= kFormatVersion, "its format needs a newer torchsnap");
+    TORCH_CHECK(module.attr("format_version").toInt() <= kFormatVersion,
+                "its format needs a newer torchsnap");
     elements = module.attr("elements").to<std::vector<std::string>>();
     atomic_numbers = module.attr("atomic_numbers").toIntVector();
     units = module.attr("units").toStringRef();
     cutoff = module.attr("cutoff").toDouble();
-    state_ = std::make_unique<State>(State{device, options.single_precision ? at::kFloat : at::kDouble, module, {}, {}});
+    state_ = std::make_unique<State>(
+        State{device, options.single_precision ? at::kFloat : at::kDouble, module, {}, {}});
   });
 }
 
@@ -69,17 +72,20 @@ ExportedModel::~ExportedModel() = default;
 PairResults ExportedModel::evaluate(PairList &pairs) {
   return briefly([&] {
     const at::NoGradGuard no_grad;
-    // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first steps.
+    // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first
+    // steps.
     const torch::jit::GraphOptimizerEnabledGuard plain(false);
     const at::Device device = state_->device;
-    const auto results = state_->module
-                             .run_method("from_edges", view(pairs.vectors).view({-1, 3}).to(device, state_->dtype),
-                                         at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
-                                         view(pairs.numbers).to(device), pairs.owned)
-                             .toGenericDict();
+    const auto results =
+        state_->module
+            .run_method("from_edges", view(pairs.vectors).view({-1, 3}).to(device, state_->dtype),
+                        at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
+                        view(pairs.numbers).to(device), pairs.owned)
+            .toGenericDict();
     state_->energies = results.at("energies").toTensor().to(at::kCPU, at::kDouble).contiguous();
     state_->gradient = results.at("gradient").toTensor().to(at::kCPU, at::kDouble).contiguous();
-    return PairResults{state_->energies.const_data_ptr<double>(), state_->gradient.const_data_ptr<double>()};
+    return PairResults{state_->energies.const_data_ptr<double>(),
+                       state_->gradient.const_data_ptr<double>()};
   });
 }
 

@@ -65,7 +65,10 @@ public:
       } else if (key == "threads" && std::atoi(value.c_str()) > 0) {
         options_.threads = std::atoi(value.c_str());
       } else {
-        error->all(FLERR, "pair_style torchsnap takes device NAME, precision single|double and threads N, not: " + key + " " + value);
+        error->all(
+            FLERR,
+            "pair_style torchsnap takes device NAME, precision single|double and threads N, not: " +
+                key + " " + value);
       }
     }
   }
@@ -73,7 +76,9 @@ public:
   void coeff(int count, char **words) override {
     const int types = atom->ntypes;
     if (count != 3 + types) {
-      error->all(FLERR, "pair_style torchsnap needs: pair_coeff * * model.pt, then an element or NULL for each of the " + std::to_string(types) + " atom types");
+      error->all(FLERR, "pair_style torchsnap needs: pair_coeff * * model.pt, then an element or "
+                        "NULL for each of the " +
+                            std::to_string(types) + " atom types");
     }
     load(words[2]);
     numbers_.assign(types + 1, 0);
@@ -135,10 +140,12 @@ private:
     const auto ranks = static_cast<int>(std::ranges::count(machines, machine));
 
     ModelOptions options;
-    options.local_rank = static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine));
+    options.local_rank =
+        static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine));
     const int cores = usable_cores();
     const char *requested = std::getenv("OMP_NUM_THREADS");
-    options.threads = std::clamp(requested != nullptr ? std::atoi(requested) : cores / ranks, 1, cores);
+    options.threads =
+        std::clamp(requested != nullptr ? std::atoi(requested) : cores / ranks, 1, cores);
     return options;
   }
 
@@ -155,10 +162,12 @@ private:
     int any_failed = 0;
     MPI_Allreduce(&failed, &any_failed, 1, MPI_INT, MPI_MAX, world);
     if (any_failed != 0) {
-      error->all(FLERR, "pair_style torchsnap cannot load " + name + ": " + (failed != 0 ? problem : "another rank failed to"));
+      error->all(FLERR, "pair_style torchsnap cannot load " + name + ": " +
+                            (failed != 0 ? problem : "another rank failed to"));
     }
     if (model_->units != update->unit_style) {
-      error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->units + ", not " + update->unit_style);
+      error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->units +
+                            ", not " + update->unit_style);
     }
   }
 
@@ -171,7 +180,8 @@ private:
       known += " " + model_->elements[i];
     }
     if (element != "NULL") {
-      error->all(FLERR, "pair_style torchsnap: unknown element " + element + "; the model has" + known);
+      error->all(FLERR,
+                 "pair_style torchsnap: unknown element " + element + "; the model has" + known);
     }
     return 0;
   }
@@ -193,7 +203,8 @@ private:
       }
     }
     pairs_.numbers.resize(atoms_.size());
-    std::ranges::transform(atoms_, pairs_.numbers.begin(), [&](int i) { return numbers_[atom->type[i]]; });
+    std::ranges::transform(atoms_, pairs_.numbers.begin(),
+                           [&](int i) { return numbers_[atom->type[i]]; });
   }
 
   void collect_pairs() {
@@ -229,7 +240,8 @@ private:
         f[j][axis] -= g[axis];
       }
       if (vflag_either != 0) {
-        ev_tally_xyz(i, j, atom->nlocal, force->newton_pair, 0, 0, g[0], g[1], g[2], -d[0], -d[1], -d[2]);
+        ev_tally_xyz(i, j, atom->nlocal, force->newton_pair, 0, 0, g[0], g[1], g[2], -d[0], -d[1],
+                     -d[2]);
       }
     }
     for (int centre = 0; centre < pairs_.owned; ++centre) {
@@ -261,12 +273,13 @@ struct PluginRecord {
 
 extern "C" void lammpsplugin_init(void *lammps, void *handle, void *register_function) {
   using namespace torchsnap;
-  PluginRecord record{static_cast<LAMMPS *>(lammps)->version,
-                      "pair",
-                      "torchsnap",
-                      "SNAP and ACE potentials exported by torchsnap",
-                      "torchsnap",
-                      [](void *owner) -> void * { return new PairTorchsnap(static_cast<LAMMPS *>(owner)); },
-                      handle};
+  PluginRecord record{
+      static_cast<LAMMPS *>(lammps)->version,
+      "pair",
+      "torchsnap",
+      "SNAP and ACE potentials exported by torchsnap",
+      "torchsnap",
+      [](void *owner) -> void * { return new PairTorchsnap(static_cast<LAMMPS *>(owner)); },
+      handle};
   reinterpret_cast<void (*)(PluginRecord *, void *)>(register_function)(&record, lammps);
 }

@@ -176,12 +176,13 @@ template <class T> struct Ace {
     return result;
   }
 
-  template <class V, class Exec> Buffer partials(Exec &exec, Buffer nodes) const {
+  template <class V, class Exec>
+  std::pair<Buffer, Buffer> partials(Exec &exec, Buffer nodes) const {
     const Buffer result = exec.template reserve<V>(partial_count);
     exec.run(DifferentiateFunctions<V, false>{derivative_terms, derivatives, entries, entry_count,
                                               nodes, Buffer{}, result},
              entry_count);
-    return result;
+    return {features<V>(exec, nodes), result};
   }
 };
 

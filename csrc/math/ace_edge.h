@@ -11,11 +11,16 @@
 
 namespace torchsnap {
 
+// So many radial functions share each load of g_k. Their number is padded to whole blocks.
+inline constexpr int kMixingBlock = 8;
+// A vector load may run this many numbers past the end of a spline table.
+inline constexpr int kTablePadding = 16;
+
 template <class T> struct AceBond {
   T cutoff, bins_per_length;
   int bins, splines; // the table is [bin][spline][4], cubics in the position within the bin
   int64_t table;
-  int mixed, first_mixing; // the mixing is [mixed][splines]
+  int mixed, first_mixing; // the mixing is [block][spline][function in the block]
   int lmax;
 };
 
@@ -63,13 +68,18 @@ template <class T> struct AceEdge {
     const Channel rows = expansion.channels[channel];
     for (int r = rows.first_row; r < rows.end_row; ++r) {
       const FactorRow row = expansion.rows[r];
-      const Array weights = adjoint.from(row.moment);
+      Array weight = adjoint.from(row.moment);
+      Array harmonic = factor.from(row.right);
+      Array by_harmonic = by_factor.from(row.right);
       const N radial = factor[row.left];
       N by_radial = constant<N>(0);
       for (int i = 0; i < row.count; ++i) {
-        const N weight = weights[i];
-        by_radial += weight * factor[row.right + i];
-        by_factor[row.right + i] += weight * radial;
+        const N w = weight[0];
+        by_radial += w * harmonic[0];
+        by_harmonic[0] += w * radial;
+        weight = weight.from(1);
+        harmonic = harmonic.from(1);
+        by_harmonic = by_harmonic.from(1);
       }
       by_length += by_radial * slope[row.left];
     }
@@ -95,44 +105,50 @@ private:
       cubics[l] = &tables[kind.table + int64_t{bin} * kind.splines * 4];
     }
     const N t = position - start;
-    for (int k = 0; k < kind.splines; ++k) {
-      V c[4];
-      load_quads(cubics, 4 * k, c);
-      values[k] = ((t * c[3] + c[2]) * t + c[1]) * t + c[0];
-      if constexpr (WithSlopes) {
-        slopes[k] = ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * kind.bins_per_length;
-      }
-    }
-  }
-
-  template <class V>
-  TS_DEVICE static void load_quads(const T *const (&sources)[kLanes<V>], int offset, V (&out)[4]) {
-    TS_UNROLL
-    for (int i = 0; i < 4; ++i) {
-      V gathered{};
+    // Each lane reads its own stretch of the table, and a transposition sorts those into vectors.
+    constexpr int lanes = kLanes<V>;
+    constexpr int numbers = lanes > 4 ? lanes : 4;
+    for (int first = 0; first < kind.splines; first += numbers / 4) {
+      V loaded[numbers];
       TS_UNROLL
-      for (int l = 0; l < kLanes<V>; ++l) {
-        set_lane(gathered, l, sources[l][offset + i]);
+      for (int i = 0; i < numbers; ++i) {
+        loaded[i] = load_lanes<V>(cubics[i % lanes] + 4 * first + i / lanes * lanes);
       }
-      out[i] = gathered;
+      TS_UNROLL
+      for (int i = 0; i < numbers; i += lanes) {
+        transpose(loaded + i);
+      }
+      TS_UNROLL
+      for (int k = 0; k < numbers / 4; ++k) {
+        const V *c = loaded + 4 * k;
+        if (first + k < kind.splines) {
+          values[first + k] = ((t * c[3] + c[2]) * t + c[1]) * t + c[0];
+          if constexpr (WithSlopes) {
+            slopes[first + k] =
+                ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * kind.bins_per_length;
+          }
+        }
+      }
     }
   }
 
-  // Four functions at a time share each load of g_k. `mixed` is padded to a multiple of four.
   template <class Out> TS_DEVICE void mix(const AceBond<T> &kind, Out radial) const {
     using N = std::remove_reference_t<decltype(radial[0])>;
-    for (int n = 0; n < kind.mixed; n += 4) {
-      const T *coefficients = &mixing[kind.first_mixing + n * kind.splines];
-      N sums[4] = {};
-      for (int k = 0; k < kind.splines; ++k) {
+    // Dual numbers take a block in parts, so that the sums stay in registers.
+    constexpr int width = kMixingBlock / (1 + kDirections<N>);
+    for (int n = 0; n < kind.mixed; n += width) {
+      const int block = n / kMixingBlock * kMixingBlock;
+      const T *coefficients = &mixing[kind.first_mixing + block * kind.splines + n - block];
+      N sums[width] = {};
+      for (int k = 0; k < kind.splines; ++k, coefficients += kMixingBlock) {
         const N g = radial[k];
         TS_UNROLL
-        for (int i = 0; i < 4; ++i) {
-          sums[i] += g * coefficients[i * kind.splines + k];
+        for (int i = 0; i < width; ++i) {
+          sums[i] += g * coefficients[i];
         }
       }
       TS_UNROLL
-      for (int i = 0; i < 4; ++i) {
+      for (int i = 0; i < width; ++i) {
         radial[kind.splines + n + i] = sums[i];
       }
     }

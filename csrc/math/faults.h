@@ -20,6 +20,7 @@ enum class Fault : std::uint8_t {
   Centre,
   CentreType,
   AtomType,
+  Target,
   EdgeValue,
 };
 

@@ -96,13 +96,18 @@ template <class T> struct EdgeVectors {
     }
     for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
       const T *atom = &positions[3 * neighbors[edge]];
-      const double a = shifts[3 * edge];
-      const double b = shifts[3 * edge + 1];
-      const double c = shifts[3 * edge + 2];
+      const std::int32_t *shift = &shifts[3 * edge];
+      double vector[3] = {atom[0] - origin[0], atom[1] - origin[1], atom[2] - origin[2]};
+      if ((shift[0] | shift[1] | shift[2]) != 0) {
+        TS_UNROLL
+        for (int axis = 0; axis < 3; ++axis) {
+          vector[axis] +=
+              shift[0] * cell[axis] + shift[1] * cell[3 + axis] + shift[2] * cell[6 + axis];
+        }
+      }
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
-        const double image = a * cell[axis] + b * cell[3 + axis] + c * cell[6 + axis];
-        vectors[3 * edge + axis] = static_cast<T>((atom[axis] - origin[axis]) + image);
+        vectors[3 * edge + axis] = static_cast<T>(vector[axis]);
       }
     }
   }
@@ -133,6 +138,44 @@ template <class T> struct SumByCentre {
     for (int i = 0; i < 9; ++i) {
       by_centre[3 * centre + i / 3] = own[i / 3];
       by_cell[9 * centre + i] = cell[i];
+    }
+  }
+};
+
+// What the Jacobian [edges, 3, features] adds to the rows of each centre, as [centres, 9,
+// features]: its sums over the centre's edges, and then those of -vector[a] * jacobian[b] in Voigt
+// order. An item is `width` consecutive features of one centre.
+template <class T> struct SumJacobian {
+  Span<const int64_t> offsets;
+  Span<const T> jacobian, vectors;
+  int64_t features, width;
+  Span<T> sums;
+
+  TS_DEVICE void operator()(int64_t item) const {
+    const int64_t parts = features / width;
+    const int64_t centre = item / parts;
+    const int64_t first = item % parts * width;
+    T *out = &sums[9 * centre * features + first];
+    for (int row = 0; row < 9; ++row) {
+      for (int64_t k = 0; k < width; ++k) {
+        out[row * features + k] = 0;
+      }
+    }
+    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+      const T *slopes = &jacobian[3 * edge * features + first];
+      const T d[3] = {vectors[3 * edge], vectors[3 * edge + 1], vectors[3 * edge + 2]};
+      TS_INDEPENDENT
+      for (int64_t k = 0; k < width; ++k) {
+        const T x = slopes[k];
+        const T y = slopes[features + k];
+        const T z = slopes[2 * features + k];
+        const T terms[9] = {x,         y,         z,         -d[0] * x, -d[1] * y,
+                            -d[2] * z, -d[1] * z, -d[0] * z, -d[0] * y};
+        TS_UNROLL
+        for (int row = 0; row < 9; ++row) {
+          out[row * features + k] += terms[row];
+        }
+      }
     }
   }
 };

@@ -225,13 +225,12 @@ template <class V, class Family> struct EdgeJacobians {
 
   template <int L, class Vectors> TS_DEVICE void store(const Slot<L> &slot, Vectors result) const {
     const int count = job.feature_count;
-    for (int l = 0; l < L; ++l) {
-      for (int axis = 0; slot.edge[l] >= 0 && axis < 3; ++axis) {
-        T *out = &job.jacobian[(3 * slot.edge[l] + axis) * count];
-        for (int k = 0; k < count; ++k) {
-          out[k] = lane(result[3 * k + axis], l);
-        }
+    for (int axis = 0; axis < 3; ++axis) {
+      T *rows[L];
+      for (int l = 0; l < L; ++l) {
+        rows[l] = slot.edge[l] < 0 ? nullptr : &job.jacobian[(3 * slot.edge[l] + axis) * count];
       }
+      store_rows<V>(rows, 0, count, [&](int k) { return result[3 * k + axis]; });
     }
   }
 };

@@ -36,6 +36,7 @@ struct Candidates {
   int64_t stride;
   Span<double> positions;
   Span<std::uint64_t> rows;
+  Span<int> origins; // [position][4]: the atom's wraps, and the atom
 };
 
 struct Search {
@@ -227,6 +228,10 @@ struct SortCandidates {
       candidates.positions[k * candidates.stride + position] =
           padding ? 0 : sites[order[position]].position[k];
     }
+    for (int k = 0; !padding && k < 4; ++k) {
+      const int64_t atom = order[position];
+      candidates.origins[4 * position + k] = k < 3 ? sites[atom].wraps[k] : static_cast<int>(atom);
+    }
     candidates.rows[position] = padding ? 0 : rows[order[position]];
   }
 };
@@ -240,8 +245,10 @@ struct AxisWalk {
     const double coordinate = dot3(lattice.to_bins[axis], position);
     const int first = floor_to_int(coordinate - lattice.reach[axis]);
     remaining = floor_to_int(coordinate + lattice.reach[axis]) - first + 1;
-    image = bins == 0 || first >= 0 ? 0 : -((bins - 1 - first) / bins);
-    bin = first - image * bins;
+    image = 0;
+    for (bin = first; bins > 0 && bin < 0; bin += bins) {
+      --image;
+    }
     advance(0);
   }
 
@@ -264,14 +271,16 @@ struct CandidateRange {
   int64_t begin, end;
   std::uint64_t row;
   double origin[3]; // the centre, moved by minus the image
-  int image[3];
+  // Minus a candidate's origin, this is the edge's lattice shift; and all four are zero if the
+  // candidate is the centre itself.
+  int image[4];
 };
 
 struct CellList {
   Span<const Lattice> lattices;
-  Span<const Site> atoms, centres;
+  Span<const Site> centres;
   Candidates candidates;
-  Span<const int64_t> starts, order;
+  Span<const int64_t> starts;
   int64_t buckets;
   double cutoff_squared;
   bool centres_are_atoms;
@@ -282,21 +291,33 @@ struct CellList {
       return;
     }
     const Lattice &lattice = lattices[site.structure];
+    const int self = centres_are_atoms ? static_cast<int>(centre) : -1;
     const AxisWalk first_x(lattice, 0, site.position);
     const AxisWalk first_y(lattice, 1, site.position);
     for (AxisWalk z(lattice, 2, site.position); z.remaining > 0; z.advance(1)) {
       for (AxisWalk y = first_y; y.remaining > 0; y.advance(1)) {
-        const std::uint64_t row = row_key(site.structure, y.bin, z.bin);
+        CandidateRange range{0,
+                             0,
+                             row_key(site.structure, y.bin, z.bin),
+                             {},
+                             {0, y.image + site.wraps[1], z.image + site.wraps[2], self}};
         for (AxisWalk x = first_x; x.remaining > 0;) {
-          const int64_t bucket = bucket_of(row, x.bin, buckets);
+          const int64_t bucket = bucket_of(range.row, x.bin, buckets);
           const int64_t room = buckets - bucket;
           const int count = room < x.contiguous() ? static_cast<int>(room) : x.contiguous();
-          CandidateRange range{
-              starts[bucket], starts[bucket + count], row, {}, {x.image, y.image, z.image}};
+          range.begin = starts[bucket];
+          range.end = starts[bucket + count];
+          range.image[0] = x.image + site.wraps[0];
           TS_UNROLL
           for (int k = 0; k < 3; ++k) {
-            range.origin[k] = site.position[k] - x.image * lattice.vectors[0][k] -
-                              y.image * lattice.vectors[1][k] - z.image * lattice.vectors[2][k];
+            range.origin[k] = site.position[k];
+          }
+          if ((x.image | y.image | z.image) != 0) {
+            TS_UNROLL
+            for (int k = 0; k < 3; ++k) {
+              range.origin[k] -= x.image * lattice.vectors[0][k] + y.image * lattice.vectors[1][k] +
+                                 z.image * lattice.vectors[2][k];
+            }
           }
           visit(range);
           x.advance(count);
@@ -313,19 +334,6 @@ struct CellList {
     const V y = load_lanes<V>(first + candidates.stride) - range.origin[1];
     const V z = load_lanes<V>(first + 2 * candidates.stride) - range.origin[2];
     return x * x + y * y + z * z < cutoff_squared;
-  }
-
-  TS_DEVICE bool is_self(int64_t centre, int64_t atom, const int *image) const {
-    return atom == centre && centres_are_atoms && image[0] == 0 && image[1] == 0 && image[2] == 0;
-  }
-
-  // The lattice shift of an edge between the positions as they were given.
-  TS_DEVICE void set_shift(const Site &centre, int64_t atom, const int *image,
-                           std::int32_t *out) const {
-    TS_UNROLL
-    for (int k = 0; k < 3; ++k) {
-      out[k] = image[k] + centre.wraps[k] - atoms[atom].wraps[k];
-    }
   }
 };
 

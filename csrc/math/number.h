@@ -10,9 +10,11 @@
 #if defined(__CUDACC__)
 #define TS_DEVICE __device__ __forceinline__
 #define TS_UNROLL _Pragma("unroll")
+#define TS_INDEPENDENT
 #else
 #define TS_DEVICE inline __attribute__((always_inline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
+#define TS_INDEPENDENT _Pragma("GCC ivdep") // no turn of this loop reads what another writes
 #endif
 
 namespace torchsnap {

@@ -4,7 +4,7 @@
 //   prepare    moments -> whatever its products are formed from
 //   features   -> B
 //   adjoint    beta -> d(beta . B)/d(moments), and beta . B on request
-//   partials   -> dB/d(basis), laid out as the expansion's segments expect
+//   partials   -> B, and dB/d(basis) laid out as the expansion's segments expect
 #pragma once
 
 #include "math/moments.h"
@@ -18,11 +18,15 @@ auto prepare_centres(Exec &exec, const Program &program, const Job<RealOf<N>> &j
 }
 
 template <class N, class Exec, class Program>
-auto run_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
-  const auto state = prepare_centres<N>(exec, program, job);
-  const Buffer features = program.template features<N>(exec, state);
+void store_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job,
+                    Buffer features) {
   exec.run(StoreFeatures<N>{job, program.baseline, features}, job.feature_count / kFeatureRun);
-  return state;
+}
+
+template <class N, class Exec, class Program>
+void run_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
+  const auto state = prepare_centres<N>(exec, program, job);
+  store_features<N>(exec, program, job, program.template features<N>(exec, state));
 }
 
 template <class N, class Exec, class Program>
@@ -43,7 +47,9 @@ template <class Exec, class Program, class T>
 void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
   using V = typename Exec::Lanes;
   const Expansion<T> &expansion = program.expansion;
-  const Buffer partials = program.template partials<V>(exec, run_features<V>(exec, program, job));
+  const auto [features, partials] =
+      program.template partials<V>(exec, prepare_centres<V>(exec, program, job));
+  store_features<V>(exec, program, job, features);
 
   const int64_t workers = Exec::edge_workers;
   const int per_worker =

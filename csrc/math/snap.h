@@ -136,6 +136,26 @@ template <class N> struct KeepProducts {
   }
 };
 
+// Where Z is kept anyway, each B is one dot product of it with u.
+template <class V> struct DotProducts {
+  Span<const Segment<RealOf<V>>> segments;
+  int count;
+  Buffer products, half, features;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    for (int k = team.first; k < count; k += team.step) {
+      const auto segment = segments[k];
+      const auto z = team.template rows<V>(products).from(segment.partial);
+      const auto u = team.template rows<V>(half).from(segment.basis);
+      V sum{};
+      for (int i = 0; i < segment.length; ++i) {
+        sum += z[i] * u[i];
+      }
+      team.template rows<V>(features)[segment.feature] = sum * segment.scale;
+    }
+  }
+};
+
 // Where an entry of the half layout and its conjugate go in the full layout.
 template <class T> struct MirrorEntry {
   int own, mirrored;
@@ -188,6 +208,7 @@ template <class T> struct Snap {
   ProductTable<T> backward; // every choice
   SparseMatrix<T> to_weights;
   Span<const int> product_shifts;
+  Span<const Segment<T>> feature_segments;
   int product_count = 0;
 
   struct Density {
@@ -227,10 +248,14 @@ template <class T> struct Snap {
     return apply<N>(exec, to_moments, y, channels);
   }
 
-  template <class V, class Exec> Buffer partials(Exec &exec, const Density &u) const {
+  template <class V, class Exec>
+  std::pair<Buffer, Buffer> partials(Exec &exec, const Density &u) const {
     const Buffer products = zeros<V>(exec, product_count);
     couple<V>(exec, backward, u, KeepProducts<V>{products, product_shifts});
-    return products;
+    const Buffer features = exec.template reserve<V>(to_features.height);
+    exec.run(DotProducts<V>{feature_segments, to_features.height, products, u.half, features},
+             to_features.height);
+    return {features, products};
   }
 
 private:

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "math/job.h"
+#include "math/transpose.h"
 
 namespace torchsnap {
 
@@ -29,7 +30,8 @@ struct SparseRow {
   int target, begin, end;
 };
 
-// Rows are sorted by length, which keeps the CPU's loop branch predictable.
+// Rows that read nearby columns go together, for the cache, and among those by length, which
+// keeps the CPU's loop branch predictable.
 template <class T> struct SparseMatrix {
   int height = 0;
   int width = 0;
@@ -83,10 +85,6 @@ Buffer apply(Exec &exec, const SparseMatrix<RealOf<N>> &matrix, Buffer source, i
 // A worker moves this many consecutive features, so that a GPU thread uses whole memory sectors.
 inline constexpr int kFeatureRun = 8;
 
-TS_DEVICE int run_end(int begin, int count) {
-  return begin + kFeatureRun < count ? begin + kFeatureRun : count;
-}
-
 // features[centre, k] = source[k] - baseline[type of the centre, k]
 template <class N> struct StoreFeatures {
   Job<RealOf<N>> job;
@@ -96,27 +94,22 @@ template <class N> struct StoreFeatures {
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto in = team.template rows<N>(source);
     const int count = job.feature_count;
-    const bool shifted = Plain<N> && baseline.present();
+    RealOf<N> *rows[Team::lanes];
     for (int l = 0; l < Team::lanes; ++l) {
-      const int64_t centre = team.centre[l];
-      if (centre < 0) {
-        continue;
-      }
-      const int64_t type = job.graph.centre_types[centre];
-      for (int begin = team.first * kFeatureRun; begin < count; begin += team.step * kFeatureRun) {
-        for (int k = begin; k < run_end(begin, count); ++k) {
-          const auto value = outcome_lane(in[k], l);
-          job.features[centre * count + k] = shifted ? value - baseline[type * count + k] : value;
+      rows[l] = team.centre[l] < 0 ? nullptr : &job.features[team.centre[l] * count];
+    }
+    const int run = team.step == 1 ? count : kFeatureRun;
+    for (int begin = team.first * run; begin < count; begin += team.step * run) {
+      const int end = begin + run < count ? begin + run : count;
+      store_rows<LanesOf<N>>(rows, begin, end, [&](int k) { return outcome(in[k]); });
+      for (int l = 0; Plain<N> && baseline.present() && l < Team::lanes; ++l) {
+        if (rows[l] != nullptr) {
+          const RealOf<N> *own = &baseline[job.graph.centre_types[team.centre[l]] * count];
+          for (int k = begin; k < end; ++k) {
+            rows[l][k] -= own[k];
+          }
         }
       }
-    }
-  }
-
-  TS_DEVICE static RealOf<N> outcome_lane(const N &number, int l) {
-    if constexpr (Plain<N>) {
-      return lane(number, l);
-    } else {
-      return lane(number.slope[0], l);
     }
   }
 };
@@ -132,7 +125,7 @@ template <class V> struct LoadBeta {
     for (int l = 0; l < Team::lanes; ++l) {
       const int64_t centre = team.centre[l];
       for (int begin = team.first * kFeatureRun; begin < count; begin += team.step * kFeatureRun) {
-        for (int k = begin; k < run_end(begin, count); ++k) {
+        for (int k = begin; k < begin + kFeatureRun && k < count; ++k) {
           set_lane(out[k], l, centre < 0 ? 0 : job.beta[centre * count + k]);
         }
       }

@@ -265,7 +265,8 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("edge_vectors", &apply_vectors);
   m.impl("edge_vectors_backward", &apply_vectors_backward);
   // Differentiating these is an error, rather than a silent zero.
-  for (const char *name : {"descriptor_jacobian", "neighbor_cutoffs", "neighbors"}) {
+  for (const char *name :
+       {"descriptor_jacobian", "jacobian_sums", "neighbor_cutoffs", "neighbors"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

@@ -28,6 +28,7 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("neighbor_cutoffs", &neighbor_cutoffs);
   attach("edge_vectors", &edge_vectors);
   attach("edge_vectors_backward", &edge_vectors_backward);
+  attach("jacobian_sums", &jacobian_sums);
   attach("descriptor", &Spread<descriptor, Tensor>::call);
   attach("descriptor_tangent", &Spread<descriptor_tangent, Tensor, Tensor>::call);
   attach("descriptor_backward", &Spread<descriptor_backward, Tensor, Tensor>::call);
@@ -52,6 +53,8 @@ TORCH_LIBRARY(torchsnap, m) {
   m.def("edge_vectors_backward(Tensor gradient, SymInt atoms, SymInt structures, Tensor? batch, "
         "Tensor offsets, Tensor neighbors, Tensor shifts, bool validate) -> (Tensor, Tensor, "
         "Tensor)");
+  m.def("jacobian_sums(Tensor jacobian, Tensor vectors, Tensor offsets, Tensor targets, SymInt "
+        "rows, bool validate) -> (Tensor, Tensor)");
   m.def(with_setting("descriptor(Tensor edges", "Tensor").c_str());
   m.def(with_setting("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor").c_str());
   m.def(with_setting("descriptor_backward(Tensor edges, Tensor beta", "Tensor").c_str());

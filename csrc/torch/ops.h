@@ -24,6 +24,9 @@ TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
                                    const Tensor &offsets, const Tensor &neighbors,
                                    const Tensor &shifts, bool validate);
 
+TensorPair jacobian_sums(const Tensor &jacobian, const Tensor &vectors, const Tensor &offsets,
+                         const Tensor &targets, c10::SymInt rows, bool validate);
+
 // The arguments that every descriptor op ends with.
 struct Setting {
   Tensor definition, offsets;

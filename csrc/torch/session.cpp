@@ -59,6 +59,8 @@ std::string describe(Fault fault, int64_t index) {
     return "centre_types: the type of centre " + at + " is out of range";
   case Fault::AtomType:
     return "atom_types: the type of atom " + at + " is out of range";
+  case Fault::Target:
+    return "targets: the index of edge " + at + " is out of range for the number of rows";
   default:
     return "the vector, cutoff or weight of edge " + at + " is NaN or infinite";
   }

@@ -31,7 +31,15 @@ def with_cuda_torch(*arguments, cwd):
 
 
 def test_the_wheel_is_rebuilt_once_for_another_torch(tmp_path):
-    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", *ROOT.glob("build/wheel/*.whl"))
+    python(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--target",
+        tmp_path / "site",
+        *ROOT.glob("build/wheel/*.whl"),
+    )
     env = {"PYTHONPATH": str(tmp_path / "site"), "TORCHSNAP_CACHE": str(tmp_path / "cache")}
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda _: python("-c", USE, cwd=tmp_path, env=env), range(2)))
@@ -44,11 +52,15 @@ def test_every_op_has_a_cuda_kernel_for_each_architecture(tmp_path):
     program = """
 from torchsnap._native import loader
 ops = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchsnap::")]
-assert loader.built_with_cuda() and len(ops) == 12
+assert loader.built_with_cuda() and len(ops) == 13
 assert all(torch._C._dispatch_has_kernel_for_dispatch_key(name, "CUDA") for name in ops)
 """
     done = with_cuda_torch("-c", USE + program, cwd=tmp_path)
-    assert "Compiling" not in done.stderr and ".venv-cuda" in done.stdout and not done.stdout.startswith(torch.__version__)
+    assert (
+        "Compiling" not in done.stderr
+        and ".venv-cuda" in done.stdout
+        and not done.stdout.startswith(torch.__version__)
+    )
     library = (ROOT / "build/cuda/libtorchsnap.so").read_bytes()
     assert set(re.findall(rb"-arch (sm_\d+)", library)) == {b"sm_75", b"sm_80", b"sm_90", b"sm_100"}
 
@@ -58,7 +70,15 @@ def test_the_kernels_tests_pass_with_that_torch(tmp_path):
     shutil.copytree(ROOT / "tests", tmp_path / "tests")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     names = ("snap", "autograd", "ops", "neighbors", "public_surface", "stored_formats")
-    with_cuda_torch("-m", "pytest", "-q", "-k", "not store_of", *(f"tests/test_{name}.py" for name in names), cwd=tmp_path)
+    with_cuda_torch(
+        "-m",
+        "pytest",
+        "-q",
+        "-k",
+        "not store_of",
+        *(f"tests/test_{name}.py" for name in names),
+        cwd=tmp_path,
+    )
 
 
 def test_the_hot_kernels_have_no_spills():
@@ -66,8 +86,14 @@ def test_the_hot_kernels_have_no_spills():
 
 
 def test_the_sdist_has_every_source(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", tmp_path, ROOT], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", tmp_path, ROOT],
+        check=True,
+    )
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
         packed = {name.partition("/")[2] for name in archive.getnames()}
-    assert {os.path.relpath(path, ROOT) for path in (*ROOT.glob("csrc/*/*"), *ROOT.glob("torchsnap/**/*.py"))} <= packed
+    assert {
+        os.path.relpath(path, ROOT)
+        for path in (*ROOT.glob("csrc/*/*"), *ROOT.glob("torchsnap/**/*.py"))
+    } <= packed
     assert not [name for name in packed if name.endswith(".so")]

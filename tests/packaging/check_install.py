@@ -19,10 +19,20 @@ def test_the_package_works_outside_the_checkout(route, tmp_path):
         python("-m", "build", f"--{route}", "--no-isolation", "-o", tmp_path / "dist", ROOT)
         (source,) = (tmp_path / "dist").iterdir()
     venv.create(tmp_path / "env", with_pip=True)
-    env = os.environ | {"TORCHSNAP_CACHE": str(tmp_path / "cache"), "TORCHSNAP_BUILD_DIR": str(tmp_path / "build")}
+    env = os.environ | {
+        "TORCHSNAP_CACHE": str(tmp_path / "cache"),
+        "TORCHSNAP_BUILD_DIR": str(tmp_path / "build"),
+    }
 
     def run(program, *arguments):
-        return subprocess.run([tmp_path / "env/bin" / program, *arguments], cwd=tmp_path, env=env, check=True, stdout=subprocess.PIPE, text=True).stdout
+        return subprocess.run(
+            [tmp_path / "env/bin" / program, *arguments],
+            cwd=tmp_path,
+            env=env,
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+        ).stdout
 
     run("pip", "install", os.environ["TORCH"])
     run("pip", "install", source)

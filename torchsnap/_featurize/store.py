@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,11 @@ class Store:
         for stale in self._work.glob("unit*"):
             stale.unlink()
         scratch = self._work / "new"
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "complete": False}
+        header: dict[str, Any] = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "complete": False,
+        }
         zarr.open_group(scratch, mode="w", attributes=header | attributes).create_array(
             "descriptors",
             shape=self._job.shape,
@@ -98,8 +103,10 @@ class Store:
             compressors=None,
         )
         if self.path.exists():
-            self.path.rename(self._work / "old")
-            shutil.rmtree(self._work / "old")
+            # Moved first, so that a kill leaves no half-deleted store under the output's name.
+            old = Path(tempfile.mkdtemp(dir=self._work))
+            self.path.rename(old / "store")
+            shutil.rmtree(old)
         scratch.rename(self.path)
 
     def pending(self) -> list[int]:
@@ -173,7 +180,7 @@ class Store:
             start, stop = (
                 min(chunks * r // size * array.chunks[0], array.shape[0]) for r in (rank, rank + 1)
             )
-            units = np.flatnonzero((firsts[:-1] < stop) & (firsts[1:] > start))
+            units = np.flatnonzero((firsts[:-1] < stop) & (firsts[1:] > start)).tolist()
             parts = (
                 self._read(i, name)[max(start - firsts[i], 0) : stop - firsts[i]] for i in units
             )

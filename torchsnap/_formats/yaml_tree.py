@@ -81,7 +81,7 @@ class Node:
                 self.value[1:].strip().removesuffix(",").split(",") if self.value.strip() else []
             )
             try:
-                values = np.array([kind(word) for word in words], dtype=kind)
+                values: np.ndarray = np.array([kind(word) for word in words], dtype=kind)
             except (ValueError, OverflowError) as error:
                 raise self.error(f"{what} must be a list of {kind.__name__}s: {error}") from None
         elif kind is int:

@@ -30,7 +30,7 @@ _SIMD_FLAGS: dict[int, tuple[str, ...]] = {16: ()}
 if platform.machine() in ("x86_64", "AMD64"):
     _SIMD_FLAGS[32] = ("-mavx2", "-mfma", "-mtune=haswell")
     _SIMD_FLAGS[64] = (
-        *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),
+        *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mbmi2"),
         *("-mtune=skylake-avx512", "-mprefer-vector-width=512"),
     )
 
@@ -93,7 +93,8 @@ def add_cpu_kernels(
     objects = [plan.compile(source, command) for source in plain]
     for size, extra in _SIMD_FLAGS.items():
         simd = [*command, *extra, f"-DTS_SIMD_BYTES={size}"]
-        objects.append(plan.compile(csrc / "cpu/edge_lists.cpp", simd, f"_{size}"))
+        for name in ("items", "edge_lists"):
+            objects.append(plan.compile(csrc / f"cpu/{name}.cpp", simd, f"_{size}"))
         for real in ("float", "double") if size in widths else ():
             source = csrc / "cpu/descriptors.cpp"
             objects.append(plan.compile(source, [*simd, f"-DTS_REAL={real}"], f"_{size}_{real}"))

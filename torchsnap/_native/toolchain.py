@@ -48,7 +48,7 @@ def find_program(name: str, advice: str) -> str:
 def find_compiler() -> str:
     """The C++ compiler command, which `CXX` may set."""
     command = os.environ.get("CXX") or "c++"
-    find_program(command.split()[0], "install g++ 11 or newer, or set CXX")
+    find_program(command.split()[0], "install g++ 12 or newer, or set CXX")
     return command
 
 

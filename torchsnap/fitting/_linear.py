@@ -182,7 +182,7 @@ def fit_linear(
         )
     ridge = _RIDGES if isinstance(ridge, str) and ridge == "cv" else _arguments.plain(ridge)
     choosing = isinstance(ridge, Sequence) and not isinstance(ridge, str)
-    ridges = [_arguments.real("ridge", value) for value in (ridge if choosing else [ridge])]  # type: ignore[union-attr]
+    ridges = [_arguments.real("ridge", value) for value in (ridge if choosing else [ridge])]
     if not ridges or min(ridges) < 0:
         raise ValueError(f"ridge must not be negative or empty, got {ridge}")
     folds = _arguments.integer("folds", folds, 2, 100) if choosing else 1
