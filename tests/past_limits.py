@@ -28,6 +28,7 @@ def requests(folder):
         ),
         ("periodic images", lambda: snap(*ts.from_ase(Atoms("W", cell=[0.094] * 3, pbc=True)))),
         ("1e8 cells or cutoffs", lambda: snap(torch.tensor([[4.8e8, 0, 0]]), atom)),
+        ("fit in memory", lambda: snap(torch.rand(8000, 3), atom.repeat(8000))),
         ("rank", lambda: ts.ACEDescriptor(["W"], 5, [1] * 13, 0)),
         ("lmax", lambda: ts.ACEDescriptor(["W"], 5, [1, 1], 25)),
         ("nmax", lambda: ts.ACEDescriptor(["W"], 5, [256], 0)),

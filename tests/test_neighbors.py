@@ -53,7 +53,7 @@ def test_batches_of_unlike_structures(seed, device, each_code_path):
 
 
 def test_many_bins_and_a_thousand_neighbors(device):
-    for atoms, cutoff in ((crystal(repeat=(7, 6, 5)), 3.4), (crystal(repeat=1), 16.0)):
+    for atoms, cutoff in ((crystal(repeat=(7, 6, 5)), 3.4), (crystal(repeat=1), 16.1)):
         assert our_pairs([atoms], cutoff, device) == their_pairs([atoms], cutoff)
 
 

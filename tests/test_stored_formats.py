@@ -1,6 +1,7 @@
 """Files of each format version that was ever released. They are never written again.
 
 `expected.npz` holds a structure, and what each file gave on it when it was written.
+The exported models are without their debug records, which hold source paths.
 """
 
 import shutil

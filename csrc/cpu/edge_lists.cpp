@@ -2,7 +2,9 @@
 // centres collects its own edges, and the chunks are joined once their sizes are known.
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <bit>
+#include <stdexcept>
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -160,6 +162,7 @@ void list_edges_with_simd<TS_SIMD_BYTES>(Context &context, const Search &search,
   const int64_t chunk_count = (search.centres + kCentresPerChunk - 1) / kCentresPerChunk;
   std::vector<Chunk> chunks(chunk_count);
   std::vector<PaddedCollector> collectors(context.threads());
+  std::atomic<int64_t> total{0};
   context.parallel(chunk_count, [&](int64_t chunk, int thread) {
     const CellList local = cells;
     const int64_t end = std::min(search.centres, (chunk + 1) * kCentresPerChunk);
@@ -167,6 +170,13 @@ void list_edges_with_simd<TS_SIMD_BYTES>(Context &context, const Search &search,
       search.offsets[centre + 1] = collectors[thread].collect(local, centre);
     }
     chunks[chunk] = collectors[thread].take();
+    // The estimate from the centres so far is trusted once a sixteenth of the room is used.
+    const int64_t so_far = total += static_cast<int64_t>(chunks[chunk].neighbors.size());
+    if (so_far > search.most_edges / 16 && so_far / (chunk + 1) > search.most_edges / chunk_count) {
+      throw std::length_error("positions: there are more than the " +
+                              std::to_string(search.most_edges) +
+                              " pairs within the cutoff that fit in memory; are they in Angstrom?");
+    }
   });
 
   search.offsets[0] = 0;

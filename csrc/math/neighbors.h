@@ -44,6 +44,7 @@ struct Search {
   int64_t centres = 0;
   int64_t structures = 0;
   double cutoff = 0;
+  int64_t most_edges = INT64_MAX; // on the CPU, where running out of memory would kill the process
   Span<const double> positions, points, cells; // `points` is absent if the centres are the atoms
   Span<const bool> periodic;
   Span<const int64_t> batch, point_batch; // absent for one structure

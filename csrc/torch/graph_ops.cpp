@@ -1,4 +1,7 @@
 // The ops that turn structures into edges, and edge gradients back into those of structures.
+#include <sys/resource.h>
+#include <unistd.h>
+
 #include <sstream>
 
 #include "torch/ops.h"
@@ -27,6 +30,19 @@ int64_t read_count(const char *name, const c10::SymInt &count) {
   const int64_t value = count.expect_int();
   TORCH_CHECK_VALUE(value >= 0 && value <= kMaxCount, name, " is out of range: ", value);
   return value;
+}
+
+// The edges whose neighbour, shift and vector would fill the memory that the process may use.
+int64_t most_edges() {
+  static const auto physical =
+      static_cast<rlim_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGE_SIZE));
+  rlim_t bytes = physical;
+  for (const auto kind : {RLIMIT_AS, RLIMIT_DATA}) {
+    if (rlimit limit{}; getrlimit(kind, &limit) == 0) {
+      bytes = std::min(bytes, limit.rlim_cur);
+    }
+  }
+  return static_cast<int64_t>(bytes / 44);
 }
 
 // What edge_vectors and its backward op share.
@@ -90,6 +106,7 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
   };
   Search search;
   search.cutoff = cutoff;
+  search.most_edges = most_edges();
   search.atoms = read_count("the number of atoms", length_of(positions));
   search.centres = read_count("the number of points", length_of(points.value_or(positions)));
   search.structures = read_count("the number of cells", length_of(cell));
