@@ -14,8 +14,8 @@ from . import ace, peak, plot, programs, snap, training
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(snap.descriptors, snap.potentials, snap.scaling, snap.grids),
-        *(ace.ace, training.training, programs.engines, programs.featurizing),
+        *(snap.descriptors, snap.potentials, snap.grids, ace.ace, training.training),
+        *(snap.scaling, programs.engines, programs.featurizing),
     )
 }
 

@@ -18,7 +18,7 @@ from ase.neighborlist import neighbor_list
 
 import torchsnap as ts
 
-CUTOFF_FACTORS = (1.7, 2.0, 2.3, 2.6)
+CUTOFF_FACTORS = (1.8, 2.1, 2.4, 2.7)
 BASIS = {"nmax": [12, 8, 5, 3, 2], "lmax": [0, 6, 4, 3, 2], "max_degree": 15}
 WEIGHTS = ts.fitting.Weights(energy=200, forces=1, stress=0)
 

@@ -1,5 +1,6 @@
 // Prints this core's float64 multiply-adds a second, and then, for the SNAP definition on standard
-// input, the multiply-adds an atom in the product tables for B and for Y, and an edge in the moments.
+// input, the multiply-adds an atom in the product tables for B and for Y, and an edge in the
+// moments.
 #include <algorithm>
 #include <chrono>
 #include <cstdio>
@@ -68,6 +69,6 @@ int main(int count, char ** /*arguments*/) {
   words.resize(std::fread(words.data(), sizeof(int64_t), words.size(), stdin));
   HostStore store;
   const auto snap = std::get<Snap<double>>(build_model<double>(words, false, store).programs);
-  std::printf("%g %ld %ld %d\n", peak, count_operations(snap.forward), count_operations(snap.backward),
-              snap.expansion.moment_count);
+  std::printf("%g %ld %ld %d\n", peak, count_operations(snap.forward),
+              count_operations(snap.backward), snap.expansion.moment_count);
 }

@@ -32,7 +32,7 @@ crystal.rattle(0.04, rng=random)
 write("copper.extxyz", [crystal, melt()])
 
 # With a fixed number of neighbours and no switching, the descriptors see shape and not density.
-snap = ts.SNAPDescriptor(["Cu"], rcutfac=5.0, twojmax=8, nnn=12, switchflag=0)
+snap = ts.SNAPDescriptor(["Cu"], rcutfac=5.0, twojmax=12, nnn=12, switchflag=0, rfac0=0.5)
 features = torch.cat(list(ts.featurize("copper.extxyz", snap)))[
     :, 1:
 ]  # the first only counts neighbours

@@ -28,6 +28,9 @@ def pytest_configure(config):
 def _repeatable():
     torch.manual_seed(0)
     torch.set_num_threads(1)
+    yield
+    if torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture

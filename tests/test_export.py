@@ -170,6 +170,15 @@ def test_metatomics_calculator(potential, tmp_path):
             )
 
 
+def test_a_metatomic_model_loads_without_our_python_package(tmp_path):
+    ts.export(random_potential(small_descriptor("snap")), tmp_path / "model.pt", format="metatomic")
+    program = """import sys, metatomic.torch
+metatomic.torch.load_atomistic_model("model.pt", extensions_directory="extensions")
+assert "torchsnap" not in sys.modules
+print(open("/proc/self/maps").read())"""
+    assert "libtorchsnap.so" in python("-c", program, cwd=tmp_path).stdout
+
+
 def test_a_missing_extra_gets_the_install_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "torchsnap._storage.metatomic", raising=False)
     monkeypatch.setitem(sys.modules, "metatensor.torch", None)

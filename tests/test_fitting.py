@@ -91,6 +91,11 @@ def weighted_rows(samples, weights_of):
     return np.vstack(rows)
 
 
+def atom_rows(atoms):
+    own = np.column_stack([np.ones(len(atoms)), COPPER_GOLD(*ts.from_ase(atoms))])
+    return np.hstack([own * (atoms.numbers == number)[:, None] for number in (29, 79)])
+
+
 def test_weights_ridge_and_uncertainty_are_those_of_the_dense_problem():
     data, groups, ridge = (
         fitting.StructureDataset(FRAMES[:16]),
@@ -110,8 +115,13 @@ def test_weights_ridge_and_uncertainty_are_those_of_the_dense_problem():
 
     fitted = np.trace(inverse[:, : len(rows)] @ rows[:, :-1])
     noise = np.linalg.norm(rows[:, :-1] @ expected - rows[:, -1]) / np.sqrt(len(rows) - fitted)
-    structures = ts.from_ase(bulk("Au"))
-    own = np.concatenate([np.zeros(9), [1], COPPER_GOLD(*structures)[0]])
+    for sample in data:
+        weights = groups.get(sample.group, Weights(10, 1, 0))
+        weight = max(weights.forces, weights.energy / len(sample.atoms))
+        rows = np.vstack([rows, np.pad(weight * atom_rows(sample.atoms), [(0, 0), (0, 1)])])
+    penalty = np.sqrt(ridge) * np.linalg.norm(rows[:, :-1], axis=0) * (np.arange(18) % 9 > 0)
+    inverse = np.linalg.pinv(np.vstack([rows[:, :-1], np.diag(penalty)]))
+    structures, own = ts.from_ase(bulk("Au")), atom_rows(bulk("Au"))[0]
     assert_near(
         fit.potential.uncertainty(*structures)[0], noise * np.linalg.norm(own @ inverse), 1e-6
     )

@@ -102,7 +102,9 @@ def test_degenerate_neighborhoods_stay_finite(descriptor, device, dtype):
 
 
 @pytest.mark.parametrize("kind", ["snap", "ace"])
-def test_any_thread_count_gives_the_same_bits(kind):
+def test_any_thread_count_gives_the_same_bits(kind, request):
+    # The CPU needs no switch for this; the emulated GPU does.
+    torch.use_deterministic_algorithms(hasattr(request.config.backend, "emulate_device"))
     descriptor, results = small_descriptor(kind), []
     for threads in (1, 2, 5):
         torch.set_num_threads(threads)

@@ -160,3 +160,17 @@ def test_a_bad_frame_is_named_by_its_line(second, cause, tmp_path):
     (tmp_path / "a.xyz").write_text("1\n\nW 0 0 0\n" + second)
     with pytest.raises(ValueError, match=f"a.xyz, line 4.*{cause}"):
         list(ts.featurize(tmp_path / "a.xyz", SNAP))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("pp pp pp", "pp pp f?", "three boundaries"),
+        ("metal", "nano", "not in Angstrom"),
+        (" x y z", " a b c", "needs x y z"),
+    ],
+)
+def test_a_dump_that_leaves_doubt_is_refused(old, new, cause, dumps, tmp_path):
+    (tmp_path / "a.dump").write_text((dumps[0] / "x").read_text().replace(old, new))
+    with pytest.raises(ValueError, match=rf"a.dump, line \d+.*{cause}"):
+        features_of(tmp_path / "a.dump")

@@ -35,10 +35,7 @@ def test_every_op_matches_the_cpu(processors, shared_kb, cache_kb, deterministic
     emulator.emulate_device(processors, shared_kb * 1024, cache_kb * 1024, processors)
     before = emulator.launches()
     torch.use_deterministic_algorithms(deterministic)
-    try:
-        errors = list(_self_check.compare_ops(torch.device("cpu"), on_the_cpu))
-    finally:
-        torch.use_deterministic_algorithms(False)
+    errors = list(_self_check.compare_ops(torch.device("cpu"), on_the_cpu))
     assert emulator.launches() > before + 100
     assert [
         row for row in errors if not row[2] <= {torch.float64: 1e-12, torch.float32: 1e-4}[row[1]]
@@ -58,10 +55,7 @@ def test_deterministic_mode_gives_the_same_bits_in_any_thread_order(emulator):
 
     assert not torch.equal(gradients(1), gradients(2)), "the order of the atomics should show"
     torch.use_deterministic_algorithms(True)
-    try:
-        assert torch.equal(gradients(1), gradients(2))
-    finally:
-        torch.use_deterministic_algorithms(False)
+    assert torch.equal(gradients(1), gradients(2))
 
 
 @pytest.mark.parametrize("kind", ["snap", "ace"])

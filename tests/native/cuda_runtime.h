@@ -25,8 +25,17 @@ struct dim3 {
 };
 extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 
-enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration, cudaErrorInvalidValue, cudaErrorLaunchFailure };
-enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrMaxSharedMemoryPerBlockOptin, cudaDevAttrL2CacheSize };
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidConfiguration,
+  cudaErrorInvalidValue,
+  cudaErrorLaunchFailure
+};
+enum cudaDeviceAttr {
+  cudaDevAttrMultiProcessorCount,
+  cudaDevAttrMaxSharedMemoryPerBlockOptin,
+  cudaDevAttrL2CacheSize
+};
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 enum cudaMemcpyKind { cudaMemcpyDeviceToHost, cudaMemcpyDeviceToDevice };
 using cudaStream_t = struct CUstream_st *;
@@ -39,7 +48,8 @@ struct cudaLaunchConfig_t {
 
 namespace emulator {
 
-cudaError_t launch(const cudaLaunchConfig_t &config, const void *kernel, const std::function<void()> &thread);
+cudaError_t launch(const cudaLaunchConfig_t &config, const void *kernel,
+                   const std::function<void()> &thread);
 cudaError_t allow_shared(const void *kernel, int bytes);
 // Waits for the whole warp, and returns the value of each lane.
 const std::int64_t *exchange(unsigned mask, std::int64_t value);
@@ -62,21 +72,27 @@ inline cudaError_t cudaMemsetAsync(void *target, int value, std::size_t bytes, c
   return cudaSuccess;
 }
 
-inline cudaError_t cudaMemcpyAsync(void *target, const void *source, std::size_t bytes, cudaMemcpyKind, cudaStream_t) {
+inline cudaError_t cudaMemcpyAsync(void *target, const void *source, std::size_t bytes,
+                                   cudaMemcpyKind, cudaStream_t) {
   std::memcpy(target, source, bytes);
   return cudaSuccess;
 }
 
-template <class Kernel> cudaError_t cudaFuncSetAttribute(Kernel *kernel, cudaFuncAttribute, int bytes) {
+template <class Kernel>
+cudaError_t cudaFuncSetAttribute(Kernel *kernel, cudaFuncAttribute, int bytes) {
   return emulator::allow_shared(reinterpret_cast<const void *>(kernel), bytes);
 }
 
 template <class... Parameters, class... Arguments>
-cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t *config, void (*kernel)(Parameters...), Arguments &&...arguments) {
-  static_assert((sizeof(Parameters) + ... + 0) <= 4096, "a kernel's parameters are limited to 4 kB");
-  static_assert((std::is_trivially_copyable_v<Parameters> && ...), "parameters are copied as bytes");
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t *config, void (*kernel)(Parameters...),
+                               Arguments &&...arguments) {
+  static_assert((sizeof(Parameters) + ... + 0) <= 4096,
+                "a kernel's parameters are limited to 4 kB");
+  static_assert((std::is_trivially_copyable_v<Parameters> && ...),
+                "parameters are copied as bytes");
   const std::tuple<Parameters...> copies(arguments...);
-  return emulator::launch(*config, reinterpret_cast<const void *>(kernel), [&] { std::apply(kernel, copies); });
+  return emulator::launch(*config, reinterpret_cast<const void *>(kernel),
+                          [&] { std::apply(kernel, copies); });
 }
 
 template <class T> T atomicAdd(T *target, T value) {

@@ -30,8 +30,11 @@ std::map<const void *, int> allowed_shared;
 long synchronisations = 0;
 long launches = 0;
 
+using JumpBuffer = void *[5];
+
 struct Fiber {
-  ucontext_t context;
+  JumpBuffer place;
+  bool created = false;
   std::unique_ptr<char[]> stack{new char[kStackBytes]};
 };
 
@@ -52,7 +55,7 @@ struct Block {
   std::size_t started = 0;
   unsigned current = 0;
   bool failed = false;
-  ucontext_t scheduler;
+  JumpBuffer scheduler;
   const void *scheduler_stack = nullptr;
   std::size_t scheduler_stack_bytes = 0;
   Fiber *running = nullptr;
@@ -62,36 +65,60 @@ std::vector<std::unique_ptr<Fiber>> fibers;
 
 void select_thread(unsigned index) {
   block.current = index;
-  threadIdx = {index % blockDim.x, index / blockDim.x % blockDim.y, index / blockDim.x / blockDim.y};
+  threadIdx = {index % blockDim.x, index / blockDim.x % blockDim.y,
+               index / blockDim.x / blockDim.y};
 }
 
-void enter(Fiber &fiber) {
+// The compiler's own jumps switch stacks some hundred times faster than swapcontext does under
+// AddressSanitizer. For them to work, this file is compiled without its checks.
+__attribute__((noinline)) void jump(JumpBuffer target) { __builtin_longjmp(target, 1); }
+
+__attribute__((noinline)) void leave() {
   void *saved = nullptr;
-  block.running = &fiber;
-  __sanitizer_start_switch_fiber(&saved, fiber.stack.get(), kStackBytes);
-  swapcontext(&block.scheduler, &fiber.context);
-  __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
+  __sanitizer_start_switch_fiber(&saved, block.scheduler_stack, block.scheduler_stack_bytes);
+  if (__builtin_setjmp(block.running->place) == 0) {
+    jump(block.scheduler);
+  }
+  __sanitizer_finish_switch_fiber(saved, &block.scheduler_stack, &block.scheduler_stack_bytes);
 }
 
 void wait_in(State state) {
-  Thread &thread = block.threads[block.current];
-  thread.state = state;
-  thread.fiber = block.running;
-  void *saved = nullptr;
-  __sanitizer_start_switch_fiber(&saved, block.scheduler_stack, block.scheduler_stack_bytes);
-  swapcontext(&thread.fiber->context, &block.scheduler);
-  __sanitizer_finish_switch_fiber(saved, &block.scheduler_stack, &block.scheduler_stack_bytes);
+  block.threads[block.current].state = state;
+  block.threads[block.current].fiber = block.running;
+  leave();
 }
 
 // A fiber takes one new thread after another, so threads that never wait need no switch.
 void fiber_main() {
   __sanitizer_finish_switch_fiber(nullptr, &block.scheduler_stack, &block.scheduler_stack_bytes);
-  while (block.started < block.order.size()) {
-    select_thread(block.order[block.started++]);
-    (*block.body)();
-    block.threads[block.current].state = State::Done;
+  while (true) {
+    while (block.started < block.order.size()) {
+      select_thread(block.order[block.started++]);
+      (*block.body)();
+      block.threads[block.current].state = State::Done;
+    }
+    leave();
   }
-  __sanitizer_start_switch_fiber(nullptr, block.scheduler_stack, block.scheduler_stack_bytes);
+}
+
+__attribute__((noinline)) void create(Fiber &fiber) {
+  static ucontext_t context;
+  fiber.created = true;
+  __asan_unpoison_memory_region(fiber.stack.get(), kStackBytes);
+  getcontext(&context);
+  context.uc_stack = {fiber.stack.get(), 0, kStackBytes};
+  makecontext(&context, fiber_main, 0);
+  setcontext(&context);
+}
+
+__attribute__((noinline)) void enter(Fiber &fiber) {
+  void *saved = nullptr;
+  block.running = &fiber;
+  __sanitizer_start_switch_fiber(&saved, fiber.stack.get(), kStackBytes);
+  if (__builtin_setjmp(block.scheduler) == 0) {
+    fiber.created ? jump(fiber.place) : create(fiber);
+  }
+  __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
 }
 
 void start_threads() {
@@ -99,20 +126,16 @@ void start_threads() {
     if (used == fibers.size()) {
       fibers.push_back(std::make_unique<Fiber>());
     }
-    Fiber &fiber = *fibers[used];
-    ASAN_UNPOISON_MEMORY_REGION(fiber.stack.get(), kStackBytes);
-    getcontext(&fiber.context);
-    fiber.context.uc_stack = {fiber.stack.get(), 0, kStackBytes};
-    fiber.context.uc_link = &block.scheduler;
-    makecontext(&fiber.context, fiber_main, 0);
-    enter(fiber);
+    enter(*fibers[used]);
   }
 }
 
 // Releases the whole warps that wait for an exchange or, failing any, the block's barrier.
 bool release() {
   auto &threads = block.threads;
-  const auto in = [](State state) { return [state](const Thread &thread) { return thread.state == state; }; };
+  const auto in = [](State state) {
+    return [state](const Thread &thread) { return thread.state == state; };
+  };
   bool released = false;
   for (std::size_t first = 0; first + 32 <= threads.size(); first += 32) {
     if (std::all_of(&threads[first], &threads[first] + 32, in(State::AtExchange))) {
@@ -135,7 +158,7 @@ bool release() {
 }
 
 void run_block(std::size_t shared_bytes) {
-  ASAN_UNPOISON_MEMORY_REGION(block_memory, shared_bytes);
+  __asan_unpoison_memory_region(block_memory, shared_bytes);
   std::memset(block_memory, 0xFF, shared_bytes);
   block.threads.assign(block.order.size(), Thread{});
   block.exchanged.resize(block.order.size());
@@ -155,14 +178,17 @@ void run_block(std::size_t shared_bytes) {
 
 } // namespace
 
-cudaError_t launch(const cudaLaunchConfig_t &config, const void *kernel, const std::function<void()> &thread) {
+cudaError_t launch(const cudaLaunchConfig_t &config, const void *kernel,
+                   const std::function<void()> &thread) {
   const auto &[grid, shape, shared_bytes, stream] = config;
   const std::uint64_t threads = std::uint64_t{shape.x} * shape.y * shape.z;
   const std::uint64_t blocks = std::uint64_t{grid.x} * grid.y * grid.z;
-  if (threads == 0 || threads > 1024 || shape.z > 64 || blocks == 0 || grid.x > INT32_MAX || grid.y > 65535 || grid.z > 65535) {
+  if (threads == 0 || threads > 1024 || shape.z > 64 || blocks == 0 || grid.x > INT32_MAX ||
+      grid.y > 65535 || grid.z > 65535) {
     return cudaErrorInvalidConfiguration;
   }
-  const int allowed = allowed_shared.contains(kernel) ? allowed_shared[kernel] : kDefaultSharedBytes;
+  const int allowed =
+      allowed_shared.contains(kernel) ? allowed_shared[kernel] : kDefaultSharedBytes;
   if (shared_bytes > static_cast<std::size_t>(allowed)) {
     return cudaErrorInvalidValue;
   }
@@ -176,11 +202,12 @@ cudaError_t launch(const cudaLaunchConfig_t &config, const void *kernel, const s
   std::vector<unsigned> order(blocks);
   std::iota(order.begin(), order.end(), 0);
   std::ranges::shuffle(order, shuffler);
-  ASAN_POISON_MEMORY_REGION(block_memory, sizeof(block_memory));
+  __asan_poison_memory_region(block_memory, sizeof(block_memory));
   for (const unsigned index : order) {
     blockIdx = {index % grid.x, index / grid.x % grid.y, index / grid.x / grid.y};
     run_block(shared_bytes);
     if (block.failed) {
+      fibers.clear(); // some are still inside the kernel
       return cudaErrorLaunchFailure;
     }
   }
@@ -209,12 +236,14 @@ const std::int64_t *exchange(unsigned mask, std::int64_t value) {
 void __syncthreads() { emulator::wait_in(emulator::State::AtBarrier); }
 
 const char *cudaGetErrorString(cudaError_t error) {
-  const char *texts[] = {"no error", "invalid grid or block", "too much shared memory", "threads wait in different places"};
+  const char *texts[] = {"no error", "invalid grid or block", "too much shared memory",
+                         "threads wait in different places"};
   return texts[error];
 }
 
 cudaError_t cudaDeviceGetAttribute(int *value, cudaDeviceAttr attribute, int /*device*/) {
-  const int values[] = {emulator::device.processors, emulator::device.shared_bytes, emulator::device.cache_bytes};
+  const int values[] = {emulator::device.processors, emulator::device.shared_bytes,
+                        emulator::device.cache_bytes};
   *value = values[attribute];
   return cudaSuccess;
 }

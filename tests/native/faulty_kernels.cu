@@ -4,7 +4,15 @@
 namespace torchsnap::gpu {
 namespace {
 
-enum Mistake { None, MissingBarrier, GlobalOverrun, SharedOverrun, TooMuchShared, DivergentBarrier, TooManyThreads };
+enum Mistake {
+  None,
+  MissingBarrier,
+  GlobalOverrun,
+  SharedOverrun,
+  TooMuchShared,
+  DivergentBarrier,
+  TooManyThreads
+};
 
 __global__ void reverse(Span<double> values, int mistake) {
   double *tile = shared_memory<double>();
@@ -25,8 +33,10 @@ extern "C" TS_EXPORT const char *run_reversal(int mistake) {
     values[i] = i;
   }
   const cudaLaunchConfig_t config{dim3(1), dim3(mistake == TooManyThreads ? 2048 : 64),
-                                  mistake == TooMuchShared ? 49 * 1024 : 64 * sizeof(double), nullptr};
-  if (const cudaError_t error = cudaLaunchKernelEx(&config, reverse, Span(values.data()), mistake)) {
+                                  mistake == TooMuchShared ? 49 * 1024 : 64 * sizeof(double),
+                                  nullptr};
+  if (const cudaError_t error =
+          cudaLaunchKernelEx(&config, reverse, Span(values.data()), mistake)) {
     return cudaGetErrorString(error);
   }
   for (int i = 0; i < 64; ++i) {

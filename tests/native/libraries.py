@@ -31,14 +31,12 @@ def _command(plan, sanitizers):
 def _emulator(plan):
     command = [*_command(plan, "address"), "-x", "c++"]
     objects = build.add_cuda_kernels(plan, CSRC, command)
-    return [
-        *objects,
-        *(plan.compile(HERE / name, command) for name in ("emulator.cpp", "faulty_kernels.cu")),
-    ]
+    scheduler = plan.compile(HERE / "emulator.cpp", [*command, "-O2", "-fno-sanitize=address"])
+    return [scheduler, *objects, plan.compile(HERE / "faulty_kernels.cu", command)]
 
 
 def _sanitized(plan):
-    command = _command(plan, "address,undefined,float-cast-overflow")
+    command = [*_command(plan, "address,undefined,float-cast-overflow"), "-Og"]
     return [
         *build.add_cpu_kernels(plan, CSRC, command, widths=[16]),
         plan.compile(HERE / "sanitized.cpp", command),
@@ -63,9 +61,7 @@ def environment():
         command = [*os.environ.get("CXX", "c++").split(), f"-print-file-name={name}"]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
-    options = (
-        "detect_leaks=0:alloc_dealloc_mismatch=0:allocator_may_return_null=1:malloc_context_size=0"
-    )
+    options = "detect_leaks=0:alloc_dealloc_mismatch=0:allocator_may_return_null=1:malloc_context_size=0:quarantine_size_mb=16"
     return {
         "LD_PRELOAD": f"{runtime('libasan.so')} {runtime('libstdc++.so')}",
         "ASAN_OPTIONS": f"{options}:malloc_fill_byte=255:max_malloc_fill_size=100000000",

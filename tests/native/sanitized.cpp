@@ -10,7 +10,8 @@ namespace torchsnap {
 template <> void evaluate_with_simd<16>(Context &, const Model<float> &, const Job<float> &);
 template <> void evaluate_with_simd<16>(Context &, const Model<double> &, const Job<double> &);
 
-template <int Bytes, class T> void evaluate_with_simd(Context &context, const Model<T> &model, const Job<T> &job) {
+template <int Bytes, class T>
+void evaluate_with_simd(Context &context, const Model<T> &model, const Job<T> &job) {
   evaluate_with_simd<16>(context, model, job);
 }
 

@@ -77,8 +77,8 @@ class ACEDescriptor(AtomDescriptor):
         max_degree: keeps the functions whose sum of n + l over the factors is at most this.
         parity: "even" for ordinary ACE, "odd" for functions that change sign under reflection
             (which have no `.yace` form), or "both".
-        radial_basis: "ChebExpCos", "ChebPow", "ChebLinear" or "SBessel".
-        radial_decay: PACE's lambda; larger values resolve short distances more finely.
+        radial_basis: "SBessel", "ChebExpCos", "ChebPow" or "ChebLinear".
+        radial_decay: the lambda of ChebExpCos and ChebPow; larger values favour short distances.
         inner_cutoff, inner_width: the basis falls to zero from `inner_cutoff` down over that width.
         spline_step: the spacing of the spline tables.
     """
@@ -95,7 +95,7 @@ class ACEDescriptor(AtomDescriptor):
         lmin: int | Sequence[int] = 0,
         max_degree: int | None = None,
         parity: str = "even",
-        radial_basis: str = "ChebExpCos",
+        radial_basis: str = "SBessel",
         radial_decay: PerBond = 2.0,
         inner_cutoff: PerBond = 0.0,
         inner_width: PerBond = 0.01,

@@ -3,9 +3,10 @@
 # metatomic checks the signature of `forward` against typing's own spellings.
 # ruff: noqa: UP006, UP035, UP045
 
+import json
 import os
 import shutil
-import tempfile
+import zipfile
 from pathlib import Path
 from typing import Dict, List, Optional
 
@@ -99,15 +100,25 @@ def export_metatomic(potential: Potential, path: FilePath) -> None:
         supported_devices=["cuda", "cpu"],
         dtype="float64",
     )
-    # metatomic empties the folder that it collects into, so it never gets one of the user's.
-    with quiet_deprecation(), replacing(path) as scratch, tempfile.TemporaryDirectory() as folder:
+    with quiet_deprecation(), replacing(path) as scratch:
         model = AtomisticModel(
             _Wrapper(potential).eval(), ModelMetadata(name="torchsnap"), capabilities
         )
-        collected = Path(folder, "extensions")
-        model.save(os.fspath(scratch), collect_extensions=os.fspath(collected))
-        for source in filter(Path.is_file, collected.rglob("*")):
-            target = Path(path).parent / source.relative_to(folder)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(target) as copy:
-                shutil.copy(source, copy)
+        model.save(os.fspath(scratch))
+        _collect_libraries(scratch, Path(path).parent / "extensions")
+
+
+def _collect_libraries(model: Path, folder: Path) -> None:
+    """Copies the libraries that the model names to where an engine looks for them.
+
+    metatomic's own `collect_extensions` empties the folder first, and refuses a library that is
+    outside the Python environment, as ours is in a checkout or a cache.
+    """
+    with zipfile.ZipFile(model) as archive:
+        record = next(name for name in archive.namelist() if name.endswith("extra/extensions"))
+        places = [entry["path"].lstrip("/") for entry in json.loads(archive.read(record))]
+    loaded = {Path(library).resolve().name: library for library in torch.ops.loaded_libraries}
+    for target in (folder / place for place in places):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(target) as copy:
+            shutil.copy(loaded[target.name], copy)

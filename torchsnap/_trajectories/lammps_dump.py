@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ class _Header(NamedTuple):
 
 
 def _read_box(lines: Lines, words: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    flags = [word for word in words if len(word) == 2 and set(word) <= set("pfsm")]
-    pbc = np.array([flag == "pp" for flag in flags] if len(flags) == 3 else [True] * 3)
+    flags = [word for word in words if word not in ("xy", "xz", "yz", "abc", "origin")]
+    if flags and not re.fullmatch(r"[pfsm]{2} [pfsm]{2} [pfsm]{2}", " ".join(flags)):
+        raise ValueError(f"expected three boundaries such as pp or fs, got {flags[:4]}")
+    pbc = np.array([flag == "pp" for flag in flags] if flags else [True] * 3)
     width = 4 if "abc" in words else 3 if "xy" in words else 2
     rows = np.array([lines.reals(width, "a line of the box") for _ in range(3)])
     if width == 4:

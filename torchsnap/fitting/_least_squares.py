@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -65,16 +66,19 @@ class RidgePath:
         )
         return torch.cat([self._absorbed[:, -1] - self._absorbed[:, :-1] @ weights, weights])
 
-    def covariance_root(self, ridge: float, rows: int) -> Tensor:
-        """L, such that L L^T is the covariance of the coefficients under the residual's noise."""
+    def noise(self, ridge: float, rows: int) -> float:
+        """The standard deviation of a weighted residual."""
         fitted = float((self._values**2 / (self._values**2 + ridge)).sum()) + len(self._inverse)
-        noise = (squared_residual(self._factor, self.solve(ridge)) / max(rows - fitted, 1)) ** 0.5
+        return math.sqrt(squared_residual(self._factor, self.solve(ridge)) / max(rows - fitted, 1))
+
+    def covariance_root(self, ridge: float) -> Tensor:
+        """L, such that L L^T is the covariance of the coefficients under noise of unit size."""
         weights = self._right / (self._values**2 + ridge).sqrt() / self._scale.unsqueeze(1)
         shared = torch.cat([-self._absorbed[:, :-1] @ weights, weights])
         own = torch.cat(
             [self._inverse, self._inverse.new_zeros(len(weights), self._inverse.size(1))]
         )
-        return noise * torch.cat([shared, own], 1)
+        return torch.cat([shared, own], 1)
 
 
 def squared_residual(factor: Tensor, coefficients: Tensor) -> float:

@@ -57,8 +57,8 @@ class _Problem:
                 f"the fit would have {self.columns - 1} coefficients, past the limit of {MAX_COLUMNS}"
             )
 
-    def rows(self, samples: Sequence[Sample], weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted rows, and the sample that each belongs to."""
+    def rows(self, samples: Sequence[Sample], weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The weighted rows, the sample that each belongs to, and the rows of the atoms' energies."""
         batch, weights = collate(samples).to(self.device), weights.to(self.device)
         structures, owners, count = batch.structures, batch.structures.batch, len(samples)
         energy, forces, stress = batch.energy, batch.forces, batch.stress
@@ -73,11 +73,11 @@ class _Problem:
 
         rows = energy.new_zeros(7 * count + 3 * len(owners), self.columns)
         of_energy, of_stress, of_forces = rows.split([count, 6 * count, 3 * len(owners)])
-        if self.free:
-            of_energy[:, : self.free].index_put_(
-                (owners, found.types), energy.new_ones(()), accumulate=True
-            )
-        of_energy[:, self.free : -1].index_add_(0, owners, found.by_type().flatten(1))
+        by_type = nn.functional.one_hot(found.types, self.kinds)[:, : self.free]
+        of_atoms = torch.cat(
+            [by_type, found.by_type().flatten(1), torch.zeros_like(forces[:, :1])], 1
+        )
+        of_energy.index_add_(0, owners, of_atoms)
         of_stress[:, self.free : -1] = found.virials.flatten(2).flatten(0, 1)
         of_forces[:, self.free : -1].view(found.forces.shape).copy_(found.forces)
         # The virial rows hold minus the stress times the volume.
@@ -89,7 +89,12 @@ class _Problem:
         of_row = [each, each.repeat_interleave(6), owners.repeat_interleave(3)]
         factors = [weights[:, 0] / batch.sizes, weights[:, 2] / volume, weights[:, 1]]
         scale = torch.cat([factor[index] for factor, index in zip(factors, of_row, strict=True)])
-        return rows.mul_(scale.unsqueeze(1)), torch.where(scale > 0, torch.cat(of_row), -1)
+        of_atoms *= torch.maximum(factors[0], factors[2])[owners].unsqueeze(1)
+        return (
+            rows.mul_(scale.unsqueeze(1)),
+            torch.where(scale > 0, torch.cat(of_row), -1),
+            of_atoms,
+        )
 
     def by_element(self, values: Tensor) -> Tensor:
         """[columns - 1, ...] as [element, constant and features, ...]."""
@@ -108,8 +113,8 @@ def _stream(
     by_group: Mapping[str, Weights],
     folds: int,
     progress: bool,
-) -> tuple[list[Tensor], int]:
-    """The factor of each fold over all processes, and the number of rows."""
+) -> tuple[list[Tensor], Tensor, int]:
+    """Over all processes: the factor of each fold, that of the atoms' rows, and the number of rows."""
     rank, size = _distributed.rank_and_size()
     groups: set[str] = set()
     elements: set[str] = set()
@@ -128,9 +133,10 @@ def _stream(
                 positions.append(index)
                 yield sample
 
-    factors = [StreamedFactor(problem.columns, problem.device) for _ in range(folds)]
+    *factors, atoms = (StreamedFactor(problem.columns, problem.device) for _ in range(folds + 1))
     for samples in batches_of(own_samples(), min(2048, 400_000 // problem.columns)):
-        rows, owners = problem.rows(samples, weight_table(samples, weights, by_group))
+        rows, owners, of_atoms = problem.rows(samples, weight_table(samples, weights, by_group))
+        atoms.add(of_atoms)
         fold_of = torch.tensor(
             [*(index % folds for index in positions[: len(samples)]), -1], device=rows.device
         )
@@ -138,15 +144,18 @@ def _stream(
         for fold, factor in enumerate(factors):
             factor.add(rows[fold_of[owners] == fold])
     check_groups(by_group, groups)
-    shares = [_distributed.gather((factor.factor().cpu(), factor.rows)) for factor in factors]
-    counts = [sum(rows for _, rows in share) for share in shares]
+    shares = [
+        _distributed.gather((factor.factor().cpu(), factor.rows)) for factor in (*factors, atoms)
+    ]
+    counts = [sum(rows for _, rows in share) for share in shares[:-1]]
     if min(counts) == 0:
         raise ValueError(
             f"data has no label with a weight above zero{' in one of the folds' * (folds > 1)}"
         )
     if missing := sorted(set(problem.descriptor.elements) - elements):
         raise ValueError(f"the descriptor has the elements {missing}, which are not in the data")
-    return [triangle([factor for factor, _ in share]) for share in shares], sum(counts)
+    merged = [triangle([factor for factor, _ in share]) for share in shares]
+    return merged[:-1], merged[-1], sum(counts)
 
 
 @torch.no_grad()
@@ -187,9 +196,9 @@ def fit_linear(
         raise ValueError(f"ridge must not be negative or empty, got {ridge}")
     folds = _arguments.integer("folds", folds, 2, 100) if choosing else 1
     problem = _Problem(descriptor, quadratic, constants, reference)
-    require_memory("the fit", (3 * folds + 4) * problem.columns**2, "Use fewer features or folds.")
+    require_memory("the fit", (3 * folds + 7) * problem.columns**2, "Use fewer features or folds.")
 
-    factors, rows = _stream(
+    factors, atoms, rows = _stream(
         problem, data, weights or Weights(), group_weights or {}, folds, progress
     )
     losses = cross_validate(factors, problem.free, ridges) if choosing else [0.0]
@@ -199,6 +208,9 @@ def fit_linear(
     model = (Quadratic if quadratic else Linear)(descriptor)
     model._load_file_order(problem.by_element(path.solve(chosen)))
     potential = Potential(descriptor, model, reference if isinstance(reference, ZBL) else None)
-    roots = problem.by_element(path.covariance_root(chosen, rows))
+    # Totals and forces do not say how energy is shared among atoms. With the atoms' own rows, that
+    # freedom does not count as uncertainty, and only a new kind of environment does.
+    anchored = RidgePath(triangle([*factors, atoms]), problem.free)
+    roots = problem.by_element(path.noise(chosen, rows) * anchored.covariance_root(chosen))
     potential._uncertainty = Uncertainty(torch.linalg.qr(roots.transpose(1, 2), mode="r").R)
     return LinearFit(potential.to(problem.device), chosen, loss / rows if choosing else None)
