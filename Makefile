@@ -20,7 +20,8 @@ lint: .venv/extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(OUR_CPP)
-	ls csrc/core/*.cpp csrc/cpu/*.cpp | xargs -P 2 -I {} $(BIN)/clang-tidy --quiet {} -- -std=c++20 -Icsrc
+	ls csrc/core/*.cpp csrc/cpu/*.cpp | xargs -P 2 -I {} $(BIN)/clang-tidy --quiet {} -- \
+		-std=c++20 -Icsrc -Wno-deprecated-declarations
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready

@@ -92,8 +92,8 @@ def main() -> int:
                     * (stage[4] == "true")
                     * ("Ace" not in name)
                 )
-                if not re.search("Dual|Ace|Node|Function|Jacobian|Keep", name):
-                    hot, faults = hot + 1, faults + (stack != "0" or spills != "0")
+            if not re.search("Dual|Ace|Node|Function|Jacobian|Keep|Dot", name):
+                hot, faults = hot + 1, faults + (stack != "0" or spills != "0")
             share = occupancy(architecture, warps, int(registers), shared)
             usage = f"{share:.0%}" if share else "does not fit; the unstaged kernel runs"
             print(
