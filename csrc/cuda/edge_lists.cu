@@ -8,7 +8,7 @@ namespace {
 constexpr int kCentresPerBlock = 4;
 
 // Both passes run this one kernel, so that they cannot round a distance differently.
-__global__ void __launch_bounds__(kWarp *kCentresPerBlock)
+__global__ void __launch_bounds__(kWarp *kCentresPerBlock, 1)
     edge_kernel(const CellList cells, int64_t centres, Span<int64_t> offsets,
                 const EdgeArrays out) {
   const int64_t centre = int64_t{blockIdx.x} * kCentresPerBlock + threadIdx.y;

@@ -58,7 +58,7 @@ void launch(const Context &context, void (*kernel)(Parameters...), dim3 grid, di
 }
 
 template <class Kernel>
-__global__ void __launch_bounds__(kItemThreads) item_kernel(const Kernel kernel, int64_t items) {
+__global__ void __launch_bounds__(kItemThreads, 1) item_kernel(const Kernel kernel, int64_t items) {
   const int64_t stride = int64_t{gridDim.x} * blockDim.x;
   for (int64_t i = int64_t{blockIdx.x} * blockDim.x + threadIdx.x; i < items; i += stride) {
     kernel(i);
