@@ -50,7 +50,7 @@ benchmark: .venv/extra-test
 
 .venv/ready:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --upgrade pip "setuptools>=77" ninja "$(TORCH)"
+	$(BIN)/pip install -q --upgrade pip "setuptools>=77" ninja numpy "$(TORCH)"
 	touch $@
 
 .venv/installed: .venv/ready $(NATIVE)

@@ -15,7 +15,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(snap.descriptors, snap.potentials, snap.grids, ace.ace, training.training),
-        *(snap.scaling, programs.engines, programs.featurizing),
+        *(snap.scaling, programs.engines, programs.featurizing, programs.parallel),
     )
 }
 

@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 import zarr
 
 import torchsnap as ts
@@ -24,7 +25,7 @@ from torchsnap._cli.main import main
 from torchsnap._native.lammps_plugin import build_plugin
 
 from .cases import RCUTFAC_W, W_POTENTIAL, shipped, tungsten
-from .timing import Figure, Work, peak_memory, require_equal, versus
+from .timing import Figure, Work, peak_memory, race, require_equal, versus
 
 _ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 
@@ -56,15 +57,19 @@ def _md(folder: Path, pair: list[str], cells: int, steps: int, ranks: int) -> tu
     return min(loops) / steps, float(re.findall(r"^energy (\S+)", output, re.MULTILINE)[0])
 
 
+def _plugin_commands(folder: Path, options: Namespace) -> list[str]:
+    ts.export(shipped(W_POTENTIAL, "cpu"), folder / "model.pt")
+    return [
+        f"plugin load {build_plugin(folder, [], [])}",
+        f"pair_style torchsnap device {options.device}",
+        "pair_coeff * * model.pt W",
+    ]
+
+
 def engines(options: Namespace) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        ts.export(shipped(W_POTENTIAL, "cpu"), folder / "model.pt")
-        plugin = [
-            f"plugin load {build_plugin(folder, [], [])}",
-            f"pair_style torchsnap device {options.device}",
-            "pair_coeff * * model.pt W",
-        ]
+        plugin = _plugin_commands(folder, options)
         stock = [
             "pair_style snap",
             f"pair_coeff * * {POTENTIALS / W_POTENTIAL}.snapcoeff {POTENTIALS / W_POTENTIAL}.snapparam W",
@@ -82,10 +87,6 @@ def engines(options: Namespace) -> Iterator[Figure]:
             "`pair_style snap`",
             12,
         )
-        one, two = np.min(
-            [[_md(folder, plugin, 20, 5, ranks)[0] for ranks in (1, 2)] for _ in range(2)], 0
-        )
-        yield versus("MD in LAMMPS on two ranks, 16,000 atoms", two, one, 16000, "one rank", 1.7)
 
 
 def _write_dump(path: Path, frames: int) -> None:
@@ -162,6 +163,37 @@ def featurizing(options: Namespace) -> Iterator[Figure]:
             "featurizing 500 frames, start-up included", ours, theirs, 1_000_000, "`rerun`", 8
         )
 
+        few, many = (peak_memory(_featurizing, path)[0] for path in (short, dump))
+        yield Figure(
+            "featurizing ten times the frames: peak memory ratio",
+            many / few,
+            "≤ 1.2",
+            f"{many / 1e6:.0f} MB against {few / 1e6:.0f}",
+        )
+
+
+def parallel(options: Namespace) -> Iterator[Figure]:
+    """These need two idle cores."""
+    snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8)
+    work, times = partial(snap, *ts.from_ase(tungsten())), []
+    for threads in [2, 1] * 20 * options.rounds:
+        torch.set_num_threads(threads)
+        times += race(1, work, seconds=0.15)
+    yield versus(
+        "descriptors on two threads", min(times[::2]), min(times[1::2]), 2000, "one thread", 1.7
+    )
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        plugin = _plugin_commands(folder, options)
+        one, two = np.min(
+            [[_md(folder, plugin, 20, 5, ranks)[0] for ranks in (1, 2)] for _ in range(2)], 0
+        )
+        yield versus("MD in LAMMPS on two ranks, 16,000 atoms", two, one, 16000, "one rank", 1.7)
+
+        _write_dump(folder / "long.dump", 500)
+        arguments = _arguments(folder / "long.dump", "--device", options.device)
+
         def without_start_up(processes: int) -> float:
             """The run's time, less that of the same command on one frame."""
             runs = (["-m", "torchsnap", *arguments, *more] for more in ([], ["--frames", "0"]))
@@ -169,15 +201,9 @@ def featurizing(options: Namespace) -> Iterator[Figure]:
             return whole - start_up
 
         one, two = np.median(
-            [[without_start_up(processes) for processes in (1, 2)] for _ in range(3)], 0
+            [[without_start_up(processes) for processes in (1, 2)] for _ in range(options.rounds)],
+            0,
         )
         yield versus(
             "featurizing on two processes, start-up aside", two, one, 1_000_000, "one process", 1.6
-        )
-        few, many = (peak_memory(_featurizing, path)[0] for path in (short, dump))
-        yield Figure(
-            "featurizing ten times the frames: peak memory ratio",
-            many / few,
-            "≤ 1.2",
-            f"{many / 1e6:.0f} MB against {few / 1e6:.0f}",
         )

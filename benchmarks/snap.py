@@ -136,15 +136,8 @@ def scaling(options: Namespace) -> Iterator[Figure]:
     require_equal(snap(*single), snap(*double).cpu().numpy(), 1e-4)
 
     works = [partial(snap, *structures) for structures in (double, single, batch)]
-    rounds = []
-    for _ in range(10 * options.rounds):
-        torch.set_num_threads(2)
-        on_two = race(1, works[0], seconds=0.15)
-        torch.set_num_threads(1)
-        rounds.append([*race(1, *works, seconds=0.15), *on_two])
-    base, halved, batched, threaded = map(min, zip(*rounds, strict=True))
+    base, halved, batched = race(20 * options.rounds, *works, seconds=0.15)
     yield versus("descriptors in float32", halved, base, 2000, "float64", 1.7)
-    yield versus("descriptors on two threads", threaded, base, 2000, "one thread", 1.7)
     yield Figure(
         "125 structures of 16 atoms: time over that of one of 2,000",
         batched / base,

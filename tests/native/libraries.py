@@ -61,7 +61,10 @@ def environment():
         command = [*os.environ.get("CXX", "c++").split(), f"-print-file-name={name}"]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
-    options = "detect_leaks=0:alloc_dealloc_mismatch=0:allocator_may_return_null=1:malloc_context_size=0:quarantine_size_mb=16"
+    options = (
+        "detect_leaks=0:alloc_dealloc_mismatch=0:allocator_may_return_null=1:malloc_context_size=0"
+    )
+    options += ":quarantine_size_mb=16"
     return {
         "LD_PRELOAD": f"{runtime('libasan.so')} {runtime('libstdc++.so')}",
         "ASAN_OPTIONS": f"{options}:malloc_fill_byte=255:max_malloc_fill_size=100000000",
