@@ -26,7 +26,7 @@ def draw(figures: list[Figure], path: Path, hardware: str) -> None:
         fontsize=9,
     )
     axes.axvline(1, color="0.2", linewidth=0.8)
-    axes.margins(x=0.35, y=0.02)
+    axes.margins(x=0.5, y=0.02)
     axes.set_xlabel(f"times faster than LAMMPS, float64\n{hardware}")
     axes.spines[["top", "right"]].set_visible(False)
     canvas.savefig(path, dpi=110)

@@ -24,7 +24,8 @@ pytestmark = pytest.mark.kernels
 )
 def test_positions_and_cell(kind, keywords, device):
     descriptor = small_descriptor(kind, **keywords).to(device)
-    frames = [crystal(repeat=(2, 1, 1)), crystal(repeat=1, seed=1)]
+    # The constant keeps an atom's own images off the spline nodes, where the second derivative jumps.
+    frames = [crystal(repeat=(2, 1, 1), constant=3.237), crystal(repeat=1, constant=3.237, seed=1)]
     positions, numbers, cell, pbc, batch = ts.from_ase(frames, device=device)
     inputs = positions.requires_grad_(), cell.requires_grad_()
     settings = {"fast_mode": True, "rtol": 1e-6, "atol": 1e-7, "nondet_tol": 1e-9}
