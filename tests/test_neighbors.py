@@ -5,6 +5,7 @@ import pytest
 import torch
 import vesin
 from ase import Atoms
+from ase.build import bulk
 
 import torchsnap as ts
 
@@ -69,3 +70,25 @@ def test_dimers_far_apart_need_no_memory_for_the_space_between(pbc, device):
 def test_a_structure_without_atoms_may_be_in_a_batch(device):
     atoms = crystal()
     assert our_pairs([Atoms(), atoms, Atoms()], 3.5, device) == their_pairs([atoms], 3.5)
+
+
+@pytest.mark.parametrize("pbc", [False, True])
+def test_a_centres_edges_do_not_depend_on_the_other_centres(pbc, device, each_code_path):
+    # The cutoff is exactly the second shell, so rounding decides about many pairs.
+    atoms = transformed(bulk("W", a=3.1, cubic=True).repeat((5, 3, 3)), rotation(0))
+    atoms.pbc = pbc
+    positions, _, cell, periodic, _ = ts.from_ase(atoms, device=device)
+
+    def edges(points):
+        offsets, *found = torch.ops.torchsnap.neighbors(
+            positions, cell, periodic, None, points, None, 3.1
+        )
+        return [rows.tolist() for rows in torch.column_stack(found).split(offsets.diff().tolist())]
+
+    for _ in each_code_path():
+        together = edges(None)
+        assert len({len(rows) for rows in together}) > 1
+        for atom in range(0, len(atoms), 7):
+            (alone,) = edges(positions[atom : atom + 1])
+            alone.remove([atom, 0, 0, 0])
+            assert alone == together[atom]

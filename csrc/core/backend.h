@@ -8,8 +8,8 @@
 #include <vector>
 
 #include "math/ace.h"
+#include "math/cell_list.h"
 #include "math/items.h"
-#include "math/neighbors.h"
 #include "math/snap.h"
 
 #define TS_EXPORT __attribute__((visibility("default")))

@@ -44,9 +44,9 @@ void find_neighbors(Backend &backend, Context &context, const Search &search,
                               context.allocate<int>(4 * search.atoms)};
   backend.for_each(context, SortCandidates{atoms, rows, order, search.atoms, candidates}, stride);
 
-  const CellList cells{lattices,         centres, candidates,
-                       starts,           buckets, search.cutoff * search.cutoff,
-                       centres_are_atoms};
+  const Span<int64_t> centre_order = centres_are_atoms ? order : Span<int64_t>();
+  const CellList cells{
+      lattices, centres, centre_order, candidates, starts, buckets, search.cutoff * search.cutoff};
   backend.list_edges(context, search, cells, allocate);
 }
 

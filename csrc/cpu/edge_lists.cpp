@@ -1,155 +1,224 @@
-// The last step of the neighbour search on the CPU: one pass over the candidates. Each chunk of
-// centres collects its own edges, and the chunks are joined once their sizes are known.
+// The last step of the neighbour search on the CPU.
+//
+// Atoms are visited in the order of their bins. A huddle of centres that lie close together walks
+// the bins once, for a short list of the candidates near any of them; each centre then tests that
+// list. Chunks of centres collect their own edges, and are joined once the sizes are known.
 #include <algorithm>
-#include <array>
 #include <atomic>
-#include <bit>
 #include <stdexcept>
 
-#if defined(__x86_64__)
-#include <immintrin.h>
-#endif
-
-#include "cpu/simd.h"
+#include "cpu/lane_masks.h"
 
 namespace torchsnap {
 namespace {
 
-constexpr int64_t kCentresPerChunk = 64;
+constexpr int64_t kCentresPerChunk = 128;
 
-using Doubles = double __attribute__((vector_size(TS_SIMD_BYTES)));
-using Keys = std::uint64_t __attribute__((vector_size(TS_SIMD_BYTES)));
-using Indices = std::uint32_t __attribute__((vector_size(TS_SIMD_BYTES / 2)));
 using Quad = int __attribute__((vector_size(16)));
-constexpr int kWidth = kLanes<Doubles>;
 
-#if TS_SIMD_BYTES == 64
-// One bit for each lane of a comparison.
-template <class Mask> unsigned to_bits(const Mask &mask) {
-  return _mm512_movepi64_mask(reinterpret_cast<__m512i>(mask));
+[[noreturn]] void refuse_edges(int64_t most) {
+  throw std::length_error("positions: there are more than the " + std::to_string(most) +
+                          " pairs within the cutoff that fit in memory; are they in Angstrom?");
 }
 
-// The lanes whose bits are set, first.
-Indices set_lanes(unsigned bits) {
-  return reinterpret_cast<Indices>(
-      _mm256_maskz_compress_epi32(bits, _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7)));
-}
-#else
-template <class Mask> unsigned to_bits(const Mask &mask) {
-#if TS_SIMD_BYTES == 32
-  return _mm256_movemask_pd(reinterpret_cast<__m256d>(mask));
-#else
-  return (mask[0] & 1U) | (mask[1] & 2U);
-#endif
+int64_t centre_at(const CellList &cells, int64_t visit) {
+  return cells.order.present() ? cells.order[visit] : visit;
 }
 
-Indices set_lanes(unsigned bits) {
-  static constexpr auto table = [] {
-    std::array<std::array<std::uint32_t, kWidth>, 1U << kWidth> lanes{};
-    for (unsigned pattern = 0; pattern < lanes.size(); ++pattern) {
-      for (unsigned lane = 0, count = 0; lane < kWidth; ++lane) {
-        if ((pattern >> lane & 1U) != 0) {
-          lanes[pattern][count++] = lane;
-        }
+template <class T> T *with_room(std::vector<T> &scratch, std::size_t count) {
+  if (scratch.size() < count) {
+    scratch.resize(2 * count);
+  }
+  return scratch.data();
+}
+
+Box joined(Box box, const Box &other) {
+  for (int k = 0; k < 3; ++k) {
+    box.low[k] = std::min(box.low[k], other.low[k]);
+    box.high[k] = std::max(box.high[k], other.high[k]);
+  }
+  return box;
+}
+
+// Consecutively visited centres of one structure, no further apart than about the cutoff.
+struct Huddle {
+  int64_t end;
+  int structure;
+  Box in_bins{}, in_space{};
+
+  Huddle(const CellList &cells, int64_t begin, int64_t limit)
+      : end(begin), structure(cells.centres[centre_at(cells, begin)].structure) {
+    const Lattice &lattice = cells.lattices[structure];
+    for (; end < limit; ++end) {
+      const Site &site = cells.centres[centre_at(cells, end)];
+      const double *at = site.position;
+      const Box own = bin_box(lattice, at);
+      const Box point{{at[0], at[1], at[2]}, {at[0], at[1], at[2]}};
+      const Box wider = end == begin ? own : joined(in_bins, own);
+      if (site.structure != structure || !is_small(lattice, wider)) {
+        break;
       }
+      in_bins = wider;
+      in_space = end == begin ? point : joined(in_space, point);
     }
-    return lanes;
-  }();
-  return load_lanes<Indices>(table[bits].data());
-}
-#endif
-
-struct Chunk {
-  std::vector<int64_t> neighbors;
-  std::vector<std::int32_t> shifts;
-};
-
-// Memory that a thread reuses from centre to centre.
-class Collector {
-public:
-  // Appends the edges of a centre, and returns their number.
-  int64_t collect(const CellList &cells, int64_t centre) {
-    // The ranges are listed first: each of the two loops then has the registers to itself.
-    std::size_t count = 0;
-    std::size_t candidates = kWidth;
-    cells.for_each_range(centre, [&](const CandidateRange &range) {
-      if (count == ranges_.size()) {
-        ranges_.resize(2 * count + 32);
-      }
-      ranges_[count] = range;
-      count += range.end > range.begin ? 1 : 0;
-      candidates += range.end - range.begin;
-    });
-    if (candidates > positions_.size()) {
-      positions_.resize(2 * candidates);
-      owners_.resize(2 * candidates);
-    }
-    return append(cells, find_hits(cells, count));
   }
 
-  Chunk take() {
-    const auto count = static_cast<std::ptrdiff_t>(std::exchange(used_, 0));
-    return {{edges_.neighbors.begin(), edges_.neighbors.begin() + count},
-            {edges_.shifts.begin(), edges_.shifts.begin() + 3 * count}};
+  static bool is_small(const Lattice &lattice, const Box &box) {
+    return box.high[0] - box.low[0] <= lattice.reach[0] && box.high[1] - box.low[1] <= 1 &&
+           box.high[2] - box.low[2] <= 1;
+  }
+};
+
+struct Chunk {
+  std::vector<int> candidates;      // [candidate][4]: the shift from a wrapped centre, and the atom
+  std::vector<std::uint32_t> edges; // a candidate each, centre after centre
+};
+
+// Where a centre's edges start.
+struct Place {
+  int64_t chunk, edge;
+};
+
+// Memory that a thread reuses from chunk to chunk.
+class alignas(128) Collector {
+public:
+  // Also sets each centre's place, and leaves the number of its edges at offsets[centre + 1].
+  Chunk collect(const Search &search, const CellList &cells, int64_t chunk, Span<Place> places) {
+    const int64_t end = std::min(search.centres, (chunk + 1) * kCentresPerChunk);
+    candidate_count_ = edge_count_ = 0;
+    for (int64_t visit = chunk * kCentresPerChunk; visit < end;) {
+      const Huddle huddle(cells, visit, end);
+      const int64_t near = find_near(cells, huddle, list_ranges(search, cells, huddle));
+      copy_near(cells, near);
+      for (; visit < huddle.end; ++visit) {
+        const int64_t centre = centre_at(cells, visit);
+        places[centre] = {chunk, edge_count_};
+        search.offsets[centre + 1] = add_edges(cells, visit, near);
+      }
+      candidate_count_ += near;
+    }
+    return {{chunk_.candidates.begin(), chunk_.candidates.begin() + 4 * candidate_count_},
+            {chunk_.edges.begin(), chunk_.edges.begin() + edge_count_}};
   }
 
 private:
-  __attribute__((noinline)) std::size_t find_hits(const CellList &shared, std::size_t count) {
+  int64_t list_ranges(const Search &search, const CellList &cells, const Huddle &huddle) {
+    int64_t count = 0;
+    int64_t candidates = 0;
+    cells.for_each_range(huddle.structure, huddle.in_bins, [&](const CandidateRange &range) {
+      with_room(ranges_, count + 1)[count] = range;
+      count += range.end > range.begin ? 1 : 0;
+      candidates += range.end - range.begin;
+    });
+    if (candidate_count_ + candidates > std::min<int64_t>(search.most_edges, UINT32_MAX)) {
+      refuse_edges(search.most_edges);
+    }
+    with_room(positions_, candidates + kWidth);
+    with_room(owners_, candidates + kWidth);
+    return count;
+  }
+
+  // Lists the candidates within the cutoff of the huddle's box, and returns their number.
+  __attribute__((noinline)) int64_t find_near(const CellList &shared, const Huddle &huddle,
+                                              int64_t range_count) {
     const CellList cells = shared; // local copies cannot be overwritten by the stores below
+    const Box box = huddle.in_space;
     std::uint32_t *positions = positions_.data();
     std::uint32_t *owners = owners_.data();
     const CandidateRange *ranges = ranges_.data();
-    std::size_t found = 0;
-    for (std::uint32_t index = 0; index < count; ++index) {
+    int64_t found = 0;
+    for (std::uint32_t index = 0; index < range_count; ++index) {
       const CandidateRange range = ranges[index];
-      // A whole vector is written and only its hits are kept: a branch would be unpredictable.
       for (int64_t first = range.begin; first < range.end; first += kWidth) {
+        Doubles square{};
+        TS_UNROLL
+        for (int k = 0; k < 3; ++k) {
+          const auto x = cells.coordinate<Doubles>(range, first, k);
+          const Doubles above_low = x > box.low[k] ? x : box.low[k];
+          const Doubles gap = x - (above_low < box.high[k] ? above_low : box.high[k]);
+          square += gap * gap;
+        }
         const auto same_row = load_lanes<Keys>(&cells.candidates.rows[first]) == range.row;
-        const unsigned inside = (1U << std::min<int64_t>(range.end - first, kWidth)) - 1;
-        const unsigned hits = to_bits(cells.is_near<Doubles>(range, first) & same_row) & inside;
-        store_lanes<Indices>(positions + found,
-                             set_lanes(hits) + static_cast<std::uint32_t>(first));
+        const unsigned near = to_bits((square < cells.cutoff_squared * kSearchMargin) & same_row);
         store_lanes<Indices>(owners + found, Indices{} + index);
-        found += std::popcount(hits);
+        found += list_lanes(near & first_lanes(range.end - first), first, positions + found);
       }
     }
     return found;
   }
 
-  int64_t append(const CellList &cells, std::size_t found) {
-    if (used_ + found >= edges_.neighbors.size()) {
-      edges_.neighbors.resize(2 * (used_ + found + 1));
-      edges_.shifts.resize(6 * (used_ + found + 1));
-    }
-    int64_t *neighbors = edges_.neighbors.data() + used_;
-    std::int32_t *shifts = edges_.shifts.data() + 3 * used_;
+  __attribute__((noinline)) void copy_near(const CellList &shared, int64_t count) {
+    const CellList cells = shared;
+    const int64_t stride = count + kWidth;
+    double *near = with_room(near_, 3 * stride);
+    std::uint64_t *visits = with_room(visits_, stride);
+    int *out = with_room(chunk_.candidates, 4 * (candidate_count_ + count)) + 4 * candidate_count_;
     const std::uint32_t *positions = positions_.data();
     const std::uint32_t *owners = owners_.data();
     const CandidateRange *ranges = ranges_.data();
-    const int *origins = cells.candidates.origins.address();
-    int64_t count = 0;
-    for (std::size_t i = 0; i < found; ++i) {
-      const int *origin = origins + 4 * std::size_t{positions[i]};
-      const int *image = ranges[owners[i]].image;
-      const Quad shift = load_lanes<Quad>(image) - load_lanes<Quad>(origin);
-      neighbors[count] = origin[3];
-      store_lanes(shifts + 3 * count, shift); // the next edge overwrites the fourth
-      if (origin[3] != image[3] || (shift[0] | shift[1] | shift[2]) != 0) [[likely]] {
-        ++count;
+    for (int64_t i = 0; i < count; ++i) {
+      const int64_t position = positions[i];
+      const CandidateRange &range = ranges[owners[i]];
+      TS_UNROLL
+      for (int k = 0; k < 3; ++k) {
+        near[k * stride + i] = cells.coordinate<double>(range, position, k);
       }
+      const bool moved = (range.image[0] | range.image[1] | range.image[2]) != 0;
+      visits[i] = std::uint64_t{moved} << 32U | position;
+      const auto origin = load_lanes<Quad>(&cells.candidates.origins[4 * position]);
+      store_lanes(out + 4 * i, load_lanes<Quad>(range.image) + origin);
     }
-    used_ += count;
-    return count;
+    store_lanes(near + count, constant<Doubles>(INFINITY)); // so the last vector needs no mask
   }
 
-  // The position and the range of each hit, and the ranges.
-  std::vector<std::uint32_t> positions_, owners_;
+  __attribute__((noinline)) int64_t add_edges(const CellList &shared, int64_t visit,
+                                              int64_t count) {
+    const CellList cells = shared;
+    const double *at = cells.centres[centre_at(cells, visit)].position;
+    const Doubles centre[3] = {constant<Doubles>(at[0]), constant<Doubles>(at[1]),
+                               constant<Doubles>(at[2])};
+    const Keys own = constant<Keys>(cells.order.present() ? visit : UINT64_MAX);
+    const int64_t stride = count + kWidth;
+    const int64_t base = candidate_count_;
+    const double *near = near_.data();
+    const std::uint64_t *visits = visits_.data();
+    std::uint32_t *edges = with_room(chunk_.edges, edge_count_ + stride) + edge_count_;
+    int64_t found = 0;
+    for (int64_t first = 0; first < count; first += kWidth) {
+      const Doubles candidate[3] = {load_lanes<Doubles>(near + first),
+                                    load_lanes<Doubles>(near + stride + first),
+                                    load_lanes<Doubles>(near + 2 * stride + first)};
+      const auto other = load_lanes<Keys>(visits + first) != own;
+      const unsigned hits = to_bits(cells.is_near(candidate, centre) & other);
+      found += list_lanes(hits, base + first, edges + found);
+    }
+    edge_count_ += found;
+    return found;
+  }
+
   std::vector<CandidateRange> ranges_;
-  Chunk edges_;
-  std::size_t used_ = 0;
+  // Of each near candidate: its position and range; its x, y and z as three arrays; and the visit
+  // at which it is the centre itself, which for a periodic image never comes.
+  std::vector<std::uint32_t> positions_, owners_;
+  std::vector<double> near_;
+  std::vector<std::uint64_t> visits_;
+  Chunk chunk_;
+  int64_t candidate_count_ = 0;
+  int64_t edge_count_ = 0;
 };
 
-struct alignas(128) PaddedCollector : Collector {};
+void write_edges(const Chunk &chunk, int64_t first, const Site &centre, int64_t begin, int64_t end,
+                 const EdgeArrays out) {
+  const std::uint32_t *next = chunk.edges.data() + first;
+  const int *candidates = chunk.candidates.data();
+  const Quad unwrapping{centre.wraps[0], centre.wraps[1], centre.wraps[2], 0};
+  for (int64_t edge = begin; edge < end; ++edge) {
+    const int *candidate = candidates + 4 * std::size_t{*next++};
+    const Quad shift = load_lanes<Quad>(candidate) + unwrapping;
+    out.neighbors[edge] = candidate[3];
+    __builtin_memcpy(&out.shifts[3 * edge], &shift, 3 * sizeof(int));
+  }
+}
 
 } // namespace
 
@@ -160,22 +229,16 @@ void list_edges_with_simd<TS_SIMD_BYTES>(Context &context, const Search &search,
     allocate(0, search.status[0]);
   }
   const int64_t chunk_count = (search.centres + kCentresPerChunk - 1) / kCentresPerChunk;
+  const auto places = context.allocate<Place>(search.centres);
   std::vector<Chunk> chunks(chunk_count);
-  std::vector<PaddedCollector> collectors(context.threads());
+  std::vector<Collector> collectors(context.threads());
   std::atomic<int64_t> total{0};
   context.parallel(chunk_count, [&](int64_t chunk, int thread) {
-    const CellList local = cells;
-    const int64_t end = std::min(search.centres, (chunk + 1) * kCentresPerChunk);
-    for (int64_t centre = chunk * kCentresPerChunk; centre < end; ++centre) {
-      search.offsets[centre + 1] = collectors[thread].collect(local, centre);
-    }
-    chunks[chunk] = collectors[thread].take();
+    chunks[chunk] = collectors[thread].collect(search, cells, chunk, places);
     // The estimate from the centres so far is trusted once a sixteenth of the room is used.
-    const int64_t so_far = total += static_cast<int64_t>(chunks[chunk].neighbors.size());
+    const int64_t so_far = total += static_cast<int64_t>(chunks[chunk].edges.size());
     if (so_far > search.most_edges / 16 && so_far / (chunk + 1) > search.most_edges / chunk_count) {
-      throw std::length_error("positions: there are more than the " +
-                              std::to_string(search.most_edges) +
-                              " pairs within the cutoff that fit in memory; are they in Angstrom?");
+      refuse_edges(search.most_edges);
     }
   });
 
@@ -184,11 +247,13 @@ void list_edges_with_simd<TS_SIMD_BYTES>(Context &context, const Search &search,
     search.offsets[centre + 1] += search.offsets[centre];
   }
   const EdgeArrays out = allocate(search.offsets[search.centres], 0);
-  context.parallel(chunk_count, [&](int64_t chunk, int /*thread*/) {
-    const Chunk edges = std::move(chunks[chunk]);
-    const int64_t first = search.offsets[chunk * kCentresPerChunk];
-    std::ranges::copy(edges.neighbors, out.neighbors.address() + first);
-    std::ranges::copy(edges.shifts, out.shifts.address() + 3 * first);
+  // This goes in the order of the centres, since scattered writes are slow.
+  context.parallel(chunk_count, [&](int64_t part, int /*thread*/) {
+    const int64_t end = std::min(search.centres, (part + 1) * kCentresPerChunk);
+    for (int64_t centre = part * kCentresPerChunk; centre < end; ++centre) {
+      write_edges(chunks[places[centre].chunk], places[centre].edge, cells.centres[centre],
+                  search.offsets[centre], search.offsets[centre + 1], out);
+    }
   });
 }
 

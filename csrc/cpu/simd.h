@@ -1,5 +1,4 @@
-// The kernels of one instruction set. The files that define them are compiled once for
-// each.
+// The kernels of one instruction set. The files that define them are compiled once for each.
 #pragma once
 
 #include "core/backend.h"

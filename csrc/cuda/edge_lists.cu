@@ -7,6 +7,27 @@ namespace {
 
 constexpr int kCentresPerBlock = 4;
 
+// The atom at a position of the range, and its lattice shift; or -1 if it is no neighbour.
+TS_DEVICE int find_neighbor(const CellList &cells, const CandidateRange &range, int64_t position,
+                            const Site &centre, int (&shift)[3]) {
+  if (position >= range.end || cells.candidates.rows[position] != range.row) {
+    return -1;
+  }
+  double candidate[3];
+  TS_UNROLL
+  for (int k = 0; k < 3; ++k) {
+    candidate[k] = cells.coordinate<double>(range, position, k);
+  }
+  if (!cells.is_near(candidate, centre.position)) {
+    return -1;
+  }
+  TS_UNROLL
+  for (int k = 0; k < 3; ++k) {
+    shift[k] = range.image[k] + cells.candidates.origins[4 * position + k] + centre.wraps[k];
+  }
+  return cells.candidates.origins[4 * position + 3];
+}
+
 // Both passes run this one kernel, so that they cannot round a distance differently.
 __global__ void __launch_bounds__(kWarp *kCentresPerBlock, 1)
     edge_kernel(const CellList cells, int64_t centres, Span<int64_t> offsets,
@@ -17,21 +38,18 @@ __global__ void __launch_bounds__(kWarp *kCentresPerBlock, 1)
   }
   const bool writing = out.neighbors.present();
   int64_t next = writing ? offsets[centre] : 0;
-  cells.for_each_range(centre, [&](const CandidateRange &range) {
+  const Site site = cells.centres[centre];
+  const auto visit = [&](const CandidateRange &range) {
     for (int64_t first = range.begin; first < range.end; first += kWarp) {
-      const int64_t position = first + threadIdx.x;
-      const bool near = position < range.end && cells.candidates.rows[position] == range.row &&
-                        cells.is_near<double>(range, position);
-      int shift[4] = {};
-      TS_UNROLL
-      for (int k = 0; k < 4; ++k) {
-        shift[k] = near ? range.image[k] - cells.candidates.origins[4 * position + k] : 0;
-      }
-      const bool hit = (shift[0] | shift[1] | shift[2] | shift[3]) != 0;
+      int shift[3] = {};
+      const int atom = find_neighbor(cells, range, first + threadIdx.x, site, shift);
+      const bool own =
+          cells.order.present() && atom == centre && (shift[0] | shift[1] | shift[2]) == 0;
+      const bool hit = atom >= 0 && !own;
       const unsigned hits = __ballot_sync(kAllLanes, hit);
       const int64_t edge = next + __popc(hits & ((1U << threadIdx.x) - 1));
       if (writing && hit) {
-        out.neighbors[edge] = range.image[3] - shift[3];
+        out.neighbors[edge] = atom;
         TS_UNROLL
         for (int k = 0; k < 3; ++k) {
           out.shifts[3 * edge + k] = shift[k];
@@ -39,7 +57,11 @@ __global__ void __launch_bounds__(kWarp *kCentresPerBlock, 1)
       }
       next += __popc(hits);
     }
-  });
+  };
+  if (site.structure >= 0) {
+    cells.for_each_range(site.structure, bin_box(cells.lattices[site.structure], site.position),
+                         visit);
+  }
   if (!writing && threadIdx.x == 0) {
     offsets[centre] = next;
   }

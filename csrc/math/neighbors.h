@@ -1,4 +1,4 @@
-// Neighbour search by hashed cell lists, always in double precision.
+// Neighbour search by hashed cell lists, always in double precision: sorting atoms into bins.
 //
 // Space is cut into bins along the lattice vectors (along normals where there is no period). A row
 // of bins along the first axis hashes to consecutive buckets of one table for the whole batch.
@@ -12,6 +12,9 @@ namespace torchsnap {
 
 inline constexpr double kMaxImages = 1e6;     // of the cell, that one cutoff sphere may reach into
 inline constexpr double kMaxCoordinate = 1e8; // in cells, or in cutoffs where there is no period
+// Steps that only narrow down the candidates look this much further, so that rounding in them
+// never decides about a pair.
+inline constexpr double kSearchMargin = 1 + 1e-6;
 
 struct Lattice {
   double vectors[3][3];
@@ -36,7 +39,7 @@ struct Candidates {
   int64_t stride;
   Span<double> positions;
   Span<std::uint64_t> rows;
-  Span<int> origins; // [position][4]: the atom's wraps, and the atom
+  Span<int> origins; // [position][4]: minus the atom's wraps, and the atom
 };
 
 struct Search {
@@ -103,7 +106,7 @@ struct BuildLattices {
       const double bins =
           periodic[axis] ? std::fmin(std::fmax(std::floor(fitting), 1.0), 1e8) : fitting;
       lattice.bins[axis] = periodic[axis] ? static_cast<int>(bins) : 0;
-      lattice.reach[axis] = search.cutoff / height * bins;
+      lattice.reach[axis] = search.cutoff / height * bins * kSearchMargin;
       for (int k = 0; k < 3; ++k) {
         lattice.to_bins[axis][k] = normal[k] / volume * bins;
       }
@@ -231,110 +234,9 @@ struct SortCandidates {
     }
     for (int k = 0; !padding && k < 4; ++k) {
       const int64_t atom = order[position];
-      candidates.origins[4 * position + k] = k < 3 ? sites[atom].wraps[k] : static_cast<int>(atom);
+      candidates.origins[4 * position + k] = k < 3 ? -sites[atom].wraps[k] : static_cast<int>(atom);
     }
     candidates.rows[position] = padding ? 0 : rows[order[position]];
-  }
-};
-
-// Steps through the bins within the cutoff along one axis, across the periodic images.
-struct AxisWalk {
-  int bin, image, remaining, bins;
-
-  TS_DEVICE AxisWalk(const Lattice &lattice, int axis, const double *position)
-      : bins(lattice.bins[axis]) {
-    const double coordinate = dot3(lattice.to_bins[axis], position);
-    const int first = floor_to_int(coordinate - lattice.reach[axis]);
-    remaining = floor_to_int(coordinate + lattice.reach[axis]) - first + 1;
-    image = 0;
-    for (bin = first; bins > 0 && bin < 0; bin += bins) {
-      --image;
-    }
-    advance(0);
-  }
-
-  TS_DEVICE int contiguous() const {
-    return bins > 0 && bins - bin < remaining ? bins - bin : remaining;
-  }
-
-  TS_DEVICE void advance(int count) {
-    bin += count;
-    remaining -= count;
-    if (bins > 0 && bin >= bins) {
-      bin -= bins;
-      ++image;
-    }
-  }
-};
-
-// Consecutive candidates, all in one periodic image.
-struct CandidateRange {
-  int64_t begin, end;
-  std::uint64_t row;
-  double origin[3]; // the centre, moved by minus the image
-  // Minus a candidate's origin, this is the edge's lattice shift; and all four are zero if the
-  // candidate is the centre itself.
-  int image[4];
-};
-
-struct CellList {
-  Span<const Lattice> lattices;
-  Span<const Site> centres;
-  Candidates candidates;
-  Span<const int64_t> starts;
-  int64_t buckets;
-  double cutoff_squared;
-  bool centres_are_atoms;
-
-  template <class Visit> TS_DEVICE void for_each_range(int64_t centre, Visit &&visit) const {
-    const Site site = centres[centre];
-    if (site.structure < 0) {
-      return;
-    }
-    const Lattice &lattice = lattices[site.structure];
-    const int self = centres_are_atoms ? static_cast<int>(centre) : -1;
-    const AxisWalk first_x(lattice, 0, site.position);
-    const AxisWalk first_y(lattice, 1, site.position);
-    for (AxisWalk z(lattice, 2, site.position); z.remaining > 0; z.advance(1)) {
-      for (AxisWalk y = first_y; y.remaining > 0; y.advance(1)) {
-        CandidateRange range{0,
-                             0,
-                             row_key(site.structure, y.bin, z.bin),
-                             {},
-                             {0, y.image + site.wraps[1], z.image + site.wraps[2], self}};
-        for (AxisWalk x = first_x; x.remaining > 0;) {
-          const int64_t bucket = bucket_of(range.row, x.bin, buckets);
-          const int64_t room = buckets - bucket;
-          const int count = room < x.contiguous() ? static_cast<int>(room) : x.contiguous();
-          range.begin = starts[bucket];
-          range.end = starts[bucket + count];
-          range.image[0] = x.image + site.wraps[0];
-          TS_UNROLL
-          for (int k = 0; k < 3; ++k) {
-            range.origin[k] = site.position[k];
-          }
-          if ((x.image | y.image | z.image) != 0) {
-            TS_UNROLL
-            for (int k = 0; k < 3; ++k) {
-              range.origin[k] -= x.image * lattice.vectors[0][k] + y.image * lattice.vectors[1][k] +
-                                 z.image * lattice.vectors[2][k];
-            }
-          }
-          visit(range);
-          x.advance(count);
-        }
-      }
-    }
-  }
-
-  // Whether the candidates from `position` on, one to a lane, are within the cutoff. The caller
-  // also has to compare their rows with that of the range.
-  template <class V> TS_DEVICE auto is_near(const CandidateRange &range, int64_t position) const {
-    const double *first = &candidates.positions[position];
-    const V x = load_lanes<V>(first) - range.origin[0];
-    const V y = load_lanes<V>(first + candidates.stride) - range.origin[1];
-    const V z = load_lanes<V>(first + 2 * candidates.stride) - range.origin[2];
-    return x * x + y * y + z * z < cutoff_squared;
   }
 };
 
