@@ -102,7 +102,7 @@ public:
     Expansion<T> &expansion = ace_.expansion;
     expansion.factor_count =
         std::max(expansion.factor_count, radials + (bond.lmax + 1) * (bond.lmax + 1));
-    expansion.channel_moments = std::max(expansion.channel_moments, moments);
+    expansion.channel_basis = std::max(expansion.channel_basis, moments);
     expansion.row_count = std::max(expansion.row_count, channel.end_row - channel.first_row);
     expansion.moment_count += moments;
     channels_.push_back(channel);

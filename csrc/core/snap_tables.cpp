@@ -208,6 +208,22 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
 }
 
 template <class T>
+void build_wigner_entries(SnapEdge<T> &edge, const MomentLayout &layout, TableStore &store) {
+  const auto sign = [](int power) { return T(std::clamp(-power, -1, 1)); };
+  std::vector<WignerEntry<T>> entries;
+  std::vector<T> series;
+  for (const auto &[power_a, power_b, terms] : wigner_series(edge.twojmax)) {
+    const int first = size_of(series);
+    series.insert(series.end(), terms.begin(), terms.end());
+    entries.push_back({layout.first_factors[std::abs(power_a)],
+                       std::max(2 * std::abs(power_b) - 1, 0), first, size_of(series),
+                       power_a == 0 ? 1 : 2, power_b == 0 ? 1 : 2, sign(power_a), sign(power_b)});
+  }
+  edge.entries = store.put(entries);
+  edge.series = store.put(series);
+}
+
+template <class T>
 void build_expansion(Snap<T> &snap, const SnapSettings &settings,
                      const std::vector<std::vector<Segment<T>>> &by_channel, TableStore &store) {
   const MomentLayout layout = snap_moment_layout(settings.twojmax);
@@ -217,21 +233,20 @@ void build_expansion(Snap<T> &snap, const SnapSettings &settings,
     channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count, 0, 0});
     append_segments(own, channels.back(), segments);
   }
-  const SparseBuilder to_density = moments_to_density(settings.twojmax, layout.summed_at);
+  build_wigner_entries(snap.edge, layout, store);
+  snap.to_density = moments_to_density(settings.twojmax, layout.summed_at).place<T>(store);
   std::vector<int> as_read(layout.moment_count);
   std::iota(as_read.begin(), as_read.end(), 0);
   snap.to_moments = moments_to_density(settings.twojmax, as_read).transposed().place<T>(store);
   snap.expansion = {settings.channels,
                     layout.factor_count,
-                    layout.moment_count,
+                    half_start(settings.twojmax + 1),
                     settings.channels * layout.moment_count,
                     size_of(layout.rows),
                     settings.channels > 1 ? store.put(settings.channel_of) : Span<const int>(),
                     store.put(channels),
                     store.put(layout.rows),
-
-                    store.put(segments),
-                    to_density.place<T>(store)};
+                    store.put(segments)};
 }
 
 template <class T>

@@ -31,8 +31,7 @@ void add_series(Series &sum, const Series &series, long double scale, int sign) 
   }
 }
 
-// U^n[p,q] = conj(a)^(n-p-q) conj(b)^(p-q) P(X), where a negative power stands for the positive
-// power of the unconjugated number. This runs the Wigner recursion on the polynomials P.
+// U^n[p,q] = conj(a)^(n-p-q) conj(b)^(p-q) P(X). This runs the Wigner recursion on the P.
 std::vector<Series> next_matrix(const std::vector<Series> &below, int n) {
   std::vector<Series> matrix(static_cast<std::size_t>(n + 1) * (n + 1));
   for (int q = 0; 2 * q <= n; ++q) {
@@ -79,15 +78,13 @@ private:
 };
 
 template <class Column>
-void add_entry(SparseBuilder &matrix, const Column &index, int row, int power_a, int power_b,
-               const Series &series) {
-  const int s = std::abs(power_a);
-  const int t = std::abs(power_b);
-  const int sign_a = power_a > 0 ? -1 : 1;
-  const int sign_b = power_b > 0 ? -1 : 1;
-  for (int k = 0; k < size_of(series); ++k) {
-    // What exact arithmetic would cancel is left at the rounding error of long double.
-    const double value = std::abs(series[k]) < 1e-13L ? 0.0 : static_cast<double>(series[k]);
+void add_entry(SparseBuilder &matrix, const Column &index, int row, const WignerSeries &entry) {
+  const int s = std::abs(entry.power_a);
+  const int t = std::abs(entry.power_b);
+  const int sign_a = entry.power_a > 0 ? -1 : 1;
+  const int sign_b = entry.power_b > 0 ? -1 : 1;
+  for (int k = 0; k < size_of(entry.terms); ++k) {
+    const double value = entry.terms[k];
     matrix.add(row, index(s, t, k, 0, 0), value);
     if (s > 0 && t > 0) {
       matrix.add(row, index(s, t, k, 1, 1), -sign_a * sign_b * value);
@@ -141,6 +138,7 @@ MomentLayout snap_moment_layout(int twojmax) {
   layout.summed_at.resize(index.count());
   layout.factor_count = 2 * twojmax + 1;
   for (int s = 0; s <= twojmax; ++s) {
+    layout.first_factors.push_back(layout.factor_count);
     for (int k = 0; s + 2 * k <= twojmax; ++k) {
       for (int part = 0; part < parts(s); ++part) {
         const int count = 2 * (twojmax - s - 2 * k) + 1;
@@ -156,10 +154,8 @@ MomentLayout snap_moment_layout(int twojmax) {
   return layout;
 }
 
-SparseBuilder moments_to_density(int twojmax, const std::vector<int> &columns) {
-  const MomentIndex index(twojmax);
-  const auto column = [&](auto... moment) { return columns[index(moment...)]; };
-  SparseBuilder result(half_start(twojmax + 1), index.count());
+std::vector<WignerSeries> wigner_series(int twojmax) {
+  std::vector<WignerSeries> entries;
   std::vector<Series> matrix{Series{1}};
   for (int n = 0; n <= twojmax; ++n) {
     if (n > 0) {
@@ -168,8 +164,23 @@ SparseBuilder moments_to_density(int twojmax, const std::vector<int> &columns) {
     for (int i = 0; i < half_entries(n); ++i) {
       const int p = i / (n + 1);
       const int q = i % (n + 1);
-      add_entry(result, column, half_start(n) + 2 * i, n - p - q, p - q, matrix[i]);
+      entries.push_back({n - p - q, p - q, {}});
+      for (const long double term : matrix[i]) {
+        // What exact arithmetic would cancel is left at the rounding error of long double.
+        entries.back().terms.push_back(std::abs(term) < 1e-13L ? 0.0 : static_cast<double>(term));
+      }
     }
+  }
+  return entries;
+}
+
+SparseBuilder moments_to_density(int twojmax, const std::vector<int> &columns) {
+  const MomentIndex index(twojmax);
+  const auto column = [&](auto... moment) { return columns[index(moment...)]; };
+  const std::vector<WignerSeries> entries = wigner_series(twojmax);
+  SparseBuilder result(2 * size_of(entries), index.count());
+  for (int i = 0; i < size_of(entries); ++i) {
+    add_entry(result, column, 2 * i, entries[i]);
   }
   return result;
 }

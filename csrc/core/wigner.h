@@ -17,10 +17,21 @@ struct MomentLayout {
   int factor_count = 0;
   int moment_count = 0;
   std::vector<FactorRow> rows;
-  std::vector<int> summed_at; // from the order of the adjoint moments to that of the rows
+  std::vector<int> first_factors; // of each power of a
+  std::vector<int> summed_at;     // from the order of the adjoint moments to that of the rows
 };
 
 MomentLayout snap_moment_layout(int twojmax);
+
+// An entry of a Wigner matrix: conj(a)^power_a conj(b)^power_b times a Chebyshev series in X. A
+// negative power stands for the positive power of the unconjugated number.
+struct WignerSeries {
+  int power_a, power_b;
+  std::vector<double> terms;
+};
+
+// The entries of the half layout.
+std::vector<WignerSeries> wigner_series(int twojmax);
 
 // The matrix from the moments of one channel to its u in the half layout. `columns` gives the
 // place of each moment, in the order of the adjoint moments.

@@ -88,6 +88,28 @@ template <class T> struct AceEdge {
     store_vector_gradient(job, slot, bond, by_length, by_unit);
   }
 
+  // out[Stride * i + axis] = the derivative of moment i, from factors that carry theirs.
+  template <int Stride, class Factors, class Vectors>
+  TS_DEVICE void differentiate_basis(const Expansion<T> &expansion, int channel, Factors factor,
+                                     Vectors out) const {
+    const Channel rows = expansion.channels[channel];
+    for (int r = rows.first_row; r < rows.end_row; ++r) {
+      const FactorRow row = expansion.rows[r];
+      const auto radial = factor[row.left];
+      Factors harmonic = factor.from(row.right);
+      Vectors moment = out.from(Stride * row.moment);
+      for (int i = 0; i < row.count; ++i) {
+        const auto product = radial * harmonic[0];
+        TS_UNROLL
+        for (int axis = 0; axis < 3; ++axis) {
+          moment[axis] = product.slope[axis];
+        }
+        harmonic = harmonic.from(1);
+        moment = moment.from(Stride);
+      }
+    }
+  }
+
 private:
   template <bool WithSlopes, class N, class Out>
   TS_DEVICE void interpolate(const AceBond<T> &kind, const Bond<N> &bond, Out values,

@@ -2,8 +2,8 @@
 //
 //     jacobian[edge, axis, k] = sum over the basis of dB_k/d(basis) * d(basis)/d(edge[axis])
 //
-// A worker's scratch holds the factors of an edge, and then the derivatives of the moments, of the
-// basis and of the features, each as [entry][slot][axis].
+// A worker's scratch holds the factors of an edge, and then the derivatives of the basis and of the
+// features, each as [entry][slot][axis].
 #pragma once
 
 #include "math/moments.h"
@@ -28,10 +28,8 @@ template <class V, class Family> struct EdgeJacobians {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto f = team.template rows<Slopes>(factors).from(team.first * expansion.factor_count);
-    const auto moments = team.template rows<V>(scratch).from(team.first * scratch_count).pinned();
-    const auto mapped = moments.from(kWidth * expansion.channel_moments);
-    const auto result = mapped.from(kWidth * expansion.to_basis.height);
-    const auto basis = expansion.to_basis.height > 0 ? mapped : moments;
+    const auto basis = team.template rows<V>(scratch).from(team.first * scratch_count).pinned();
+    const auto result = basis.from(kWidth * expansion.channel_basis);
     for (int c = 0; c < expansion.channel_count; ++c) {
       const Channel channel = expansion.channels[c];
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
@@ -40,12 +38,7 @@ template <class V, class Family> struct EdgeJacobians {
         for (int j = 0; j < kSlots; ++j) {
           slots[j] = walk.at(first + j);
           family.template factors<Slopes>(team, job, c, slots[j], f);
-          for (int r = channel.first_row; r < channel.end_row; ++r) {
-            differentiate_row(expansion.rows[r], f, moments.from(3 * j));
-          }
-        }
-        for (int r = 0; r < expansion.to_basis.height; ++r) {
-          multiply_row<kWidth>(expansion.to_basis, r, moments, mapped);
+          family.template differentiate_basis<kWidth>(expansion, c, f, basis.from(3 * j));
         }
         for (int i = 0; i < kWidth * job.feature_count; ++i) {
           result[i] = V{};
@@ -58,21 +51,6 @@ template <class V, class Family> struct EdgeJacobians {
           store(slots[j], result.from(3 * j));
         }
       }
-    }
-  }
-
-  template <class Factors, class Vectors>
-  TS_DEVICE static void differentiate_row(FactorRow row, Factors f, Vectors moments) {
-    const Slopes left = f[row.left];
-    Factors right = f.from(row.right);
-    Vectors out = moments.from(kWidth * row.moment);
-    for (int i = 0; i < row.count; ++i) {
-      TS_UNROLL
-      for (int axis = 0; axis < 3; ++axis) {
-        out[axis] = left.value * right[0].slope[axis] + left.slope[axis] * right[0].value;
-      }
-      right = right.from(1);
-      out = out.from(kWidth);
     }
   }
 

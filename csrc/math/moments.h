@@ -29,15 +29,14 @@ struct Channel {
 
 template <class T> struct Expansion {
   int channel_count = 0;
-  int factor_count = 0;    // the most of any channel
-  int channel_moments = 0; // the most of any channel
-  int moment_count = 0;    // of all channels
-  int row_count = 0;       // the most of any channel
+  int factor_count = 0;  // the most of any channel
+  int channel_basis = 0; // the most of any channel; the basis is SNAP's u, or ACE's moments
+  int moment_count = 0;  // of all channels
+  int row_count = 0;     // the most of any channel
   Span<const int> channel_of;
   Span<const Channel> channels;
   Span<const FactorRow> rows;
   Span<const Segment<T>> segments;
-  SparseMatrix<T> to_basis; // one channel's moments to its basis; empty if they are the basis
 };
 
 // Edges whose factors are held at once: a moment is loaded and stored once for so many products.

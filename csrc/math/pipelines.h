@@ -52,9 +52,7 @@ void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
   store_features<V>(exec, program, job, features);
 
   const int64_t workers = Exec::edge_workers;
-  const int per_worker =
-      3 * kJacobianSlots<V> *
-      (expansion.channel_moments + expansion.to_basis.height + job.feature_count);
+  const int per_worker = 3 * kJacobianSlots<V> * (expansion.channel_basis + job.feature_count);
   const Buffer factors = exec.template reserve<Dual<V, 3>>(expansion.factor_count * workers);
   const Buffer scratch = exec.template reserve<V>(per_worker * workers);
   exec.run_on_edges(EdgeJacobians<V, decltype(program.edge)>{job, expansion, program.edge, partials,

@@ -201,7 +201,8 @@ template <class T> struct Snap {
   Span<const MirrorEntry<T>> mirror;
   int half_size = 0; // of one channel
   int full_size = 0;
-  SparseMatrix<T> to_moments; // the transpose of expansion.to_basis, in the adjoint's order
+  SparseMatrix<T> to_density; // from one channel's moments
+  SparseMatrix<T> to_moments; // its transpose, in the adjoint's order
 
   ProductTable<T> forward; // one choice of two factors for each triple
   SparseMatrix<T> to_features;
@@ -218,7 +219,7 @@ template <class T> struct Snap {
   template <class N, class Exec>
   Density prepare(Exec &exec, const Job<T> &job, Buffer moments) const {
     const int channels = expansion.channel_count;
-    const Buffer half = apply<N>(exec, expansion.to_basis, moments, channels);
+    const Buffer half = apply<N>(exec, to_density, moments, channels);
     const Buffer full = exec.template reserve<N>(int64_t{channels} * full_size);
     exec.run(CompleteDensity<N>{mirror, self_terms, job.graph.centre_types, channels, half_size,
                                 full_size, half, full},

@@ -32,6 +32,15 @@ template <class N> struct PartialSum {
   Complex<N> by_a;
 };
 
+// One entry of a Wigner matrix, times the weight: a series over the factors of a^s, times b^t.
+// A sign is -1 for the conjugate, and 0 for a zeroth power, which has no imaginary part.
+template <class T> struct WignerEntry {
+  int left, right; // the factors Re(a^s) T_0 and Re(b^t)
+  int first_term, end_term;
+  int parts_a, parts_b;
+  T sign_a, sign_b;
+};
+
 template <class T> struct SnapEdge {
   int twojmax = 0;
   int types = 0;
@@ -39,8 +48,10 @@ template <class T> struct SnapEdge {
   T rmin0 = 0;
   bool outer_switch = false;
   bool inner_switch = false;
-  bool same_for_all = false;     // every pair of types has the same parameters
-  Span<const SnapPair<T>> pairs; // [centre type][neighbour type]
+  bool same_for_all = false;          // every pair of types has the same parameters
+  Span<const SnapPair<T>> pairs;      // [centre type][neighbour type]
+  Span<const WignerEntry<T>> entries; // in the half layout of math/snap.h
+  Span<const T> series;
 
   // Factors: 1, Re b, Im b, Re b^2, ... and then w {Re, Im}(a^s) T_k as [s][k][part].
   template <class N, class Team, class Out>
@@ -102,6 +113,33 @@ template <class T> struct SnapEdge {
     by_b.re += sum.by_x * point.b.re * T(-4);
     by_b.im += sum.by_x * point.b.im * T(-4);
     store_gradient(job, slot, point, sum.value, sum.by_a, by_b);
+  }
+
+  // out[Stride * i + axis] = the derivative of number i of u, from factors that carry theirs.
+  template <int Stride, class Factors, class Vectors>
+  TS_DEVICE void differentiate_basis(const Expansion<T> &expansion, int /*channel*/, Factors factor,
+                                     Vectors out) const {
+    using N = std::remove_reference_t<decltype(factor[0])>;
+    const int count = expansion.channel_basis / 2;
+    for (int i = 0; i < count; ++i, out = out.from(2 * Stride)) {
+      const WignerEntry<T> entry = entries[i];
+      Complex<N> left{};
+      Factors power = factor.from(entry.left);
+      for (int k = entry.first_term; k < entry.end_term; ++k, power = power.from(entry.parts_a)) {
+        left.re += power[0] * series[k];
+        left.im += power[entry.parts_a - 1] * (series[k] * entry.sign_a);
+      }
+      const Complex<N> right{factor[entry.right],
+                             factor[entry.right + entry.parts_b - 1] * entry.sign_b};
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        out[axis] = left.re.value * right.re.slope[axis] + left.re.slope[axis] * right.re.value -
+                    left.im.value * right.im.slope[axis] - left.im.slope[axis] * right.im.value;
+        out[Stride + axis] =
+            left.re.value * right.im.slope[axis] + left.re.slope[axis] * right.im.value +
+            left.im.value * right.re.slope[axis] + left.im.slope[axis] * right.re.value;
+      }
+    }
   }
 
 private:

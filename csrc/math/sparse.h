@@ -40,24 +40,6 @@ template <class T> struct SparseMatrix {
   Span<const T> values;
 };
 
-// out = matrix . in, for `Copies` vectors interleaved as [entry][copy].
-template <int Copies, class T, class Vectors>
-TS_DEVICE void multiply_row(const SparseMatrix<T> &matrix, int index, Vectors in, Vectors out) {
-  const SparseRow row = matrix.rows[index];
-  std::remove_reference_t<decltype(in[0])> sum[Copies] = {};
-  for (int64_t entry = row.begin; entry < row.end; ++entry) {
-    const auto source = in.from_eighths(matrix.columns[entry] * Copies);
-    TS_UNROLL
-    for (int c = 0; c < Copies; ++c) {
-      sum[c] += source[c] * matrix.values[entry];
-    }
-  }
-  TS_UNROLL
-  for (int c = 0; c < Copies; ++c) {
-    out[row.target * Copies + c] = sum[c];
-  }
-}
-
 // Applies the matrix to each of `blocks` vectors that lie one after another.
 template <class N> struct MultiplySparse {
   SparseMatrix<RealOf<N>> matrix;
@@ -68,8 +50,13 @@ template <class N> struct MultiplySparse {
     for (int block = 0; block < blocks; ++block) {
       const auto in = team.template rows<N>(source).from(block * matrix.width).pinned();
       const auto out = team.template rows<N>(target).from(block * matrix.height);
-      for (int row = team.first; row < matrix.height; row += team.step) {
-        multiply_row<1>(matrix, row, in, out);
+      for (int index = team.first; index < matrix.height; index += team.step) {
+        const SparseRow row = matrix.rows[index];
+        N sum{};
+        for (int64_t entry = row.begin; entry < row.end; ++entry) {
+          sum += in.from_eighths(matrix.columns[entry])[0] * matrix.values[entry];
+        }
+        out[row.target] = sum;
       }
     }
   }
