@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,9 +37,25 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if not math.isfinite(value) or (positive and value <= 0):
+    if not abs(value) <= sys.float_info.max or (positive and value <= 0):
         raise ValueError(f"{name} must be {'positive and ' * positive}finite, got {value}")
     return float(value)
+
+
+@contextlib.contextmanager
+def no_overflow(names: str) -> Iterator[None]:
+    """Blames these arguments for Python arithmetic that leaves the range of a float."""
+    try:
+        yield
+    except (OverflowError, ZeroDivisionError) as error:
+        raise ValueError(f"{names}: a value is too large or too small to compute with") from error
+
+
+def check_numbers(values: np.ndarray) -> None:
+    """Raises unless all are atomic numbers."""
+    unknown = values[(values < 0) | (values >= len(chemical_symbols))]
+    if len(unknown):
+        raise ValueError(f"{unknown[0]} is not an atomic number")
 
 
 def flag(name: str, value: Any) -> bool:

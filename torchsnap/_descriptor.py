@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,28 +10,6 @@ from ._graph import Graph, Neighborhood, edge_centres, group_edges, search
 from ._module import ElementModule, Float64Module
 from ._ops import interruptibly
 from ._structures import complete
-
-DEFINITION_VERSION = 1
-
-
-class DefinitionWriter:
-    """Packs integers and reals into the int64 words that the ops read (docs/architecture.md)."""
-
-    def __init__(self, family: int) -> None:
-        self._parts: list[np.ndarray] = []
-        self.integers(DEFINITION_VERSION, family)
-
-    def integers(self, *values: int) -> None:
-        self.words(np.array(values, dtype=np.int64))
-
-    def reals(self, values: Any) -> None:
-        self.words(np.ascontiguousarray(values, dtype=np.float64).view(np.int64))
-
-    def words(self, values: np.ndarray) -> None:
-        self._parts.append(values.ravel())
-
-    def tensor(self) -> Tensor:
-        return torch.from_numpy(np.concatenate(self._parts))
 
 
 class Descriptor(ElementModule, Float64Module):

@@ -34,15 +34,16 @@ def search(
     cutoff: float,
     points: Tensor | None = None,
     point_type: int = 0,
+    point_batch: Tensor | None = None,
 ) -> Neighborhood:
-    """The edges of every atom or, in a single structure, of the given points."""
+    """The edges of every atom, or of the points. Several structures need each point's own."""
     positions, _, cell, pbc, batch = structures
     centres = positions if points is None else points
     offsets, neighbors, shifts = torch.ops.torchsnap.neighbors(
         positions.detach(), cell.detach(), pbc, batch,
-        None if points is None else points.detach(), None, cutoff,
+        None if points is None else points.detach(), point_batch, cutoff,
     )  # fmt: skip
-    centre_batch = batch if points is None else None
+    centre_batch = batch if points is None else point_batch
     vectors = torch.ops.torchsnap.edge_vectors(
         positions, centres, cell, centre_batch, offsets, neighbors, shifts, False
     )

@@ -43,10 +43,15 @@ class GaussianDensity(Descriptor):
         self._radii = _arguments.per_element("radii", radii, self.elements, positive=True)
         self.num_features = len(self.elements)
         self._cutoff = 2 * self.rcutfac * max(self._radii)
-        table = [
-            [(2 * self.rcutfac * radius) ** 2, -0.5 / width**2, (2 * math.pi * width**2) ** -1.5]
-            for width, radius in zip(self._sigma, self._radii, strict=True)
-        ]
+        with _arguments.no_overflow("rcutfac, radii and sigma"):
+            table = [
+                [
+                    (2 * self.rcutfac * radius) ** 2,
+                    -0.5 / width**2,
+                    (2 * math.pi * width**2) ** -1.5,
+                ]
+                for width, radius in zip(self._sigma, self._radii, strict=True)
+            ]
         self.register_buffer("_table", torch.tensor(table, dtype=torch.float64), persistent=False)
 
     @property

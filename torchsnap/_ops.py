@@ -96,9 +96,8 @@ def _(gradient: Tensor, atoms: int, structures: int, *rest: Any) -> tuple[Tensor
 def _(jacobian: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     _, offsets, _, rows, _ = rest
     features = jacobian.shape[2]
-    return jacobian.new_empty(offsets.shape[0] - 1, 9, features), jacobian.new_empty(
-        rows, 3, features
-    )
+    by_centre = jacobian.new_empty(offsets.shape[0] - 1, 9, features)
+    return by_centre, jacobian.new_empty(rows, 3, features)
 
 
 @_fake("descriptor")

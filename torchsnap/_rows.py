@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import resource
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,12 +10,9 @@ from torch import Tensor
 
 from . import _quadratic
 from ._descriptor import AtomDescriptor
-from ._graph import Graph, Neighborhood, edge_centres
+from ._graph import Neighborhood, edge_centres
+from ._stress import VOIGT
 from ._structures import Structures
-
-# The derivative's direction and the coordinate of each Voigt component: xx, yy, zz, yz, xz, xy.
-VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
-BAR = 1.6021765e6  # LAMMPS's number of bar in one eV per cubic Angstrom
 
 
 @dataclass
@@ -33,22 +28,36 @@ class JacobianBlock:
     slopes: Tensor  # [E, 3, K]
 
 
-def require_memory(what: str, entries: int, advice: str) -> None:
-    """Refuses a float64 array that would take more than half the memory this process may use."""
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        limit = resource.getrlimit(kind)[0]
-        available = available if limit == resource.RLIM_INFINITY else min(available, limit)
-    if 8 * entries > available / 2:
-        raise MemoryError(
-            f"{what} would take {8 * entries / 1e9:.3g} GB, more than half of the "
-            f"{available / 1e9:.3g} GB of memory. {advice}"
-        )
-
-
-def _width(descriptor: AtomDescriptor, quadratic: bool) -> int:
+def row_width(descriptor: AtomDescriptor, quadratic: bool) -> int:
+    """The number of features, with their products if `quadratic`."""
     count = descriptor.num_features
     return _quadratic.expanded_count(count) if quadratic else count
+
+
+def _block(
+    descriptor: AtomDescriptor,
+    found: Neighborhood,
+    atoms: slice,
+    edges: slice,
+    group: Tensor | None,
+    quadratic: bool,
+) -> JacobianBlock:
+    vectors, graph = found.vectors.detach()[edges], found.graph
+    part = graph._replace(
+        offsets=graph.offsets[atoms.start : atoms.stop + 1] - edges.start,
+        neighbors=graph.neighbors[edges],
+        centre_types=graph.centre_types[atoms],
+    )
+    features, slopes = descriptor._jacobian(vectors, part)
+    owners = edge_centres(part)
+    if quadratic:
+        slopes = _quadratic.expand_slopes(features[owners], slopes)
+        features = _quadratic.expand(features)
+    centres = owners + atoms.start
+    if group is not None:
+        features *= group[atoms, None]
+        slopes *= group[centres, None, None]
+    return JacobianBlock(atoms, features, part.offsets, centres, part.neighbors, vectors, slopes)
 
 
 def jacobian_blocks(
@@ -61,34 +70,16 @@ def jacobian_blocks(
 
     `quadratic` appends the products of the features.
     """
-    vectors, graph = found.vectors.detach(), found.graph
-    offsets = graph.offsets.tolist()
+    offsets = found.graph.offsets.tolist()
     count = len(offsets) - 1
-    per_centre = 24 * _width(descriptor, quadratic) * max(1, offsets[-1] // max(count, 1))
-    budget = 256 << 20 if vectors.is_cuda else (6 << 20) * torch.get_num_threads()
+    per_centre = 24 * row_width(descriptor, quadratic) * max(1, offsets[-1] // max(count, 1))
+    budget = 256 << 20 if found.vectors.is_cuda else (6 << 20) * torch.get_num_threads()
     step = max(1, budget // per_centre // 16) * 16
     for first in range(0, count, step):
         atoms = slice(first, min(first + step, count))
         edges = slice(offsets[atoms.start], offsets[atoms.stop])
-        part = Graph(
-            graph.offsets[atoms.start : atoms.stop + 1] - edges.start,
-            None,
-            graph.neighbors[edges],
-            graph.centre_types[atoms],
-            graph.atom_types,
-            False,
-        )
-        features, slopes = descriptor._jacobian(vectors[edges], part)
-        centres = edge_centres(part) + first
-        if quadratic:
-            slopes = _quadratic.expand_slopes(features[centres - first], slopes)
-            features = _quadratic.expand(features)
-        if group is not None:
-            features *= group[atoms, None]
-            slopes *= group[centres, None, None]
-        yield JacobianBlock(
-            atoms, features, part.offsets, centres, part.neighbors, vectors[edges], slopes
-        )
+        # No reference is kept here, so a caller that drops a block lets the next reuse its memory.
+        yield _block(descriptor, found, atoms, edges, group, quadratic)
 
 
 @dataclass
@@ -121,7 +112,7 @@ def linear_rows(
     """The features, force rows and virial rows of a batch."""
     found = descriptor._search(*structures)
     types, vectors = found.graph.atom_types, found.vectors
-    atoms, kinds, width = len(types), len(descriptor.elements), _width(descriptor, quadratic)
+    atoms, kinds, width = len(types), len(descriptor.elements), row_width(descriptor, quadratic)
     features = vectors.new_empty(atoms, width)
     forces = vectors.new_zeros(atoms * kinds, 3, width)
     virials = vectors.new_zeros(len(structures.cell) * kinds, 6, width)
@@ -136,5 +127,6 @@ def linear_rows(
         forces.index_add_(0, own_rows[block.atoms], by_centre[:, :3])
         forces.index_add_(0, rows, by_neighbor, alpha=-1)
         virials.index_add_(0, virial_rows[block.atoms], by_centre[:, 3:])
+        del block, by_centre, by_neighbor
     by_kind = (rows.view(-1, kinds, *rows.shape[1:]).transpose(1, 2) for rows in (forces, virials))
     return Rows(features, types, *by_kind)

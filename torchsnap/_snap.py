@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from . import _arguments, _neighbor_count, _quadratic
 from ._arguments import PerElement
-from ._descriptor import AtomDescriptor, DefinitionWriter
+from ._definition import DefinitionWriter
+from ._descriptor import AtomDescriptor
 from ._formats import snap_settings
 from ._graph import Graph, edge_centres, sum_by_centre
 
@@ -241,12 +242,9 @@ class SNAPDescriptor(AtomDescriptor):
 
     def _settings(self) -> dict[str, Any]:
         """Constructor arguments, as plain data, that give these numbers."""
-        names = ("rcutfac", "twojmax", "rfac0", "rmin0", "switchflag", "bzeroflag", "quadraticflag")
-        names += ("bnormflag", "wselfallflag", "switchinnerflag")  # type: ignore[assignment]
-        settings = {
-            "elements": list(self.elements),
-            **{name: getattr(self, name) for name in names},
-        }
+        names = ["rcutfac", "twojmax", "rfac0", "rmin0", "switchflag", "bzeroflag", "quadraticflag"]
+        names += ["bnormflag", "wselfallflag", "switchinnerflag"]
+        settings = {"elements": list(self.elements)} | {name: getattr(self, name) for name in names}
         settings.update(radii=self.radii.tolist(), weights=self.weights.tolist())
         settings["chem"] = [self._densities, *self._chem] if self._densities > 1 else False
         if self.switchinnerflag:

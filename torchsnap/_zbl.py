@@ -64,7 +64,8 @@ class ZBL(EnergyModule, Float64Module):
                 raise ValueError(f"charges: the pair {pair} is not among {self.elements}")
             i, j = (self.elements.index(symbol) for symbol in pair)
             length = screening_length(first, second)
-            terms = switching_terms(length, self.outer, self.outer - self.inner)
+            with _arguments.no_overflow("inner, outer and charges"):
+                terms = switching_terms(length, self.outer, self.outer - self.inner)
             table[i, j] = table[j, i] = [_COULOMB * first * second / 2, 1 / length, *terms]
         self.register_buffer("_table", torch.from_numpy(table.reshape(-1, 5)), persistent=False)
         self.register_buffer(

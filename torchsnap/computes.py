@@ -18,9 +18,11 @@ from torch import Tensor, nn
 from . import _arguments
 from ._descriptor import AtomDescriptor, Descriptor
 from ._grid import GridDescriptor
+from ._memory import require_memory
 from ._parameter_gradients import parameter_gradients
 from ._potential import Potential
-from ._rows import BAR, VOIGT, edge_virials, jacobian_blocks, linear_rows, require_memory
+from ._rows import edge_virials, jacobian_blocks, linear_rows
+from ._stress import BAR, VOIGT
 from ._structures import Structures, from_ase
 
 __all__ = [
@@ -84,11 +86,9 @@ def _global_array(
     array[first:-6, :-1].view(forces.shape).copy_(forces)
     array[-6:, :-1] = virials.reshape(6, width)
     energy, pull, pressure = _reference_terms(reference, structure)
-    array[: min(first, 1), -1], array[first:-6, -1], array[-6:, -1] = (
-        energy,
-        pull.flatten(),
-        pressure,
-    )
+    array[: min(first, 1), -1] = energy
+    array[first:-6, -1] = pull.flatten()
+    array[-6:, -1] = pressure
     return array
 
 

@@ -50,10 +50,8 @@ class _Model(Float64Module):
         for element in range(self.num_elements):
             atoms = (types == element).nonzero().squeeze(1)
             energy, slope = self._of_element(features.index_select(0, atoms), element)
-            energies, slopes = (
-                energies.index_add(0, atoms, energy),
-                slopes.index_add(0, atoms, slope),
-            )
+            energies = energies.index_add(0, atoms, energy)
+            slopes = slopes.index_add(0, atoms, slope)
         return energies, slopes
 
     def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
@@ -70,12 +68,9 @@ class _Model(Float64Module):
         parameters = list(self.parameters())
         sizes = [parameter.numel() for parameter in parameters]
         numbers = torch.arange(sum(sizes)).split(sizes)
-        places = self._in_file_order(
-            [n.view_as(p) for n, p in zip(numbers, parameters, strict=True)]
-        )
-        values = table.new_empty(sum(sizes)).scatter(
-            0, places.flatten().to(table.device), table.flatten()
-        )
+        numbered = [n.view_as(p) for n, p in zip(numbers, parameters, strict=True)]
+        places = self._in_file_order(numbered).flatten().to(table.device)
+        values = table.new_empty(sum(sizes)).scatter(0, places, table.flatten())
         for parameter, part in zip(parameters, values.split(sizes), strict=True):
             parameter.copy_(part.view_as(parameter))
 
@@ -94,9 +89,8 @@ class Linear(_Model):
         self.weight = self._zeros(self.num_features)
 
     def _coefficients(self, types: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        return self.bias.to(like).index_select(0, types), self.weight.to(like).index_select(
-            0, types
-        )
+        bias, weight = self.bias.to(like), self.weight.to(like)
+        return bias.index_select(0, types), weight.index_select(0, types)
 
     def _energy_and_slope(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         bias, weight = self._coefficients(types, features)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,57 +50,65 @@ def _refuse(what: str) -> ValueError:
     return ValueError(f"nmax and lmax give {what}; lower them, or set max_degree")
 
 
-def _plan(
-    kinds: int,
-    nmax: list[int],
-    lmin: list[int],
-    lmax: list[int],
-    degree: float,
-    parities: tuple[int, ...],
-) -> list[tuple[tuple[_Factor, ...], coupling.Pattern]]:
+@dataclass(frozen=True)
+class Truncation:
+    """Which functions a basis has. The lists have an entry for each rank."""
+
+    kinds: int  # the number of elements
+    nmax: list[int]
+    lmin: list[int]
+    lmax: list[int]
+    degree: float
+    parities: tuple[int, ...]  # 0 for even functions, 1 for odd
+
+    def momenta(self) -> Iterator[tuple[int, ...]]:
+        """The l of the products of rank 2 and up."""
+        for rank in range(2, len(self.nmax) + 1):
+            if self.nmax[rank - 1] > 0:
+                least, most = self.lmin[rank - 1], self.lmax[rank - 1]
+                yield from _momenta(rank, least, most, self.degree - rank)
+
+    def products(self, momenta: tuple[int, ...]) -> Iterator[tuple[_Factor, ...]]:
+        """The products with these l; none if they cannot couple to an invariant."""
+        total = sum(momenta)
+        if total % 2 in self.parities and 2 * momenta[-1] <= total:
+            nmax = self.nmax[len(momenta) - 1]
+            yield from _products(momenta, nmax, self.kinds, self.degree - total)
+
+
+def _plan(truncation: Truncation) -> list[tuple[tuple[_Factor, ...], coupling.Pattern]]:
     """The products of rank 2 and up that have invariants. Counting them is cheap, so limits act here."""
     plan = []
-    functions, rows, visits = kinds * nmax[0] * (0 in parities), 0, 0
-    for rank in range(2, len(nmax) + 1):
-        for momenta in (
-            _momenta(rank, lmin[rank - 1], lmax[rank - 1], degree - rank) if nmax[rank - 1] else ()
-        ):
+    functions = truncation.kinds * truncation.nmax[0] * (0 in truncation.parities)
+    rows = visits = 0
+    for momenta in truncation.momenta():
+        visits += 1
+        for product in truncation.products(momenta):
+            pattern = tuple((key[0], len(list(run))) for key, run in itertools.groupby(product))
+            if coupling.row_bound(pattern) > MAX_ROWS_PER_PRODUCT:
+                limit = f"the limit of {MAX_ROWS_PER_PRODUCT} rows of m"
+                raise _refuse(f"l = {list(momenta)}, past {limit}")
+            count = coupling.invariant_count(pattern)
+            if count > 0:
+                plan.append((product, pattern))
             visits += 1
-            possible = sum(momenta) % 2 in parities and 2 * momenta[-1] <= sum(momenta)
-            for product in (
-                _products(momenta, nmax[rank - 1], kinds, degree - sum(momenta)) if possible else ()
-            ):
-                pattern = tuple((key[0], len(list(run))) for key, run in itertools.groupby(product))
-                if coupling.row_bound(pattern) > MAX_ROWS_PER_PRODUCT:
-                    raise _refuse(
-                        f"l = {list(momenta)}, past the limit of {MAX_ROWS_PER_PRODUCT} rows of m"
-                    )
-                count = coupling.invariant_count(pattern)
-                plan += [(product, pattern)] * (count > 0)
-                functions, visits = functions + count, visits + 1
-                rows += count * coupling.row_bound(pattern) * kinds
-                if functions > MAX_FUNCTIONS:
-                    raise _refuse(f"more than the limit of {MAX_FUNCTIONS} functions")
-                if rows > MAX_ROWS or visits > _MAX_VISITS:
-                    raise _refuse(f"a basis past the limit of {MAX_ROWS} rows of m")
+            functions += count
+            rows += count * coupling.row_bound(pattern) * truncation.kinds
+            if functions > MAX_FUNCTIONS:
+                raise _refuse(f"more than the limit of {MAX_FUNCTIONS} functions")
+            if rows > MAX_ROWS or visits > _MAX_VISITS:
+                raise _refuse(f"a basis past the limit of {MAX_ROWS} rows of m")
     return plan
 
 
-def generate(
-    kinds: int,
-    nmax: list[int],
-    lmin: list[int],
-    lmax: list[int],
-    degree: float,
-    parities: tuple[int, ...],
-) -> list[Function]:
-    """The functions of one centre element. `parities` holds 0 for even functions and 1 for odd."""
-    plan = _plan(kinds, nmax, lmin, lmax, degree, parities)
+def generate(truncation: Truncation) -> list[Function]:
+    """The functions of one centre element."""
+    plan = _plan(truncation)
     one_row, one = np.zeros((1, 1), dtype=int), np.ones((1, 1))
     functions = [
         Function((element,), (n,), (0,), one_row, one)
-        for n in range(1, int(min(nmax[0], degree)) + 1)
-        for element in range(kinds if 0 in parities else 0)
+        for n in range(1, int(min(truncation.nmax[0], truncation.degree)) + 1)
+        for element in range(truncation.kinds if 0 in truncation.parities else 0)
     ]
     for product, pattern in plan:
         ls, ns, mus = zip(*product, strict=True)

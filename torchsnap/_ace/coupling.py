@@ -48,38 +48,25 @@ def invariant_count(pattern: Pattern) -> int:
 @functools.cache
 def _clebsch_gordan(a: int, b: int, c: int) -> np.ndarray:
     """<a ma b mb | c ma + mb> at [a + ma, b + mb], from exact integers."""
-    f = math.factorial
+
+    def factorials(*values: int) -> int:
+        return math.prod(map(math.factorial, values))
+
     table = np.zeros((2 * a + 1, 2 * b + 1))
-    excess = a + b - c
-    triangle = Fraction((2 * c + 1) * f(excess) * f(c + a - b) * f(c - a + b), f(a + b + c + 1))
+    h = a + b - c
+    triangle = Fraction(
+        (2 * c + 1) * factorials(h, 2 * a - h, 2 * b - h), factorials(a + b + c + 1)
+    )
     for p, q in np.ndindex(*table.shape):
-        r = p + q - excess
-        if 0 <= r <= 2 * c:
-            total = sum(
-                Fraction(
-                    (-1) ** k,
-                    f(k)
-                    * f(excess - k)
-                    * f(2 * a - p - k)
-                    * f(q - k)
-                    * f(p - excess + k)
-                    * f(2 * b - excess - q + k),
-                )
-                for k in range(
-                    max(0, excess - p, excess + q - 2 * b), min(excess, 2 * a - p, q) + 1
-                )
-            )
-            square = (
-                triangle
-                * f(p)
-                * f(2 * a - p)
-                * f(q)
-                * f(2 * b - q)
-                * f(r)
-                * f(2 * c - r)
-                * total**2
-            )
-            table[p, q] = math.copysign(math.sqrt(square), total)
+        r = p + q - h
+        if not 0 <= r <= 2 * c:
+            continue
+        total = Fraction(0)
+        for k in range(max(0, h - p, h + q - 2 * b), min(h, 2 * a - p, q) + 1):
+            divisor = factorials(k, h - k, 2 * a - p - k, q - k, p - h + k, 2 * b - h - q + k)
+            total += Fraction((-1) ** k, divisor)
+        projections = factorials(p, 2 * a - p, q, 2 * b - q, r, 2 * c - r)
+        table[p, q] = math.copysign(math.sqrt(triangle * projections * total**2), total)
     return table
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from .._descriptor import DefinitionWriter
+from .._definition import DefinitionWriter
 from .._formats.ace_model import AceModel, Function
 from . import radial
 
@@ -56,11 +56,8 @@ def _collect(model: AceModel, centre: int, densities: int | None) -> _Element:
     def factor(neighbor: int, n: int, momentum: int) -> tuple[int, int] | None:
         if (neighbor, n, momentum) not in known:
             # A function outside the bond's own range is zero.
-            own = (
-                model.bonds[centre][neighbor]
-                .radcoefficients[n - 1 : n, momentum : momentum + 1]
-                .ravel()
-            )
+            table = model.bonds[centre][neighbor].radcoefficients
+            own = table[n - 1 : n, momentum : momentum + 1].ravel()
             weights = np.pad(own, (0, width - len(own)))
             known[neighbor, n, momentum] = (
                 element.factor(neighbor, momentum, weights) if own.any() else None

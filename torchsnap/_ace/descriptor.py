@@ -136,9 +136,8 @@ class ACEDescriptor(AtomDescriptor):
                     )
                 model.bonds[-1].append(Bond(radial_basis, decay, outer, 0.01, mixing, inner, width))
                 model.check_bond(model.bonds[-1][-1])
-        model.functions = [
-            basis.generate(kinds, radials, lowest, highest, degree, _PARITIES[parity])
-        ] * kinds
+        truncation = basis.Truncation(kinds, radials, lowest, highest, degree, _PARITIES[parity])
+        model.functions = [basis.generate(truncation)] * kinds
         if not model.functions[0]:
             raise ValueError(f"nmax, lmax and max_degree allow no {parity} function")
         self._adopt(model, as_densities=False)

@@ -31,9 +31,8 @@ def _finnis_sinclair(size: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
     blend_slope = -3 * cube / safe * blend * (size > 1e-10)
     power = safe**exponent
     value = (1 - blend) * power + line * blend * size
-    return value, (1 - blend) * exponent * power / safe + line * blend + blend_slope * (
-        line * size - power
-    )
+    slope = (1 - blend) * exponent * power / safe + line * blend
+    return value, slope + blend_slope * (line * size - power)
 
 
 def _shifted_scaled(size: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,9 +94,8 @@ class DensityEmbedding(Float64Module):
             share, share_slope = _falling_step(core, core_end, core_width)
             energies = share * embedded + core
             rest = (1 + embedded * share_slope).unsqueeze(1)
-        return (energies + e0).to(features.dtype), torch.cat(
-            [slopes * share.unsqueeze(1), rest], 1
-        ).to(features.dtype)
+        beta = torch.cat([slopes * share.unsqueeze(1), rest], 1)
+        return (energies + e0).to(features.dtype), beta.to(features.dtype)
 
 
 class _ClosestNeighbor(Float64Module):
@@ -112,10 +110,8 @@ class _ClosestNeighbor(Float64Module):
 
     def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
-        bonds = self._bonds.to(vectors)[
-            graph.centre_types[centres], graph.atom_types[graph.neighbors]
-        ]
-        cutoff, inner, width = bonds.unbind(1)
+        own, other = graph.centre_types[centres], graph.atom_types[graph.neighbors]
+        cutoff, inner, width = self._bonds.to(vectors)[own, other].unbind(1)
         lengths = safe_lengths(vectors)
         margins = torch.where(lengths < cutoff, lengths.detach() - inner + width, 1e30)
         count = graph.centre_types.size(0)
@@ -147,10 +143,10 @@ class ZblCorePotential(Potential):
 
 
 def _is_linear(model: AceModel) -> bool:
-    no_core = model.inner_cutoff_type != "zbl" and not any(
-        b.prehc for row in model.bonds for b in row
-    )
-    return no_core and all(
+    repels = any(bond.prehc for row in model.bonds for bond in row)
+    if repels or model.inner_cutoff_type == "zbl":
+        return False
+    return all(
         tuple(one.exponents) == (1,) and one.rho_core_cutoff >= one.drho_core_cutoff
         for one in model.embeddings
     )

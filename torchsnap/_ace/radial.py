@@ -83,13 +83,8 @@ def _core(bond: Bond, r: np.ndarray, kind: str, pair: tuple[str, str]) -> np.nda
         return np.zeros_like(r)
     if kind != "zbl":
         exponent = abs(bond.lambdahc) * r * r
-        core = (
-            abs(bond.prehc)
-            * np.exp(-exponent)
-            / r
-            * _half_cosine(r / bond.rcut)
-            * (exponent.real < 50)
-        )
+        gaussian = abs(bond.prehc) * np.exp(-exponent) * (exponent.real < 50)
+        core = gaussian / r * _half_cosine(r / bond.rcut)
         return core * _falling_step(r, bond.rcut_in, bond.dcut_in) if kind == "distance" else core
     first, second = (atomic_numbers[symbol] for symbol in pair)
     length = screening_length(first, second)
@@ -98,15 +93,8 @@ def _core(bond: Bond, r: np.ndarray, kind: str, pair: tuple[str, str]) -> np.nda
     past = np.where(past.real > 0, past, 0)
     screened = sum(weight * np.exp(-rate * r / length) for weight, rate in SCREENING) / r
     switched = screened + a * past**3 / 3 + b * past**4 / 4 + shift
-    return (
-        bond.prehc
-        / 2
-        * _COULOMB
-        * first
-        * second
-        * switched
-        * _falling_step(r, bond.rcut, bond.dcut)
-    )
+    strength = bond.prehc / 2 * _COULOMB * first * second
+    return strength * switched * _falling_step(r, bond.rcut, bond.dcut)
 
 
 def bin_count(model: AceModel, bond: Bond) -> int:

@@ -9,8 +9,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from .. import _distributed
 from .._descriptor import Descriptor
-from .._formats.text import replacing
 from .._storage.files import load
+from .._writing import replacing
 from ..fitting._errors import Errors, predict
 from . import options as shared
 

@@ -16,13 +16,18 @@ from .. import _distributed, models
 from .._descriptor import AtomDescriptor
 from .._potential import Potential
 from .._storage.files import FIT_CHECKPOINT
-from ..fitting import Sample, Weights, fit_linear, fit_network
+from ..fitting import Sample, StructureDataset, Weights, fit_linear, fit_network
 from ..fitting._fitsnap import read_job
 from ..fitting._report import write_results
 from . import options as shared
 
 _FOR_FITSNAP = ("command", "data", "output", "overwrite", "device")
-_NETWORK_ONLY = ("hidden", "epochs", "batch_size", "learning_rate", "validation", "seed", "float32")
+_TRAINING = {"epochs": 200, "batch_size": 4, "learning_rate": 3e-3, "validation": 0.1, "seed": 0}
+_NETWORK_ONLY = ("hidden", *_TRAINING, "float32")
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _ridge(text: str) -> float | str:
@@ -63,15 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     network.add_argument(
         "--hidden", type=int, nargs="+", default=[64, 64], metavar="WIDTH", help="default: 64 64"
     )
-    for name, value in {
-        "epochs": 200,
-        "batch-size": 4,
-        "learning-rate": 3e-3,
-        "validation": 0.1,
-        "seed": 0,
-    }.items():
+    for name, value in _TRAINING.items():
         network.add_argument(
-            f"--{name}", type=type(value), default=value, metavar="N", help="default: %(default)s"
+            _flag(name), type=type(value), default=value, metavar="N", help="default: %(default)s"
         )
     shared.add_labels(parser)
     shared.add_descriptor(parser)
@@ -82,7 +81,7 @@ def _refuse_flags(options: argparse.Namespace, names: Sequence[str], reason: str
     add_arguments(parser)
     for name in names:
         if getattr(options, name) != parser.get_default(name):
-            raise ValueError(f"--{name.replace('_', '-')} has no effect {reason}")
+            raise ValueError(f"{_flag(name)} has no effect {reason}")
 
 
 def _fit_data(
@@ -102,9 +101,7 @@ def _fit_data(
     if not isinstance(descriptor, AtomDescriptor):
         raise ValueError("--descriptor must be SNAP or ACE")
     for samples in sets.values():
-        if unknown := {
-            symbol for sample in samples for symbol in sample.atoms.symbols.species()
-        } - set(descriptor.elements):
+        if unknown := set(StructureDataset(samples).elements) - set(descriptor.elements):
             raise ValueError(
                 f"the data has {sorted(unknown)}, but the descriptor's elements are {descriptor.elements}"
             )
@@ -131,7 +128,7 @@ def _fit_data(
     state = options.output / "training.npz"
     options.output.mkdir(parents=True, exist_ok=True)
     _distributed.on_first(lambda: state.unlink(missing_ok=True) if options.overwrite else None)
-    common |= {name: getattr(options, name) for name in _NETWORK_ONLY[1:-1]}
+    common |= {name: getattr(options, name) for name in _TRAINING}
     history = fit_network(
         potential, data, checkpoint=state, dtype=shared.dtype_of(options), **common
     )

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from ase.cell import Cell
 
-from .._formats.text import replacing
+from .._writing import replacing
 
 
 def _blocks(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._descriptor import AtomDescriptor, Descriptor
 from .._formats.text import blamed_on
-from .._graph import Graph, Neighborhood, edge_centres, search
+from .._graph import Neighborhood, edge_centres, search
 from .._grid import GridDescriptor
 from .._structures import Structures
 from .pipeline import Transfers, one_ahead
@@ -70,11 +70,8 @@ class Job:
 
         def read(index: int) -> tuple[int, Unit, Structures]:
             unit = self.unit(index)
-            return (
-                index,
-                unit,
-                transfers.upload([self.source.frame(frame) for frame in unit.frames]),
-            )
+            frames = [self.source.frame(frame) for frame in unit.frames]
+            return index, unit, transfers.upload(frames)
 
         try:
             for index, unit, structures in one_ahead(read, indices):
@@ -93,18 +90,13 @@ class Job:
         for own, frame in enumerate(unit.frames):
             one = _select(structures, own, own + 1)
             with blamed_on(self.source.place(frame)):
-                search(
-                    one,
-                    self.descriptor._types(one.numbers),
-                    self.descriptor.cutoff,
-                    one.positions[:0],
-                )
+                types = self.descriptor._types(one.numbers)
+                search(one, types, self.descriptor.cutoff, one.positions[:0])
 
 
 def _select(structures: Structures, first: int, end: int) -> Structures:
-    atoms = slice(
-        *torch.searchsorted(structures.batch, structures.batch.new_tensor([first, end])).tolist()
-    )
+    bounds = torch.searchsorted(structures.batch, structures.batch.new_tensor([first, end]))
+    atoms = slice(*bounds.tolist())
     positions, numbers, cell, pbc, batch = structures
     return Structures(
         positions[atoms], numbers[atoms], cell[first:end], pbc[first:end], batch[atoms] - first
@@ -142,40 +134,34 @@ class AtomJob(Job):
         rows = slice(unit.region[0].start - base, unit.region[0].stop - base)
         found = self._neighborhood(structures, rows)
         if self.jacobians:
-            assert isinstance(self.descriptor, AtomDescriptor)
-            features, slopes = self.descriptor._jacobian(found.vectors, found.graph)
-            centres = edge_centres(found.graph) + rows.start
-            results = {"edge_index": torch.stack([centres, found.graph.neighbors], 1) + base}
-            # As a point, an atom finds itself among its neighbours.
-            real = (centres != found.graph.neighbors) | found.shifts.any(1)
-            results = {
-                k: v[real]
-                for k, v in (results | {"edge_vectors": found.vectors, "jacobians": slopes}).items()
-            }
+            results = self._with_jacobians(found, rows.start, base)
         else:
-            features, results = self.descriptor._features(found.vectors, found.graph), {}
+            results = {"descriptors": self.descriptor._features(found.vectors, found.graph)}
+        features = results["descriptors"]
         sums = features.new_zeros(len(unit.frames), self.shape[1], dtype=torch.float64)
         sums.index_add_(0, structures.batch[rows], features.double())
-        return results | {
-            "descriptors": features,
-            "sums": sums,
-            "numbers": structures.numbers[rows],
-        }
+        return results | {"sums": sums, "numbers": structures.numbers[rows]}
 
     def _neighborhood(self, structures: Structures, rows: slice) -> Neighborhood:
         """The edges of some of the atoms, which are searched around as points."""
-        positions, numbers, cell, pbc, batch = structures
-        types, centres, owners = self.descriptor._types(numbers), positions[rows], batch[rows]
-        ops = torch.ops.torchsnap
-        offsets, neighbors, shifts = ops.neighbors(
-            positions, cell, pbc, batch, centres, owners, self.descriptor.cutoff
-        )
-        vectors = ops.edge_vectors(
-            positions, centres, cell, owners, offsets, neighbors, shifts, False
-        )
-        return Neighborhood(
-            vectors, Graph(offsets, None, neighbors, types[rows], types, False), shifts
-        )
+        types = self.descriptor._types(structures.numbers)
+        points, owners = structures.positions[rows], structures.batch[rows]
+        found = search(structures, types, self.descriptor.cutoff, points, point_batch=owners)
+        return found._replace(graph=found.graph._replace(centre_types=types[rows]))
+
+    def _with_jacobians(self, found: Neighborhood, first: int, base: int) -> dict[str, Tensor]:
+        """The centres start at atom `first` of the unit, whose atoms start at `base` in the store."""
+        assert isinstance(self.descriptor, AtomDescriptor)
+        features, slopes = self.descriptor._jacobian(found.vectors, found.graph)
+        centres, neighbors = edge_centres(found.graph) + first, found.graph.neighbors
+        # As a point, an atom finds itself among its neighbours.
+        real = (centres != neighbors) | found.shifts.any(1)
+        return {
+            "descriptors": features,
+            "edge_index": torch.stack([centres, neighbors], 1)[real] + base,
+            "edge_vectors": found.vectors[real],
+            "jacobians": slopes[real],
+        }
 
 
 class GridJob(Job):
@@ -185,20 +171,16 @@ class GridJob(Job):
         super().__init__(source, grid.descriptor)
         self.grid = grid
         self.shape = (len(source), *grid.shape, grid.num_features)
-        self.chunks = (
-            1,
-            *grid._block_shape(max(1, min(_UNIT_NUMBERS // grid.num_features, 65536))),
-            grid.num_features,
-        )
+        points = max(1, min(_UNIT_NUMBERS // grid.num_features, 65536))
+        self.chunks = (1, *grid._block_shape(points), grid.num_features)
 
     def unit(self, index: int) -> Unit:
         region = self.region(index)
         return Unit(range(region[0].start, region[0].stop), region)
 
     def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
-        start, stop = (
-            [getattr(part, end) for part in unit.region[1:4]] for end in ("start", "stop")
-        )
+        start = [part.start for part in unit.region[1:4]]
+        stop = [part.stop for part in unit.region[1:4]]
         with blamed_on(self.source.place(unit.frames.start)):
             values = self.grid.block(start, stop, *structures)
         sums = values.flatten(0, 2).sum(0, keepdim=True, dtype=torch.float64)

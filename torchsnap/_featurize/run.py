@@ -175,9 +175,9 @@ def _claim(request: Request, cleanup: contextlib.ExitStack) -> None:
         )
 
     def remove_if_unused() -> None:
-        if (read_attributes(request.store) or {"complete": True})["complete"] and not (
-            work / "store.zarr"
-        ).exists():
+        attributes = read_attributes(request.store)
+        resumable = attributes is not None and not attributes["complete"]
+        if not resumable and not (work / "store.zarr").exists():
             shutil.rmtree(work, ignore_errors=True)
 
     cleanup.callback(remove_if_unused)

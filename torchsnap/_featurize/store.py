@@ -19,7 +19,7 @@ import numpy as np
 import zarr
 from torch import Tensor
 
-from .._formats.text import replacing
+from .._writing import replacing
 from .jobs import AtomJob, Job
 
 FORMAT = "torchsnap features"

@@ -168,16 +168,13 @@ class AceModel:
         fields = dict(data)
         tables = [np.reshape(table["values"], table["shape"]) for table in fields.pop("tables")]
 
+        def restore(key: str, value: Any) -> Any:
+            if key in ("radcoefficients", "ms", "coefficients"):
+                return tables[value]
+            return tuple(value) if isinstance(value, list) else value
+
         def unpack(record: dict[str, Any]) -> dict[str, Any]:
-            arrays = ("radcoefficients", "ms", "coefficients")
-            return {
-                key: tables[value]
-                if key in arrays
-                else tuple(value)
-                if isinstance(value, list)
-                else value
-                for key, value in record.items()
-            }
+            return {key: restore(key, value) for key, value in record.items()}
 
         fields["embeddings"] = [Embedding(**unpack(record)) for record in data["embeddings"]]
         fields["bonds"] = [[Bond(**unpack(record)) for record in row] for row in data["bonds"]]

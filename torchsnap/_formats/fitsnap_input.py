@@ -10,16 +10,8 @@ from .pair_commands import PairSetup, read_pair_setup
 from .snap_settings import Settings
 from .text import FilePath, FormatError, Line, parse_real, read_text
 
-_TRUTH = {
-    "1": True,
-    "true": True,
-    "yes": True,
-    "on": True,
-    "0": False,
-    "false": False,
-    "no": False,
-    "off": False,
-}
+_TRUTH = dict.fromkeys(("1", "true", "yes", "on"), True)
+_TRUTH |= dict.fromkeys(("0", "false", "no", "off"), False)
 # Keys that only choose FitSNAP's own reports and resources.
 _HARMLESS = {
     "solver": r"compute_testerrs|detailed_errors|multinode_testing",
@@ -94,14 +86,11 @@ class _Sections:
             )
             if heading := re.fullmatch(r"\[\s*(\w+)\s*\]", text):
                 section = self.unread.setdefault(heading[1].lower(), {})
-            elif text and (section is None or not values):
-                raise line.error(f"expected [SECTION] or key = value, got '{text[:60]}'")
-            elif (
-                text
-                and section is not None
-                and section.setdefault(line.words[0].lower(), line) is not line
-            ):
-                raise line.error(f"{line.words[0]} is set twice")
+            elif text:
+                if section is None or not values:
+                    raise line.error(f"expected [SECTION] or key = value, got '{text[:60]}'")
+                if section.setdefault(line.words[0].lower(), line) is not line:
+                    raise line.error(f"{line.words[0]} is set twice")
 
     def take(self, section: str, key: str) -> Line | None:
         return self.unread.get(section, {}).pop(key.lower(), None)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 from .text import Line, parse_integer, parse_real
 
 MODEL_STYLES = ("snap", "mliap", "pace")
 _STYLES = (*MODEL_STYLES, "zbl", "zero")
+_STYLE_KEYWORDS = ("nocoeff", "full", "recursive", "product", "chunksize")
 
 
 @dataclass
@@ -99,13 +101,7 @@ def _ends(setup: PairSetup, word: str) -> bool:
     style, arguments = list(setup.styles.items())[-1]
     if style == "mliap":
         return len(arguments) >= 6
-    return parse_real(word) is None and word not in (
-        "nocoeff",
-        "full",
-        "recursive",
-        "product",
-        "chunksize",
-    )
+    return parse_real(word) is None and word not in _STYLE_KEYWORDS
 
 
 def read_pair_setup(lines: list[Line]) -> PairSetup:
@@ -145,9 +141,7 @@ def read_pair_setup(lines: list[Line]) -> PairSetup:
     return setup
 
 
-def format_include(
-    style: str, files: str, elements: list[str], zbl: dict[str, object] | None
-) -> str:
+def format_include(style: str, files: str, elements: list[str], zbl: dict[str, Any] | None) -> str:
     """Commands for a model `style` with its arguments, and `files` in its `pair_coeff` line."""
     lines = [
         "# UNITS: metal",
@@ -158,7 +152,7 @@ def format_include(
     if zbl is None or not zbl["charges"]:
         return "\n".join([*lines, f"pair_style {style}", f"pair_coeff * * {model}", ""])
     lines.append(f"pair_style hybrid/overlay zbl {zbl['inner']} {zbl['outer']} {style}")
-    for first, second, *charges in zbl["charges"]:  # type: ignore[attr-defined]
+    for first, second, *charges in zbl["charges"]:
         i, j = sorted(elements.index(symbol) + 1 for symbol in (first, second))
         lines.append(f"pair_coeff {i} {j} zbl {charges[0]} {charges[1]}")
     return "\n".join([*lines, f"pair_coeff * * {style.split()[0]} {model}", ""])

@@ -7,8 +7,7 @@ import contextlib
 import math
 import os
 import re
-import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -167,31 +166,7 @@ def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
         yield
     except FormatError:
         raise
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, ArithmeticError) as error:
         raise FormatError(
             f"{place if isinstance(place, str) else place(error)}: {error}"
         ) from error
-
-
-@contextlib.contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """A scratch path that becomes `path` on success, so no half-written file is ever seen."""
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"{target}: the folder {target.parent} does not exist")
-    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
-    try:
-        yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def write_texts(texts: Mapping[Path, str]) -> list[Path]:
-    """Writes files that belong together. None is replaced until all are written."""
-    with contextlib.ExitStack() as stack:
-        for path, text in texts.items():
-            stack.enter_context(replacing(path)).write_text(text, encoding="utf-8")
-    return list(texts)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from .._formats.text import replacing
+from .._writing import replacing
 from . import build, loader
 from .toolchain import BuildError
 

@@ -1,14 +1,10 @@
-"""torchsnap's own file: a `.npz` with a JSON header and plain arrays. It holds no code."""
+"""Potentials and descriptors in torchsnap's own file, which holds no code."""
 
 from __future__ import annotations
 
-import json
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -16,63 +12,16 @@ from .._ace.descriptor import ACEDescriptor
 from .._ace.potential import DensityEmbedding, embedded_potential
 from .._descriptor import AtomDescriptor, Descriptor
 from .._formats.ace_model import AceModel
-from .._formats.text import FilePath, FormatError, replacing
+from .._formats.text import FilePath, FormatError
 from .._grid import GaussianDensity
 from .._potential import Potential, Uncertainty
 from .._snap import SNAPDescriptor
 from .._zbl import ZBL
 from ..models import MLP, Linear, Quadratic
+from .archive import read_archive, write_archive
 
-FORMAT_VERSION = 1
-MAX_BYTES = 4 << 30
 _MODELS = {"linear": Linear, "quadratic": Quadratic, "mlp": MLP, "embedding": DensityEmbedding}
 _DESCRIPTORS = {"snap": SNAPDescriptor, "ace": ACEDescriptor, "gaussian": GaussianDensity}
-
-
-def write_archive(
-    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]
-) -> None:
-    """Writes a header and tensors, whole or not at all."""
-    text = json.dumps({"format": f"torchsnap {kind}", "version": FORMAT_VERSION, **header})
-    content: dict[str, Any] = {
-        name: tensor.detach().cpu().numpy() for name, tensor in arrays.items()
-    }
-    with replacing(path) as scratch, open(scratch, "wb") as file:
-        np.savez_compressed(file, header=np.frombuffer(text.encode(), np.uint8), **content)
-
-
-def read_archive(path: FilePath, *kinds: str) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    """The inverse of `write_archive`, for a file of one of these kinds."""
-    with open(path, "rb") as file:
-        try:
-            if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GB")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                arrays = {
-                    name: torch.from_numpy(archive[name]) for name in archive if name != "header"
-                }
-            kind, version = header["format"], int(header["version"])
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            OSError,
-            EOFError,
-            RuntimeError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            raise FormatError(
-                f"{path}: this is no torchsnap checkpoint, or a damaged one: {error}"
-            ) from error
-    if kind not in [f"torchsnap {name}" for name in kinds]:
-        raise FormatError(f"{path}: expected a {kinds[0]}, but this is a {kind}")
-    if version > FORMAT_VERSION:
-        raise FormatError(f"{path}: format version {version} needs a newer torchsnap")
-    return header, arrays
 
 
 def _name_of(module: nn.Module, known: Mapping[str, type]) -> str:
@@ -154,6 +103,7 @@ def load_checkpoint(path: FilePath) -> Potential | Descriptor:
         ValueError,
         TypeError,
         LookupError,
+        ArithmeticError,
         AttributeError,
         AssertionError,
         RuntimeError,

@@ -9,10 +9,11 @@ from typing import Any
 from .._ace.descriptor import ACEDescriptor
 from .._descriptor import Descriptor
 from .._formats.snap_settings import format_settings, pair_up
-from .._formats.text import FilePath, FormatError, write_texts
+from .._formats.text import FilePath, FormatError
 from .._formats.yace import format_yace
 from .._potential import Potential
 from .._snap import SNAPDescriptor
+from .._writing import write_texts
 from . import lammps_in, lammps_out
 from .checkpoint import load_checkpoint, save_checkpoint
 from .torchscript import load_exported

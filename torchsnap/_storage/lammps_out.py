@@ -25,10 +25,6 @@ from .._snap import SNAPDescriptor, momenta
 from ..models import MLP, Linear, Quadratic
 
 
-class NoLammpsForm(ValueError):
-    """Stock LAMMPS has no file for this potential."""
-
-
 def _identical_columns(descriptor: SNAPDescriptor) -> np.ndarray:
     """For each chem column, the first column that is identical to it."""
     firsts: dict[tuple[tuple[int, int], ...], int] = {}
@@ -66,7 +62,7 @@ def _polynomial_table(potential: Potential, descriptor: SNAPDescriptor) -> list[
 def _network(model: MLP, descriptor: SNAPDescriptor) -> MliapModel:
     for activation, _ in model._layer_list():
         if activation not in ACTIVATIONS:
-            raise NoLammpsForm(
+            raise ValueError(
                 f"LAMMPS's networks have no {activation} activation; export it instead"
             )
     bias, weight, *rest = (parameter.detach().cpu() for parameter in model.parameters())
@@ -84,13 +80,13 @@ def _network(model: MLP, descriptor: SNAPDescriptor) -> MliapModel:
 def _snap_parts(potential: Potential) -> tuple[SNAPDescriptor, dict[str, Any], str]:
     descriptor, model = potential.descriptor, potential.model
     if not isinstance(descriptor, SNAPDescriptor):
-        raise NoLammpsForm("an ACE potential is written as .yace or .pace")
+        raise ValueError("an ACE potential is written as .yace or .pace")
     if isinstance(model, Linear):
         kind = "quadratic" if descriptor.quadraticflag else "linear"
     elif isinstance(model, Quadratic | MLP) and not descriptor.quadraticflag:
         kind = "nn" if isinstance(model, MLP) else "quadratic"
     else:
-        raise NoLammpsForm(
+        raise ValueError(
             f"LAMMPS has no file for a {type(model).__name__} on this descriptor; export it instead"
         )
     return descriptor, descriptor._settings() | {"quadraticflag": kind == "quadratic"}, kind
@@ -114,7 +110,7 @@ def snap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str
     """The files of `pair_style snap`."""
     descriptor, settings, kind = _snap_parts(potential)
     if kind == "nn":
-        raise NoLammpsForm("a network has no .snapcoeff form; write .mliap instead")
+        raise ValueError("a network has no .snapcoeff form; write .mliap instead")
     table = _polynomial_table(potential, descriptor)
     texts = {
         Path(f"{stem}.snapcoeff"): format_snapcoeff(
@@ -143,8 +139,6 @@ def mliap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, st
 def pace_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str]:
     """The files of `pair_style pace`."""
     if not isinstance(potential.descriptor, ACEDescriptor):
-        raise NoLammpsForm(
-            "a SNAP potential is written as .snap, .snapcoeff, .mliap or .mliap.model"
-        )
+        raise ValueError("a SNAP potential is written as .snap, .snapcoeff, .mliap or .mliap.model")
     texts = {Path(f"{stem}.yace"): format_yace(model_of(potential))}
     return texts | ({Path(f"{stem}.pace"): _include(potential, "pace", *texts)} if include else {})

@@ -22,8 +22,9 @@ from metatomic.torch import (
 )
 from torch import Tensor, nn
 
-from .._formats.text import FilePath, replacing
+from .._formats.text import FilePath
 from .._potential import Potential
+from .._writing import replacing
 from .torchscript import frozen_copy, quiet_deprecation
 
 

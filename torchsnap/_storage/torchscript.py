@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._formats.text import FilePath, FormatError, replacing
+from .._formats.text import FilePath, FormatError
 from .._potential import Potential
 from .._version import __version__
+from .._writing import replacing
 
 FORMAT_VERSION = 1
 HEADER = "torchsnap.json"

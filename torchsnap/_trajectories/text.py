@@ -186,9 +186,8 @@ class TextTrajectory(Trajectory):
                 return True
         except EOFError:
             lines.stream.seek(self._starts[-1])
-            if not lines.stream.read(MAX_HEADER_BYTES).strip(b" \t\r\n\x1a\0") and not getattr(
-                lines.stream.raw, "was_cut", False
-            ):
+            rest = lines.stream.read(MAX_HEADER_BYTES).strip(b" \t\r\n\x1a\0")
+            if not rest and not getattr(lines.stream.raw, "was_cut", False):
                 return False
         self.truncation = f"{self.place(len(counts))}: the frame is cut off"
         return False

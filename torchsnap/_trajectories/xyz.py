@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from ase import Atoms
 
+from .._arguments import check_numbers
 from .._formats.text import FormatError, parse_real
 from .base import Frame
 from .text import Lines, TextTrajectory, read_columns, with_c_exponents
@@ -61,6 +62,7 @@ class XyzTrajectory(TextTrajectory):
         numbers = (
             self.numbers_of_names(table["kind"]) if "species" in starts else table["kind"].copy()
         )
+        check_numbers(numbers)
         positions = np.column_stack([table[axis] for axis in "xyz"])
         return Frame(
             positions, numbers, np.array(lattice).reshape(3, 3), np.array(periodic * 3)[:3]

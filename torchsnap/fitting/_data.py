@@ -63,6 +63,7 @@ class Sample:
         count = len(self.atoms)
         if count == 0:
             raise ValueError("the structure has no atoms")
+        _arguments.check_numbers(self.atoms.numbers)
         _label("positions", self.atoms.positions, [(count, 3)])
         if self.energy is not None:
             self.energy = _label("the energy", self.energy, [(), (1,)]).item()

@@ -11,9 +11,9 @@ import torch
 from ase import Atoms, units
 from torch import nn
 
-from .._formats.text import replacing
-from .._rows import VOIGT
+from .._stress import VOIGT
 from .._structures import from_ase
+from .._writing import replacing
 from ._data import Sample, as_sample, batches_of
 
 # The unit in which each quantity is shown, and its size in ASE's units.

@@ -10,9 +10,9 @@ from ase import Atoms
 
 from .._formats.fitsnap_input import FitsnapInput, Group, read_fitsnap_input
 from .._formats.text import FilePath
-from .._rows import BAR
 from .._snap import SNAPDescriptor
 from .._storage.lammps_in import zbl_of
+from .._stress import BAR
 from .._zbl import ZBL
 from ._data import Sample, Weights
 from ._linear import LinearFit, fit_linear

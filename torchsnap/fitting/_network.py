@@ -15,7 +15,7 @@ from tqdm import tqdm
 from .. import _arguments, _distributed
 from .._formats.text import FilePath
 from .._potential import Potential
-from .._rows import VOIGT
+from .._stress import VOIGT
 from ..models import MLP
 from ._data import (
     Sample,
@@ -26,6 +26,7 @@ from ._data import (
     collate,
     weight_table,
 )
+from ._standardizing import standardize_network
 from ._training_state import TrainingState, fingerprint
 
 
@@ -61,41 +62,6 @@ class _Objective:
         return sum(_distributed.gather(own)) / max(self.rows(samples), 1)
 
 
-@torch.no_grad()
-def _standardize(potential: Potential, network: MLP, samples: Sequence[Sample]) -> None:
-    """Gives the inputs zero mean and unit variance, and the outputs the labels' mean energies."""
-    rank, size = _distributed.rank_and_size()
-    device, kinds = network.offset.device, network.num_elements
-    own = list(batches_of(samples[rank::size], 4096))
-    sums = network.offset.new_zeros(3, kinds, network.num_features)
-    for batch in own:
-        structures = collate(batch).to(device).structures
-        features = potential.descriptor(*structures)
-        powers = torch.stack([torch.ones_like(features), features, features.square()])
-        sums.index_add_(1, potential._types(structures.numbers), powers)
-    counts, first, second = torch.stack(_distributed.gather(sums.cpu())).sum(0)
-    mean = first / counts.clamp(min=1)
-    spread = (second / counts.clamp(min=1) - mean.square()).clamp(min=0).sqrt()
-    network.offset.copy_(mean)
-    network.scale.copy_(torch.where(spread > 1e-6 * mean.abs() + 1e-12, spread, 1.0))
-
-    last = list(network.parameters())[-2:]
-    last[1].mul_(0.1)
-    rows = [torch.zeros(0, kinds + 1, dtype=torch.float64)]
-    for batch in own:
-        labels = collate(batch).to(device)
-        types = nn.functional.one_hot(potential._types(labels.structures.numbers), kinds).double()
-        atoms = types.new_zeros(len(batch), kinds).index_add(0, labels.structures.batch, types)
-        missing = labels.energy - potential(*labels.structures)["energy"]
-        rows.append(
-            (torch.column_stack([atoms, missing]) / labels.sizes.unsqueeze(1))[
-                labels.has_energy
-            ].cpu()
-        )
-    table = torch.cat(_distributed.gather(torch.cat(rows)))
-    last[0].add_((torch.linalg.pinv(table[:, :-1], rtol=1e-10) @ table[:, -1:]).to(device))
-
-
 def _split(
     data: Iterable[Sample | Atoms], validation: float | Iterable[Sample | Atoms], seed: int
 ) -> tuple[list[Sample], list[Sample]]:
@@ -104,9 +70,8 @@ def _split(
         return samples, StructureDataset(validation).samples
     if not 0 <= _arguments.real("validation", validation) < 1:
         raise ValueError(f"validation must be a fraction below 1, or data; got {validation}")
-    held = set(
-        np.random.default_rng(seed).permutation(len(samples))[: int(validation * len(samples))]
-    )
+    shuffled = np.random.default_rng(seed).permutation(len(samples))
+    held = set(shuffled[: int(validation * len(samples))])
     return [s for i, s in enumerate(samples) if i not in held], [samples[i] for i in sorted(held)]
 
 
@@ -185,7 +150,7 @@ def fit_network(
         potential, optimizer, checkpoint, fingerprint(potential, training, held, settings)
     )
     if not state.resume() and standardize and isinstance(potential.model, MLP):
-        _standardize(potential, potential.model, training)
+        standardize_network(potential, potential.model, training)
 
     done = len(state.history)
     bar = tqdm(
@@ -197,17 +162,15 @@ def fit_network(
         unit=" epochs",
     )
     for epoch in bar:
-        optimizer.param_groups[0]["lr"] = learning_rate * (
-            0.505 + 0.495 * math.cos(math.pi * epoch / epochs)
-        )
+        decay = 0.505 + 0.495 * math.cos(math.pi * epoch / epochs)
+        optimizer.param_groups[0]["lr"] = learning_rate * decay
         order = np.random.default_rng([seed, epoch]).permutation(len(training))
         total = 0.0
         potential.train()
         for first in range(0, len(order), batch_size):
             optimizer.zero_grad()
-            total += _step(
-                model, objective, [training[i] for i in order[first : first + batch_size]]
-            )
+            batch = [training[i] for i in order[first : first + batch_size]]
+            total += _step(model, objective, batch)
             nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 10.0)
             optimizer.step()
         potential.eval()

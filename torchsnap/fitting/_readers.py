@@ -12,7 +12,7 @@ import numpy as np
 from ase import Atoms, units
 
 from .._formats.text import FilePath, FormatError, blamed_on, read_text
-from .._rows import BAR
+from .._stress import BAR
 from .._trajectories.opening import open_trajectory
 from ._data import Keys, Sample, StructureDataset
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .._ace.descriptor import ACEDescriptor
-from .._formats.text import write_texts
 from .._potential import Potential
 from .._storage.files import FIT_CHECKPOINT, save
+from .._writing import write_texts
 from ..models import MLP
 from ._data import Sample
 from ._errors import errors, plot_parity

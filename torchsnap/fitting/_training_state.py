@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import _distributed
 from .._formats.text import FilePath
 from .._potential import Potential
-from .._storage.checkpoint import read_archive, write_archive
+from .._storage.archive import read_archive, write_archive
 from ..models import MLP
 from ._data import Sample
 
@@ -39,18 +39,9 @@ def fingerprint(
     for sample in (*training, *held):
         atoms = sample.atoms
         digest.update(json.dumps([sample.group, sample.weights], default=vars).encode())
-        for values in (
-            atoms.numbers,
-            atoms.positions,
-            atoms.cell,
-            atoms.pbc,
-            sample.energy,
-            sample.forces,
-            sample.stress,
-        ):
-            digest.update(
-                b"-" if values is None else np.asarray(values, dtype=np.float64).tobytes()
-            )
+        labels = sample.energy, sample.forces, sample.stress
+        for values in (atoms.numbers, atoms.positions, atoms.cell, atoms.pbc, *labels):
+            digest.update(b"-" if values is None else np.asarray(values, np.float64).tobytes())
     return digest.hexdigest()
 
 
@@ -72,12 +63,8 @@ class TrainingState:
         path: FilePath | None,
         digest: str,
     ) -> None:
-        self._potential, self._optimizer, self._path, self._digest = (
-            potential,
-            optimizer,
-            path,
-            digest,
-        )
+        self._potential, self._optimizer = potential, optimizer
+        self._path, self._digest = path, digest
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Tensor] = {}
 
