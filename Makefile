@@ -43,7 +43,7 @@ test-cluster: .venv/extra-test
 
 fuzz: .venv/extra-test
 	$(BIN)/pip install -q atheris
-	$(BIN)/python -m tests.fuzz $(ARGS)
+	$(BIN)/python -m tests.fuzzing $(ARGS)
 
 benchmark: .venv/extra-test
 	$(BIN)/python -m benchmarks $(ARGS)
