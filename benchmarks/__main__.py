@@ -14,7 +14,8 @@ from . import ace, peak, plot, programs, snap, training
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(snap.descriptors, snap.potentials, snap.grids, ace.ace, training.training),
+        *(snap.descriptors, snap.potentials, snap.grids, ace.ace, ace.ace_set_up),
+        training.training,
         *(snap.scaling, programs.engines, programs.featurizing, programs.parallel),
     )
 }

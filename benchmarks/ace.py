@@ -6,6 +6,8 @@ are kept as multiples of that time per atom. That unit is timed here.
 
 from __future__ import annotations
 
+import tempfile
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -89,3 +91,22 @@ def ace(options: Namespace) -> Iterator[Figure]:
     )
     for (name, key, count, target, _), ours in zip(cases, times, strict=True):
         yield versus(name, ours, _PACE[key] * unit / 2000 * count, count, "PACE (stated)", target)
+
+
+def ace_set_up(options: Namespace) -> Iterator[Figure]:
+    """These times include the first call, which builds the kernels' tables. Repeats would be cached."""
+    structures = ts.from_ase(rattled("W", "bcc", 3.18, 2), device=options.device)
+
+    start = time.perf_counter()
+    basis = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 3], [0, 4, 3, 2]).to(options.device)
+    basis(*structures)
+    seconds, detail = time.perf_counter() - start, f"{basis.num_features} functions"
+    yield Figure("generating an ACE basis: seconds", seconds, "a few", detail)
+
+    large = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 4, 2], [0, 4, 4, 4, 3])
+    with tempfile.TemporaryDirectory() as folder:
+        (path,) = ts.save(large, Path(folder, "large.yace"))
+        start = time.perf_counter()
+        ts.ACEDescriptor.from_file(path).to(options.device)(*structures)
+        seconds, detail = time.perf_counter() - start, f"{path.stat().st_size / 1e6:.0f} MB"
+    yield Figure("loading a `.yace`: seconds", seconds, "a few", detail)
