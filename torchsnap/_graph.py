@@ -40,9 +40,8 @@ def search(
     positions, _, cell, pbc, batch = structures
     centres = positions if points is None else points
     offsets, neighbors, shifts = torch.ops.torchsnap.neighbors(
-        positions.detach(), cell.detach(), pbc, batch,
-        None if points is None else points.detach(), point_batch, cutoff,
-    )  # fmt: skip
+        positions, cell, pbc, batch, points, point_batch, cutoff
+    )
     centre_batch = batch if points is None else point_batch
     vectors = torch.ops.torchsnap.edge_vectors(
         positions, centres, cell, centre_batch, offsets, neighbors, shifts, False

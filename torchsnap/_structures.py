@@ -49,6 +49,11 @@ def from_ase(
     )
 
 
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`. That call takes microseconds even when it has nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
 def check_vectors(name: str, vectors: Tensor) -> None:
     """Raises unless this is a float32 or float64 tensor of shape [any, 3]."""
     if not isinstance(vectors, Tensor):
@@ -65,7 +70,7 @@ def as_indices(name: str, indices: Tensor) -> Tensor:
         raise TypeError(f"{name} must be a torch tensor")
     if indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool:
         raise TypeError(f"{name} must have an integer dtype, got {indices.dtype}")
-    return indices.long()
+    return cast(indices, torch.int64)
 
 
 def _per_atom(name: str, indices: Tensor, positions: Tensor) -> Tensor:
@@ -124,5 +129,6 @@ def complete(
         if count != 1:
             raise ValueError(f"batch is needed to share the atoms among {count} cells")
         batch = torch.zeros_like(numbers)
-    cell = cell.to(positions.dtype).expand(count, 3, 3)
-    return Structures(positions, numbers, cell, pbc.to(torch.bool).expand(count, 3), batch)
+    cell = cell if cell.dim() == 3 else cell.expand(count, 3, 3)
+    pbc = pbc if pbc.dim() == 2 else pbc.expand(count, 3)
+    return Structures(positions, numbers, cast(cell, positions.dtype), cast(pbc, torch.bool), batch)

@@ -13,6 +13,7 @@ namespace torchsnap {
 namespace {
 
 constexpr int64_t kCentresPerChunk = 128;
+constexpr double kHuddleLength = 1.5; // in cutoffs, along a row of bins
 
 using Quad = int __attribute__((vector_size(16)));
 
@@ -40,7 +41,7 @@ Box joined(Box box, const Box &other) {
   return box;
 }
 
-// Consecutively visited centres of one structure, no further apart than about the cutoff.
+// Consecutively visited centres of one structure, which span at most a bin across their row.
 struct Huddle {
   int64_t end;
   int structure;
@@ -64,8 +65,8 @@ struct Huddle {
   }
 
   static bool is_small(const Lattice &lattice, const Box &box) {
-    return box.high[0] - box.low[0] <= lattice.reach[0] && box.high[1] - box.low[1] <= 1 &&
-           box.high[2] - box.low[2] <= 1;
+    return box.high[0] - box.low[0] <= kHuddleLength * lattice.reach[0] &&
+           box.high[1] - box.low[1] <= 1 && box.high[2] - box.low[2] <= 1;
   }
 };
 
@@ -102,9 +103,11 @@ public:
   }
 
 private:
-  int64_t list_ranges(const Search &search, const CellList &cells, const Huddle &huddle) {
+  __attribute__((noinline)) int64_t list_ranges(const Search &search, const CellList &shared,
+                                                const Huddle &huddle) {
     int64_t count = 0;
     int64_t candidates = 0;
+    const CellList cells = shared;
     cells.for_each_range(huddle.structure, huddle.in_bins, [&](const CandidateRange &range) {
       with_room(ranges_, count + 1)[count] = range;
       count += range.end > range.begin ? 1 : 0;
@@ -212,11 +215,15 @@ void write_edges(const Chunk &chunk, int64_t first, const Site &centre, int64_t 
   const std::uint32_t *next = chunk.edges.data() + first;
   const int *candidates = chunk.candidates.data();
   const Quad unwrapping{centre.wraps[0], centre.wraps[1], centre.wraps[2], 0};
-  for (int64_t edge = begin; edge < end; ++edge) {
-    const int *candidate = candidates + 4 * std::size_t{*next++};
-    const Quad shift = load_lanes<Quad>(candidate) + unwrapping;
-    out.neighbors[edge] = candidate[3];
-    __builtin_memcpy(&out.shifts[3 * edge], &shift, 3 * sizeof(int));
+  int64_t *neighbor = out.neighbors.address() + begin;
+  std::int32_t *shift = out.shifts.address() + 3 * begin;
+  for (const std::uint32_t *last = next + (end - begin); next != last; ++next, shift += 3) {
+    const int *candidate = candidates + 4 * std::size_t{*next};
+    const Quad sum = load_lanes<Quad>(candidate) + unwrapping;
+    *neighbor++ = candidate[3];
+    shift[0] = sum[0];
+    shift[1] = sum[1];
+    shift[2] = sum[2];
   }
 }
 

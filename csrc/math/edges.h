@@ -35,6 +35,7 @@ public:
   TS_DEVICE Slot<L> at(int slot) {
     Slot<L> result;
     if (!channel_of_.present() && !graph_.order.present()) { // the usual case, as vector code
+      TS_OVER_LANES
       for (int l = 0; l < L; ++l) {
         result.edge[l] = position_[l] + slot < end_[l] ? position_[l] + slot : -1;
       }

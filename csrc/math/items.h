@@ -97,17 +97,16 @@ template <class T> struct EdgeVectors {
     for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
       const T *atom = &positions[3 * neighbors[edge]];
       const std::int32_t *shift = &shifts[3 * edge];
-      double vector[3] = {atom[0] - origin[0], atom[1] - origin[1], atom[2] - origin[2]};
-      if ((shift[0] | shift[1] | shift[2]) != 0) {
-        TS_UNROLL
-        for (int axis = 0; axis < 3; ++axis) {
-          vector[axis] +=
-              shift[0] * cell[axis] + shift[1] * cell[3 + axis] + shift[2] * cell[6 + axis];
-        }
+      T vector[3];
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        const double image =
+            shift[0] * cell[axis] + shift[1] * cell[3 + axis] + shift[2] * cell[6 + axis];
+        vector[axis] = static_cast<T>(atom[axis] - origin[axis] + image);
       }
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
-        vectors[3 * edge + axis] = static_cast<T>(vector[axis]);
+        vectors[3 * edge + axis] = vector[axis];
       }
     }
   }

@@ -11,10 +11,12 @@
 #define TS_DEVICE __device__ __forceinline__
 #define TS_UNROLL _Pragma("unroll")
 #define TS_INDEPENDENT
+#define TS_OVER_LANES
 #else
 #define TS_DEVICE inline __attribute__((always_inline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
-#define TS_INDEPENDENT _Pragma("GCC ivdep") // no turn of this loop reads what another writes
+#define TS_INDEPENDENT _Pragma("GCC ivdep")   // no turn of this loop reads what another writes
+#define TS_OVER_LANES _Pragma("GCC unroll 1") // unrolled first, this loop would stay scalar
 #endif
 
 namespace torchsnap {

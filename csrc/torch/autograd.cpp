@@ -264,9 +264,11 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("descriptor_linear", &Spread<apply_linear, Tensor, Tensor>::call);
   m.impl("edge_vectors", &apply_vectors);
   m.impl("edge_vectors_backward", &apply_vectors_backward);
+  // These give only indices.
+  m.impl("neighbors", torch::CppFunction::makeFallthrough());
+  m.impl("element_types", torch::CppFunction::makeFallthrough());
   // Differentiating these is an error, rather than a silent zero.
-  for (const char *name :
-       {"descriptor_jacobian", "jacobian_sums", "neighbor_cutoffs", "neighbors"}) {
+  for (const char *name : {"descriptor_jacobian", "jacobian_sums", "neighbor_cutoffs"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

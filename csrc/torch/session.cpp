@@ -3,7 +3,6 @@
 #include <ATen/Context.h>
 #include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
-#include <ATen/ops/zeros.h>
 
 #include <atomic>
 
@@ -110,7 +109,12 @@ Tensor Session::output(at::IntArrayRef shape, at::ScalarType dtype) const {
 
 Span<int64_t> Session::status() {
   if (!status_.defined()) {
-    status_ = at::zeros({2}, at::TensorOptions(device_).dtype(at::kLong));
+    status_ = output({2}, at::kLong);
+    if (device_.is_cpu()) { // spares every op a dispatch
+      std::fill_n(status_.mutable_data_ptr<int64_t>(), 2, 0);
+    } else {
+      status_.zero_();
+    }
   }
   return writable<int64_t>(status_);
 }
