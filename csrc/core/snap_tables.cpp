@@ -212,13 +212,28 @@ void build_wigner_entries(SnapEdge<T> &edge, const MomentLayout &layout, TableSt
   const auto sign = [](int power) { return T(std::clamp(-power, -1, 1)); };
   std::vector<WignerEntry<T>> entries;
   std::vector<T> series;
+  std::map<std::array<int, 3>, int> known; // by the two powers and the length of the series
+  int place = 0;
   for (const auto &[power_a, power_b, terms] : wigner_series(edge.twojmax)) {
-    const int first = size_of(series);
-    series.insert(series.end(), terms.begin(), terms.end());
-    entries.push_back({layout.first_factors[std::abs(power_a)],
-                       std::max(2 * std::abs(power_b) - 1, 0), first, size_of(series),
-                       power_a == 0 ? 1 : 2, power_b == 0 ? 1 : 2, sign(power_a), sign(power_b)});
+    const int s = std::abs(power_a);
+    const int t = std::abs(power_b);
+    const auto [found, is_new] = known.try_emplace({s, t, size_of(terms)}, size_of(entries));
+    if (is_new) {
+      const int first = size_of(series);
+      series.insert(series.end(), terms.begin(), terms.end());
+      entries.push_back({layout.first_factors[s], std::max(2 * t - 1, 0), first, size_of(series),
+                         s == 0 ? 1 : 2, t == 0 ? 1 : 2, sign(power_a), sign(power_b), place, -1, 0,
+                         0});
+    } else {
+      // The two series are equal up to their sign. A twin with conj(a^s) is conjugated as a whole.
+      WignerEntry<T> &entry = entries[found->second];
+      entry.twin = place;
+      entry.twin_re = terms.back() * series[entry.end_term - 1] > 0 ? 1 : -1;
+      entry.twin_im = entry.twin_re * entry.sign_a * sign(power_a);
+    }
+    place += 2;
   }
+  edge.entry_count = size_of(entries);
   edge.entries = store.put(entries);
   edge.series = store.put(series);
 }

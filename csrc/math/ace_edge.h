@@ -99,11 +99,7 @@ template <class T> struct AceEdge {
       Factors harmonic = factor.from(row.right);
       Vectors moment = out.from(Stride * row.moment);
       for (int i = 0; i < row.count; ++i) {
-        const auto product = radial * harmonic[0];
-        TS_UNROLL
-        for (int axis = 0; axis < 3; ++axis) {
-          moment[axis] = product.slope[axis];
-        }
+        store_slopes(radial * harmonic[0], moment);
         harmonic = harmonic.from(1);
         moment = moment.from(Stride);
       }

@@ -64,6 +64,13 @@ template <class V, int D> TS_DEVICE V primal(const Dual<V, D> &a) { return a.val
 
 template <class V> TS_DEVICE V outcome(const Dual<V, 1> &a) { return a.slope[0]; }
 
+template <class V, int D, class Out> TS_DEVICE void store_slopes(const Dual<V, D> &a, Out out) {
+  TS_UNROLL
+  for (int d = 0; d < D; ++d) {
+    out[d] = a.slope[d];
+  }
+}
+
 template <class Mask, class V, int D>
 TS_DEVICE Dual<V, D> select(const Mask &mask, const Dual<V, D> &yes, const Dual<V, D> &no) {
   Dual<V, D> result{select(mask, yes.value, no.value), {}};

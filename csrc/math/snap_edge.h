@@ -34,11 +34,14 @@ template <class N> struct PartialSum {
 
 // One entry of a Wigner matrix, times the weight: a series over the factors of a^s, times b^t.
 // A sign is -1 for the conjugate, and 0 for a zeroth power, which has no imaginary part.
+// Its twin has conj(b^t) in place of b^t, so it is made of the same four real products.
 template <class T> struct WignerEntry {
   int left, right; // the factors Re(a^s) T_0 and Re(b^t)
   int first_term, end_term;
   int parts_a, parts_b;
   T sign_a, sign_b;
+  int place, twin;    // in the half layout of math/snap.h; -1 for no twin
+  T twin_re, twin_im; // signs
 };
 
 template <class T> struct SnapEdge {
@@ -48,9 +51,10 @@ template <class T> struct SnapEdge {
   T rmin0 = 0;
   bool outer_switch = false;
   bool inner_switch = false;
-  bool same_for_all = false;          // every pair of types has the same parameters
-  Span<const SnapPair<T>> pairs;      // [centre type][neighbour type]
-  Span<const WignerEntry<T>> entries; // in the half layout of math/snap.h
+  bool same_for_all = false;     // every pair of types has the same parameters
+  Span<const SnapPair<T>> pairs; // [centre type][neighbour type]
+  int entry_count = 0;
+  Span<const WignerEntry<T>> entries;
   Span<const T> series;
 
   // Factors: 1, Re b, Im b, Re b^2, ... and then w {Re, Im}(a^s) T_k as [s][k][part].
@@ -117,11 +121,10 @@ template <class T> struct SnapEdge {
 
   // out[Stride * i + axis] = the derivative of number i of u, from factors that carry theirs.
   template <int Stride, class Factors, class Vectors>
-  TS_DEVICE void differentiate_basis(const Expansion<T> &expansion, int /*channel*/, Factors factor,
-                                     Vectors out) const {
+  TS_DEVICE void differentiate_basis(const Expansion<T> & /*expansion*/, int /*channel*/,
+                                     Factors factor, Vectors out) const {
     using N = std::remove_reference_t<decltype(factor[0])>;
-    const int count = expansion.channel_basis / 2;
-    for (int i = 0; i < count; ++i, out = out.from(2 * Stride)) {
+    for (int i = 0; i < entry_count; ++i) {
       const WignerEntry<T> entry = entries[i];
       Complex<N> left{};
       Factors power = factor.from(entry.left);
@@ -131,13 +134,15 @@ template <class T> struct SnapEdge {
       }
       const Complex<N> right{factor[entry.right],
                              factor[entry.right + entry.parts_b - 1] * entry.sign_b};
-      TS_UNROLL
-      for (int axis = 0; axis < 3; ++axis) {
-        out[axis] = left.re.value * right.re.slope[axis] + left.re.slope[axis] * right.re.value -
-                    left.im.value * right.im.slope[axis] - left.im.slope[axis] * right.im.value;
-        out[Stride + axis] =
-            left.re.value * right.im.slope[axis] + left.re.slope[axis] * right.im.value +
-            left.im.value * right.re.slope[axis] + left.im.slope[axis] * right.re.value;
+      const N re_re = left.re * right.re;
+      const N im_im = left.im * right.im;
+      const N re_im = left.re * right.im;
+      const N im_re = left.im * right.re;
+      store_slopes(re_re - im_im, out.from(Stride * entry.place));
+      store_slopes(im_re + re_im, out.from(Stride * (entry.place + 1)));
+      if (entry.twin >= 0) {
+        store_slopes((re_re + im_im) * entry.twin_re, out.from(Stride * entry.twin));
+        store_slopes((im_re - re_im) * entry.twin_im, out.from(Stride * (entry.twin + 1)));
       }
     }
   }
