@@ -36,7 +36,7 @@ test-cuda-build: .venv/extra-test .venv-cuda/ready
 test-install: .venv/extra-test
 	TORCH="$(TORCH)" $(BIN)/python -m pytest tests/packaging/check_install.py $(ARGS)
 
-# torch-cluster compiles for about a quarter of an hour.
+# torch-cluster compiles for up to half an hour.
 test-cluster: .venv/extra-test
 	$(BIN)/pip install -q --no-build-isolation torch-cluster
 	$(BIN)/python -m pytest tests/packaging/check_torch_cluster.py

@@ -73,6 +73,26 @@ def test_arrays(case, group, device):
         assert_near(found, lammps.compute(f"{style} grid 3 4 2 {arguments}", kind, group), 1e-10)
 
 
+@pytest.mark.parametrize("kind", ["snap", "ace"])
+def test_an_array_summed_in_several_blocks_gives_the_derivatives(kind, device):
+    # A block is 600 kB of Jacobian on the CPU, which these 128 atoms exceed.
+    descriptor = small_descriptor(kind, **({"twojmax": 4} if kind == "snap" else {})).to(device)
+    atoms, potential = crystal(repeat=4), random_potential(descriptor).to(device)
+    outputs = potential(*ts.from_ase(atoms, device=device))
+    virial = -outputs["stress"][0, [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]] * atoms.get_volume()
+    array = computes.snap(descriptor, atoms)
+    found = array[:, :-1] @ potential.model.weight.flatten()
+    assert_near(found[1:-6], outputs["forces"].flatten(), 1e-12)
+    assert_near(found[-6:], virial, 1e-12)
+    assert_near(computes.snap(descriptor, atoms, group=range(len(atoms))), array, 1e-13)
+
+
+@pytest.mark.parametrize("atoms", [Atoms(), Atoms("W")], ids=len)
+def test_an_array_without_edges_is_zero(atoms, device):
+    array = computes.snap(small_descriptor("snap").to(device), atoms)
+    assert array.shape == (7 + 3 * len(atoms), 17) and array.abs().max() < 1e-14
+
+
 def test_mliap(case, tmp_path, device):
     snap, atoms, lammps, _ = case
     kind = "Quadratic" if snap.quadraticflag else "Linear"

@@ -19,7 +19,13 @@ OPS = [
     for name in calls
     if kind == "snap" or "descriptor" in name
 ]
-WITHOUT_GRADIENT = ("neighbors", "neighbor_cutoffs", "descriptor_jacobian", "jacobian_sums")
+WITHOUT_GRADIENT = (
+    "neighbors",
+    "neighbor_cutoffs",
+    "descriptor_jacobian",
+    "descriptor_rows",
+    "jacobian_sums",
+)
 
 
 def arguments_of(kind, name, device):

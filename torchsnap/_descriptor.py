@@ -119,6 +119,10 @@ class AtomDescriptor(Descriptor):
     def _jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         return self._run_jacobian(vectors, graph)
 
+    def _is_bare_kernel(self) -> bool:
+        """Whether the features are the ops' own, from the edge vectors alone."""
+        return True
+
     def _setting(
         self, graph: Graph
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor, Tensor, int, bool]:

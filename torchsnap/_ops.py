@@ -129,3 +129,12 @@ def _(edges: Tensor, beta: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 def _(edges: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     features = _by_centre(edges, rest)
     return features, edges.new_empty(edges.shape[0], 3, features.shape[1])
+
+
+@_fake("descriptor_rows")
+def _(edges: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    _, structures, types, *_ = rest
+    features = _by_centre(edges, rest)
+    atoms, count = features.shape
+    forces = edges.new_empty(atoms, types, 3, count)
+    return features, forces, edges.new_empty(structures, types, 6, count)

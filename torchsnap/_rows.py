@@ -11,6 +11,7 @@ from torch import Tensor
 from . import _quadratic
 from ._descriptor import AtomDescriptor
 from ._graph import Neighborhood, edge_centres
+from ._ops import interruptibly
 from ._stress import VOIGT
 from ._structures import Structures
 
@@ -93,6 +94,8 @@ class Rows:
 
     def by_type(self) -> Tensor:
         """The features in their centre's block, [N, T, K]."""
+        if self.forces.size(2) == 1:
+            return self.features.unsqueeze(1)
         blocks = torch.nn.functional.one_hot(self.types, self.forces.size(2))
         return blocks.unsqueeze(2) * self.features.unsqueeze(1)
 
@@ -102,15 +105,14 @@ def edge_virials(block: JacobianBlock, coordinates: Tensor) -> Tensor:
     return block.slopes[:, VOIGT[0]] * coordinates[:, VOIGT[1], None]
 
 
-@torch.no_grad()
-def linear_rows(
+def _sum_blocks(
     descriptor: AtomDescriptor,
     structures: Structures,
-    group: Tensor | None = None,
-    quadratic: bool = False,
-) -> Rows:
-    """The features, force rows and virial rows of a batch."""
-    found = descriptor._search(*structures)
+    found: Neighborhood,
+    group: Tensor | None,
+    quadratic: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What `descriptor_rows` gives, for Jacobians that torch operations have a part in."""
     types, vectors = found.graph.atom_types, found.vectors
     atoms, kinds, width = len(types), len(descriptor.elements), row_width(descriptor, quadratic)
     features = vectors.new_empty(atoms, width)
@@ -128,5 +130,23 @@ def linear_rows(
         forces.index_add_(0, rows, by_neighbor, alpha=-1)
         virials.index_add_(0, virial_rows[block.atoms], by_centre[:, 3:])
         del block, by_centre, by_neighbor
-    by_kind = (rows.view(-1, kinds, *rows.shape[1:]).transpose(1, 2) for rows in (forces, virials))
-    return Rows(features, types, *by_kind)
+    return features, forces.view(-1, kinds, 3, width), virials.view(-1, kinds, 6, width)
+
+
+@torch.no_grad()
+def linear_rows(
+    descriptor: AtomDescriptor,
+    structures: Structures,
+    group: Tensor | None = None,
+    quadratic: bool = False,
+) -> Rows:
+    """The features, force rows and virial rows of a batch."""
+    found = descriptor._search(*structures)
+    if group is None and not quadratic and descriptor._is_bare_kernel():
+        layout = structures.batch, len(structures.cell), len(descriptor.elements)
+        setting = descriptor._setting(found.graph)
+        op = torch.ops.torchsnap.descriptor_rows
+        features, forces, virials = interruptibly(op, found.vectors, *layout, *setting)
+    else:
+        features, forces, virials = _sum_blocks(descriptor, structures, found, group, quadratic)
+    return Rows(features, found.graph.atom_types, forces.transpose(1, 2), virials.transpose(1, 2))

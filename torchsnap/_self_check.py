@@ -60,6 +60,7 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
         "descriptor_linear": (vectors, beta, *setting),
         "descriptor_hessian": (vectors, beta, tangents, *setting),
         "descriptor_jacobian": (vectors, *setting),
+        "descriptor_rows": (vectors, batch, len(frames), len(descriptor.elements), *setting),
     }
 
 

@@ -262,6 +262,9 @@ class SNAPDescriptor(AtomDescriptor):
             return 2 * self.rcutfac * float(self.radii.detach().max())
         return self._cutoff
 
+    def _is_bare_kernel(self) -> bool:
+        return not (self.quadraticflag or self._nnn or self._trainable)
+
     def _edges(self, vectors: Tensor, graph: Graph) -> Tensor:
         """The vectors, with a cutoff and a weight each where the definition's do not apply."""
         if self._nnn > 0:

@@ -81,11 +81,12 @@ def _global_array(
     """Energy rows, force rows [N, 3, ...] and virial rows, beside the reference's column."""
     sums, forces, virials = parts
     first, width = sums.shape
-    array = sums.new_zeros(first + 3 * len(forces) + 6, width + 1)
+    array = sums.new_empty(first + 3 * len(forces) + 6, width + 1)
     array[:first, :-1] = sums
     array[first:-6, :-1].view(forces.shape).copy_(forces)
     array[-6:, :-1] = virials.reshape(6, width)
     energy, pull, pressure = _reference_terms(reference, structure)
+    array[:first, -1] = 0
     array[: min(first, 1), -1] = energy
     array[first:-6, -1] = pull.flatten()
     array[-6:, -1] = pressure

@@ -44,8 +44,8 @@ template <class T> struct Model {
 using ItemKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
-                 SumJacobian<float>, SumJacobian<double>, FindCutoffs, BuildLattices, PlaceSites,
-                 SortCandidates>;
+                 SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindCutoffs,
+                 BuildLattices, PlaceSites, SortCandidates>;
 
 // order lists the items of group 0, then of group 1, ..., each in increasing order.
 struct Grouping {
@@ -54,14 +54,19 @@ struct Grouping {
   Span<int64_t> offsets, order;
 };
 
-// out[index[i]] += values[i], for rows of `width` numbers. An absent index is all zeros.
+// out[index[i]] += scale * values[i], for rows of `width` numbers. An absent index is all zeros.
 template <class T> struct Scatter {
   Span<const T> values;
   Span<const int64_t> index;
   int64_t items, rows;
   int width;
   Span<T> out;
+  T scale = 1;
+  int64_t stride = width; // of the values
 
+  TS_DEVICE T value(int64_t item, int64_t column) const {
+    return scale * values[item * stride + column];
+  }
   TS_DEVICE int64_t row_of(int64_t item) const { return index.present() ? index[item] : 0; }
 };
 

@@ -90,8 +90,10 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
   const int threads = context.threads();
   const int64_t share = threads == 1 ? kWindow : centres / (int64_t{16} * threads);
   const int64_t longest = rows > 65536 ? kWindow / 8 : kWindow;
-  const int64_t window =
-      std::clamp<int64_t>(share / SimdTeam::lanes * SimdTeam::lanes, SimdTeam::lanes, longest);
+  // With several programs, a short window would leave most lanes empty.
+  const int64_t shortest =
+      std::min<int64_t>(SimdTeam::lanes * (count > 1 ? 4 * count : 1), longest);
+  const int64_t window = std::clamp(share / SimdTeam::lanes * SimdTeam::lanes, shortest, longest);
   const int64_t windows = (centres + window - 1) / window;
   const Span<Vector> workspaces =
       context.allocate<Vector>(rows * std::min<int64_t>(threads, windows));

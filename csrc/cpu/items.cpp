@@ -7,19 +7,18 @@ namespace torchsnap {
 namespace {
 
 // One thread adds in a fixed order, so the sums have the same bits for any thread count.
-template <class T> void scatter_rows(const Scatter<T> &scatter) {
+template <class T> void scatter_rows(const Scatter<T> scatter) {
   for (int64_t i = 0; i < scatter.items; ++i) {
-    const T *in = &scatter.values[scatter.width * i];
     T *out = &scatter.out[scatter.width * scatter.row_of(i)];
     if (scatter.width == 3) {
-      out[0] += in[0];
-      out[1] += in[1];
-      out[2] += in[2];
+      out[0] += scatter.value(i, 0);
+      out[1] += scatter.value(i, 1);
+      out[2] += scatter.value(i, 2);
       continue;
     }
     TS_INDEPENDENT
     for (int column = 0; column < scatter.width; ++column) {
-      out[column] += in[column];
+      out[column] += scatter.value(i, column);
     }
   }
 }
@@ -29,6 +28,7 @@ template <class Kernel> constexpr int64_t kChunk = 8192;
 template <class T> constexpr int64_t kChunk<EdgeVectors<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumByCentre<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumJacobian<T>> = 8;
+template <> constexpr int64_t kChunk<FindRows> = 128;
 template <> constexpr int64_t kChunk<FindCutoffs> = 64;
 template <> constexpr int64_t kChunk<PlaceSites> = 256;
 

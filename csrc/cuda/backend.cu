@@ -18,7 +18,7 @@ template <class T> struct AddAtomically {
         first + kItemsPerThread < scatter.items ? first + kItemsPerThread : scatter.items;
     T sum = 0;
     for (int64_t item = first; item < end; ++item) {
-      sum += scatter.values[item * scatter.width + column];
+      sum += scatter.value(item, column);
       if (item + 1 == end || scatter.row_of(item + 1) != scatter.row_of(item)) {
         atomicAdd(&scatter.out[scatter.row_of(item) * scatter.width + column], sum);
         sum = 0;
@@ -37,7 +37,7 @@ template <class T> struct AddInOrder {
     T sum = scatter.out[i];
     for (int64_t at = sorted ? offsets[row] : 0; at < (sorted ? offsets[row + 1] : scatter.items);
          ++at) {
-      sum += scatter.values[(sorted ? order[at] : at) * scatter.width + i % scatter.width];
+      sum += scatter.value(sorted ? order[at] : at, i % scatter.width);
     }
     scatter.out[i] = sum;
   }

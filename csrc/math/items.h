@@ -141,6 +141,32 @@ template <class T> struct SumByCentre {
   }
 };
 
+// The offsets of a stretch of centres, counted from its first edge.
+struct RebaseOffsets {
+  Span<const int64_t> offsets;
+  Span<int64_t> rebased;
+
+  TS_DEVICE void operator()(int64_t i) const { rebased[i] = offsets[i] - offsets[0]; }
+};
+
+// Where the derivatives of a centre's features go in arrays [atom or structure][type of centre].
+struct FindRows {
+  Graph graph;
+  Span<const int64_t> batch;
+  int64_t types;
+  Span<int64_t> of_centre, of_structure; // [centres]
+  Span<int64_t> of_neighbor;             // [edges]
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    const int64_t type = graph.centre_types[centre];
+    of_centre[centre] = centre * types + type;
+    of_structure[centre] = batch[centre] * types + type;
+    for (int64_t edge = graph.offsets[centre]; edge < graph.offsets[centre + 1]; ++edge) {
+      of_neighbor[edge] = graph.neighbors[edge] * types + type;
+    }
+  }
+};
+
 // What the Jacobian [edges, 3, features] adds to the rows of each centre, as [centres, 9,
 // features]: its sums over the centre's edges, and then those of -vector[a] * jacobian[b] in Voigt
 // order. An item is `width` consecutive features of one centre.

@@ -268,7 +268,8 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("neighbors", torch::CppFunction::makeFallthrough());
   m.impl("element_types", torch::CppFunction::makeFallthrough());
   // Differentiating these is an error, rather than a silent zero.
-  for (const char *name : {"descriptor_jacobian", "jacobian_sums", "neighbor_cutoffs"}) {
+  for (const char *name :
+       {"descriptor_jacobian", "descriptor_rows", "jacobian_sums", "neighbor_cutoffs"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

@@ -9,8 +9,6 @@
 namespace torchsnap {
 namespace {
 
-constexpr int64_t kMaxCount = INT32_MAX;
-
 std::string element_name(int64_t number) {
   std::istringstream symbols(
       "X H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As "
@@ -24,12 +22,6 @@ std::string element_name(int64_t number) {
     }
   }
   return std::to_string(number);
-}
-
-int64_t read_count(const char *name, const c10::SymInt &count) {
-  const int64_t value = count.expect_int();
-  TORCH_CHECK_VALUE(value >= 0 && value <= kMaxCount, name, " is out of range: ", value);
-  return value;
 }
 
 // The edges whose neighbour, shift and vector would fill the memory that the process may use.
@@ -225,37 +217,6 @@ TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
     backend.scatter(session, Scatter<T>{writable<T>(shares), structure, graph.centres, cells, 9,
                                         writable<T>(by_cell)});
     return TensorTriple{by_atom, by_centre, by_cell};
-  });
-}
-
-TensorPair jacobian_sums(const Tensor &jacobian, const Tensor &vectors, const Tensor &offsets,
-                         const Tensor &targets, c10::SymInt rows, bool validate) {
-  return with_real_type("jacobian", jacobian, [&]<class T>(T) {
-    Session session(jacobian);
-    const auto slopes = session.read<T>("jacobian", jacobian, {kAnySize, 3, kAnySize});
-    const int64_t features = jacobian.size(2);
-    TORCH_CHECK_VALUE(features > 0 && features <= kMaxCount / 3, "jacobian has ", features,
-                      " features");
-    const Graph graph = read_grouping(session, offsets, {}, jacobian.size(0));
-    const auto index = session.read<int64_t>("targets", targets, {graph.edges});
-    const int64_t count = read_count("rows", rows);
-    if (session.checks_values(validate)) {
-      session.check_graph(graph);
-      session.check_range(index, graph.edges, count, Fault::Target);
-      session.raise_faults();
-    }
-    const Tensor by_centre = session.output({graph.centres, 9, features}, jacobian.scalar_type());
-    const Tensor by_target = session.output({count, 3, features}, jacobian.scalar_type()).zero_();
-    // A GPU thread takes one feature, and a CPU thread all of them.
-    Backend &backend = session.backend();
-    const int64_t width = backend.wants_batches() ? 1 : features;
-    const SumJacobian<T> sum{
-        graph.offsets, slopes, session.read<T>("vectors", vectors, {graph.edges, 3}),
-        features,      width,  writable<T>(by_centre)};
-    backend.for_each(session, sum, graph.centres * (features / width));
-    backend.scatter(session, Scatter<T>{slopes, index, graph.edges, count,
-                                        static_cast<int>(3 * features), writable<T>(by_target)});
-    return TensorPair{by_centre, by_target};
   });
 }
 

@@ -8,9 +8,8 @@ namespace {
 
 std::string with_setting(const char *head, const char *results) {
   return std::string(head) +
-         ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, Tensor "
-         "centre_types, "
-         "Tensor atom_types, int features, bool validate) -> " +
+         ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, "
+         "Tensor centre_types, Tensor atom_types, int features, bool validate) -> " +
          results;
 }
 
@@ -35,6 +34,7 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("descriptor_linear", &Spread<descriptor_linear, Tensor, Tensor>::call);
   attach("descriptor_hessian", &Spread<descriptor_hessian, Tensor, Tensor, Tensor>::call);
   attach("descriptor_jacobian", &Spread<descriptor_jacobian, Tensor>::call);
+  attach("descriptor_rows", &Spread<descriptor_rows, Tensor, Tensor, int64_t, int64_t>::call);
 }
 
 } // namespace
@@ -62,6 +62,9 @@ TORCH_LIBRARY(torchsnap, m) {
   m.def(with_setting("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents", "Tensor")
             .c_str());
   m.def(with_setting("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)").c_str());
+  m.def(with_setting("descriptor_rows(Tensor edges, Tensor batch, int structures, int types",
+                     "(Tensor, Tensor, Tensor)")
+            .c_str());
 }
 
 TORCH_LIBRARY_IMPL(torchsnap, CPU, m) {

@@ -43,6 +43,8 @@ TensorPair descriptor_linear(const Tensor &edges, const Tensor &beta, const Sett
 Tensor descriptor_hessian(const Tensor &edges, const Tensor &beta, const Tensor &tangents,
                           const Setting &setting);
 TensorPair descriptor_jacobian(const Tensor &edges, const Setting &setting);
+TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t structures,
+                             int64_t types, const Setting &setting);
 
 // Spreads the Setting of such a function into the separate arguments that the dispatcher passes.
 template <auto Function, class... Leading> struct Spread {

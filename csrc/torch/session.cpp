@@ -6,8 +6,6 @@
 
 #include <atomic>
 
-#include "torch/interrupt.h"
-
 #ifdef TS_WITH_CUDA
 #include <c10/cuda/CUDAStream.h>
 #endif
@@ -149,16 +147,21 @@ int Session::threads() const { return at::in_parallel_region() ? 1 : at::get_num
 
 void Session::parallel(int64_t count, const std::function<void(int64_t, int)> &work) {
   std::atomic<int64_t> next{0};
-  InterruptWatch watch;
   at::parallel_for(0, std::min<int64_t>(threads(), count), 1, [&](int64_t thread, int64_t /*end*/) {
     for (int64_t index = next++; index < count; index = next++) {
       work(index, static_cast<int>(thread));
-      if (thread == 0 && watch.interrupted()) {
+      if (thread == 0 && watch_.interrupted()) {
         next = count;
         TORCH_CHECK(false, "torchsnap was interrupted");
       }
     }
   });
+}
+
+int64_t read_count(const char *name, const c10::SymInt &count) {
+  const int64_t value = count.expect_int();
+  TORCH_CHECK_VALUE(value >= 0 && value <= kMaxCount, name, " is out of range: ", value);
+  return value;
 }
 
 Graph read_grouping(Session &session, const Tensor &offsets, const MaybeTensor &order,

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "core/backend.h"
+#include "torch/interrupt.h"
 
 namespace torchsnap {
 
@@ -14,6 +15,7 @@ using at::Tensor;
 using MaybeTensor = std::optional<Tensor>;
 
 inline constexpr int64_t kAnySize = -1;
+inline constexpr int64_t kMaxCount = INT32_MAX;
 
 // One call of an op. It guards the device, and keeps every input and scratch array alive.
 class Session final : public Context {
@@ -46,6 +48,13 @@ public:
   void raise_faults() { raise_fault(read_status()); }
   static void raise_fault(int64_t status);
 
+  // Runs work(), and then frees the scratch memory that it took.
+  template <class Work> void with_scratch(Work &&work) {
+    const std::size_t kept = held_.size();
+    work();
+    held_.resize(kept);
+  }
+
   void *allocate_bytes(std::size_t bytes) override;
   int threads() const override;
   void parallel(int64_t count, const std::function<void(int64_t, int)> &work) override;
@@ -56,6 +65,7 @@ private:
   Backend *backend_;
   Tensor status_;
   std::vector<Tensor> held_;
+  InterruptWatch watch_;
 };
 
 template <class T> Span<T> writable(const Tensor &tensor) {
@@ -64,6 +74,8 @@ template <class T> Span<T> writable(const Tensor &tensor) {
 
 // The length of a tensor's first dimension; the shape itself is checked when the tensor is read.
 inline int64_t length_of(const Tensor &tensor) { return tensor.dim() > 0 ? tensor.size(0) : 0; }
+
+int64_t read_count(const char *name, const c10::SymInt &count);
 
 // Reads offsets, order and the counts that they imply.
 Graph read_grouping(Session &session, const Tensor &offsets, const MaybeTensor &order,
