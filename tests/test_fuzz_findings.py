@@ -19,7 +19,12 @@ def folder(tmp_path):
     [
         ("x.snap", "zbl 2.0 3.0", "zbl 2.0 1e308", r"x.snap, line \d: inner, outer .* too large"),
         ("x.in", "zbl 4 5", "zbl 1e-200 2e-200", r"x.in, line \d+: inner, outer .* too small"),
-        ("snap.header", '"rcutfac": 4.6', '"rcutfac": ' + "9" * 400, "npz: .*rcutfac must be"),
+        (
+            "snap.header",
+            '"rcutfac": 4.6',
+            '"rcutfac": ' + "9" * 400,
+            "npz: .*rcutfac: a value is too large",
+        ),
         ("snap.header", '"version": 1', '"version": 1e999', "npz: this is no torchsnap"),
         ("ace.header", '"rcut": 4.0', '"rcut": ' + "9" * 400, "npz: .*inconsistent"),
         ("x.json", '["W"]', "[119]", "x.json: 119 is not an atomic number"),

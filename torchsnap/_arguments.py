@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -37,9 +36,11 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if not abs(value) <= sys.float_info.max or (positive and value <= 0):
+    with no_overflow(name):
+        number = float(value)
+    if not math.isfinite(number) or (positive and number <= 0):
         raise ValueError(f"{name} must be {'positive and ' * positive}finite, got {value}")
-    return float(value)
+    return number
 
 
 @contextlib.contextmanager

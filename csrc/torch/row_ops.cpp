@@ -18,18 +18,23 @@ void sum_by_centre(Session &session, const Graph &graph, Span<const T> jacobian,
       graph.centres * (features / width));
 }
 
-// On the CPU a block's Jacobian is summed while it is still in the cache. It has enough centres
-// to fill the lanes of every program.
+constexpr int64_t kBytesPerThread = 600 << 10; // a CPU sums these while they are still in its cache
+constexpr int64_t kMostBytes = 256 << 20;
+
+// The centres whose Jacobian is held at once.
 template <class T>
 int64_t block_centres(const Session &session, const Model<T> &model, const Graph &graph) {
-  const bool on_gpu = session.backend().wants_batches();
-  const int64_t budget = on_gpu ? int64_t{256} << 20 : int64_t{600} << 10;
   const int64_t per_centre = (3 * graph.edges / std::max<int64_t>(graph.centres, 1) + 9) *
                              model.feature_count * int64_t{sizeof(T)};
-  const bool mixed = model.atom_types > 1 && !std::holds_alternative<Snap<T>>(model.programs);
-  const int64_t least = mixed ? 32 * std::min(model.atom_types, 8) : 64 / int64_t{sizeof(T)};
-  return std::max<int64_t>(budget / per_centre / least, 1) * least *
-         (on_gpu ? 1 : session.threads());
+  const int64_t most = std::max<int64_t>(kMostBytes / per_centre, 8);
+  if (session.backend().wants_batches()) {
+    return most;
+  }
+  // It takes this many to fill the SIMD lanes, which ACE's elements cannot share.
+  const bool by_element = model.atom_types > 1 && !std::holds_alternative<Snap<T>>(model.programs);
+  const int64_t least = by_element ? 32 * std::min(model.atom_types, 8) : 64 / int64_t{sizeof(T)};
+  const int64_t per_thread = std::max<int64_t>(kBytesPerThread / per_centre / least, 1) * least;
+  return std::min(per_thread * session.threads(), most);
 }
 
 template <class T> struct RowSums {
