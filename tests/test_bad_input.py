@@ -106,6 +106,36 @@ def test_bad_compute_lines(line, cause):
         ts.SNAPDescriptor.from_lammps(line, ["W"])
 
 
+SNAP, ATOMS = small_descriptor("snap"), crystal()
+LINEAR, LABELLED = ts.models.Linear(SNAP), [ts.fitting.Sample(ATOMS, 1.0)]
+
+
+@pytest.mark.parametrize(
+    ("argument", "call"),
+    [
+        ("elements", lambda: ts.SNAPDescriptor(74, 4.7, 2)),
+        ("line", lambda: ts.SNAPDescriptor.from_lammps(None, "W")),
+        ("parity", lambda: ts.ACEDescriptor("W", 4, [1], 0, parity=["odd"])),
+        ("start", lambda: ts.GridDescriptor(SNAP, (2, 2, 2)).block((0, 0, 0.5), (1, 1, 1), **GOOD)),
+        ("zbl", lambda: ts.Potential(SNAP, LINEAR, zbl=2.0)),
+        ("hidden", lambda: ts.models.MLP(SNAP, hidden=16)),
+        ("activation", lambda: ts.models.MLP(SNAP, activation=torch.nn.Tanh())),
+        ("charges", lambda: ts.models.ZBL("W", 1, 2, {"W": 74})),
+        ("descriptor", lambda: ts.computes.snap(ts.Potential(SNAP, LINEAR), ATOMS)),
+        ("reference", lambda: ts.computes.snap(SNAP, ATOMS, reference=(1, 2))),
+        ("potential", lambda: ts.Calculator(SNAP)),
+        ("potential", lambda: ts.fitting.errors(SNAP, LABELLED)),
+        ("weights", lambda: ts.fitting.fit_linear(SNAP, LABELLED, weights=(1, 1, 1))),
+        ("group_weights", lambda: ts.fitting.fit_linear(SNAP, LABELLED, group_weights={"all": 2})),
+        ("atoms", lambda: ts.fitting.Sample("W")),
+        ("samples", lambda: ts.fitting.collate([])),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(argument, call):
+    with pytest.raises((ValueError, TypeError), match=f"^{argument}"):
+        call()
+
+
 def test_just_past_each_limit_the_refusal_needs_little_memory():
     assert (
         python("-m", "tests.past_limits", cwd=ROOT, timeout=300)

@@ -93,6 +93,13 @@ def test_an_array_without_edges_is_zero(atoms, device):
     assert array.shape == (7 + 3 * len(atoms), 17) and array.abs().max() < 1e-14
 
 
+def test_a_scripted_descriptor_gives_the_same_array(device):
+    snap = small_descriptor("snap").to(device)
+    assert_near(
+        computes.snap(torch.jit.script(snap), crystal()), computes.snap(snap, crystal()), 1e-13
+    )
+
+
 def test_mliap(case, tmp_path, device):
     snap, atoms, lammps, _ = case
     kind = "Quadratic" if snap.quadraticflag else "Linear"

@@ -135,6 +135,24 @@ def test_autocast_and_inference_mode(descriptor):
         assert_same_outputs(outputs, potential(*structures), 1e-6)
 
 
+def test_a_descriptor_made_in_inference_mode_is_differentiable_outside_it():
+    with torch.inference_mode():
+        made_there = small_descriptor("snap")
+    positions = STRUCTURES.positions.clone().requires_grad_()
+    found, expected = (
+        torch.autograd.grad(snap(positions, *STRUCTURES[1:]).sum(), positions)[0]
+        for snap in (made_there, small_descriptor("snap"))
+    )
+    assert_near(found, expected, 0)
+
+
+def test_parameter_gradients_in_inference_mode():
+    potential = random_potential(small_descriptor("snap"), "MLP", hidden=[2])
+    with torch.inference_mode():
+        found = ts.computes.mliap(potential, crystal())
+    assert_near(found, ts.computes.mliap(potential, crystal()), 0)
+
+
 def test_memory_is_flat_over_ten_thousand_calls():
     def resident_bytes():
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

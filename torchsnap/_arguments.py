@@ -20,6 +20,20 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, torch.Tensor | np.ndarray | np.generic) else value
 
 
+def require_type(name: str, value: Any, kind: Any, wanted: str) -> None:
+    """Raises unless the value is of this class or union, which `wanted` describes."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {wanted}, got {type(value).__name__}")
+
+
+def pair(name: str, value: Any, wanted: str) -> tuple[Any, Any]:
+    """Exactly two values."""
+    values = plain(value)
+    if isinstance(values, str) or not isinstance(values, Sequence) or len(values) != 2:
+        raise TypeError(f"{name} must be {wanted}, got {value!r}")
+    return values[0], values[1]
+
+
 def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """A whole number within bounds."""
     value = plain(value)
@@ -69,6 +83,7 @@ def flag(name: str, value: Any) -> bool:
 
 def symbols(elements: str | Iterable[str | int]) -> list[str]:
     """Distinct chemical symbols, given as such or as atomic numbers."""
+    require_type("elements", elements, Iterable, "a list of chemical symbols")
     names = []
     for element in elements.split() if isinstance(elements, str) else map(plain, elements):
         is_number = isinstance(element, int) and 0 < element < len(chemical_symbols)

@@ -11,6 +11,8 @@ from ase.calculators import calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 from torch import nn
 
+from ._arguments import require_type
+from ._energy import require_energy_module
 from ._structures import from_ase
 
 
@@ -37,10 +39,8 @@ class Calculator(calculator.Calculator):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(potential, nn.Module):
-            raise TypeError(
-                f"potential must be a Potential, as ts.load gives; got {type(potential).__name__}"
-            )
+        require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
+        require_energy_module("potential", potential)
         self.potential = potential if device is None else potential.to(device)
         self.dtype = dtype
         self.device = next(self.potential.buffers(), torch.empty(0, device=device)).device

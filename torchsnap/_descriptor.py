@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _arguments
 from ._graph import Graph, Neighborhood, edge_centres, group_edges, search
 from ._module import ElementModule, Float64Module
 from ._ops import interruptibly
@@ -84,7 +85,10 @@ class AtomDescriptor(Descriptor):
     _definition: Tensor
 
     def _define(self, definition: Tensor, features: int) -> None:
-        self.register_buffer("_definition", definition.to(self._known.device), persistent=False)
+        # Autograd saves the definition, and cannot if it was made in inference mode.
+        with torch.inference_mode(False):
+            definition = definition.to(self._known.device, copy=definition.is_inference())
+        self.register_buffer("_definition", definition, persistent=False)
         self._kernel_features = features
 
     @torch.jit.export
@@ -154,3 +158,13 @@ class AtomDescriptor(Descriptor):
         if torch.jit.is_scripting():
             return torch.ops.torchsnap.descriptor_jacobian(edges, *self._setting(graph))
         return interruptibly(torch.ops.torchsnap.descriptor_jacobian, edges, *self._setting(graph))
+
+
+def require_descriptor(descriptor: object) -> None:
+    """Raises unless this is a descriptor of atoms or points."""
+    _arguments.require_type("descriptor", descriptor, Descriptor, "a torchsnap descriptor")
+
+
+def require_atom_descriptor(descriptor: object) -> None:
+    """Raises unless this is a descriptor with native kernels."""
+    _arguments.require_type("descriptor", descriptor, AtomDescriptor, "a SNAP or ACE descriptor")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ._descriptor import Descriptor
 from ._graph import Graph, group_edges, search
 from ._module import ElementModule
 from ._structures import complete
@@ -75,3 +76,11 @@ class EnergyModule(ElementModule):
 
     def _edge_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+
+def require_energy_module(name: str, module: object) -> None:
+    """Raises unless this could be a potential: ours, an exported one, or a user's own."""
+    if not callable(module) or isinstance(module, Descriptor):
+        raise TypeError(
+            f"{name} must be a potential, as ts.load gives; got {type(module).__name__}"
+        )

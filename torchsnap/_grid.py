@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from . import _arguments
 from ._arguments import PerElement
-from ._descriptor import Descriptor
+from ._descriptor import Descriptor, require_descriptor
 from ._energy import volumes
 from ._graph import Graph, edge_centres, search
 from ._structures import Structures, check_vectors, complete
@@ -92,11 +92,8 @@ class GridDescriptor(nn.Module):
 
     def __init__(self, descriptor: Descriptor, shape: Sequence[int]) -> None:
         super().__init__()
-        if not isinstance(descriptor, Descriptor):
-            raise TypeError(
-                f"descriptor must be a torchsnap descriptor, got {type(descriptor).__name__}"
-            )
-        if not isinstance(shape, Iterable) or len(shape) != 3:
+        require_descriptor(descriptor)
+        if not isinstance(shape, Sized) or len(shape) != 3:
             raise ValueError(f"shape must be (nx, ny, nz), got {shape!r}")
         self.descriptor = descriptor
         self.shape = [_arguments.integer("shape", count, 1) for count in shape]
@@ -132,7 +129,7 @@ class GridDescriptor(nn.Module):
         if cell is None:
             raise ValueError("cell is needed to lay out a grid")
         if not torch.jit.is_scripting() and not torch.compiler.is_compiling():
-            _check_volume(structure)
+            _check_block(start, stop, structure)
         points = self._points(start, stop, structure.cell[0])
         values = self._evaluate(points.reshape(-1, 3), structure)
         return values.view(points.size(0), points.size(1), points.size(2), self.num_features)
@@ -223,6 +220,9 @@ class GridDescriptor(nn.Module):
         return torch.cat(differentiable) if len(differentiable) > 0 else result
 
 
-def _check_volume(structure: Structures) -> None:
+def _check_block(start: list[int], stop: list[int], structure: Structures) -> None:
+    for index in (*start, *stop):
+        if index != int(index):
+            raise ValueError(f"start and stop must be whole indices, got {index}")
     if volumes(structure.cell).item() == 0:
         raise ValueError("cell is singular, so it has no room for a grid")

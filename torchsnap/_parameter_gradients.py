@@ -40,7 +40,9 @@ def parameter_gradients(
         raise ValueError("the potential's model has no parameters")
     frozen = [parameter.requires_grad_() for parameter in parameters if not parameter.requires_grad]
     try:
-        with torch.enable_grad():
+        # Copies, since autograd cannot use tensors made in inference mode.
+        with torch.inference_mode(False), torch.enable_grad():
+            structure = Structures(*(tensor.clone() for tensor in structure))
             return _accumulate(potential, structure, sum(p.numel() for p in parameters))
     finally:
         for parameter in frozen:

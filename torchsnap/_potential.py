@@ -1,13 +1,14 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
 import inspect
+from collections.abc import Iterable
 from typing import Final
 
 import torch
 from torch import Tensor, nn
 
-from . import _quadratic
-from ._descriptor import AtomDescriptor
+from . import _arguments, _quadratic
+from ._descriptor import AtomDescriptor, require_atom_descriptor
 from ._energy import EnergyModule
 from ._graph import Graph
 from ._module import Float64Module
@@ -69,12 +70,8 @@ class Potential(EnergyModule):
         model: nn.Module,
         zbl: ZBL | tuple[float, float] | None = None,
     ) -> None:
-        if not isinstance(descriptor, AtomDescriptor):
-            raise TypeError(
-                f"descriptor must be a SNAP or ACE descriptor, got {type(descriptor).__name__}"
-            )
-        if not isinstance(model, nn.Module):
-            raise TypeError(f"model must be a torch module, got {type(model).__name__}")
+        require_atom_descriptor(descriptor)
+        _arguments.require_type("model", model, nn.Module, "a torch module")
         super().__init__(descriptor.elements)
         wanted = descriptor.num_features, len(self.elements)
         if isinstance(model, _Model) and (model.num_features, model.num_elements) != wanted:
@@ -83,6 +80,7 @@ class Potential(EnergyModule):
                 f"but the descriptor has {wanted[0]} and {wanted[1]}"
             )
         if zbl is not None and not isinstance(zbl, ZBL):
+            _arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
             zbl = ZBL(self.elements, *zbl)
         if zbl is not None and zbl.elements != self.elements:
             raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
@@ -178,3 +176,8 @@ class Potential(EnergyModule):
         beta = torch.autograd.grad([energies.sum()], [inputs], create_graph=training)[0]
         assert beta is not None
         return energies if training else energies.detach(), beta
+
+
+def require_potential(potential: object) -> None:
+    """Raises unless this is a `Potential` itself."""
+    _arguments.require_type("potential", potential, Potential, "a Potential")

@@ -142,7 +142,10 @@ def linear_rows(
 ) -> Rows:
     """The features, force rows and virial rows of a batch."""
     found = descriptor._search(*structures)
-    if group is None and not quadratic and descriptor._is_bare_kernel():
+    is_bare = (
+        isinstance(descriptor, AtomDescriptor) and descriptor._is_bare_kernel()
+    )  # not if scripted
+    if is_bare and group is None and not quadratic:
         layout = structures.batch, len(structures.cell), len(descriptor.elements)
         setting = descriptor._setting(found.graph)
         op = torch.ops.torchsnap.descriptor_rows

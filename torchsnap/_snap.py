@@ -41,7 +41,7 @@ def _read_chem(chem: ChemMap, elements: list[str]) -> tuple[int, list[int]]:
         if set(chem) != set(elements):
             raise ValueError(f"chem must have the keys {elements}, got {list(chem)}")
         chem = [chem[element] for element in elements]
-    if not isinstance(chem, Sequence):
+    if isinstance(chem, str) or not isinstance(chem, Sequence):
         separate = _arguments.flag("chem", chem)
         return (len(elements), list(range(len(elements)))) if separate else (1, [0] * len(elements))
     values = [_arguments.integer("chem", value, 0, 128) for value in chem]
@@ -55,8 +55,8 @@ def _read_chem(chem: ChemMap, elements: list[str]) -> tuple[int, list[int]]:
 
 
 def _read_trainable(trainable: bool | str | Iterable[str]) -> list[str]:
-    if isinstance(trainable, bool):
-        return ["radii", "weights"] if trainable else []
+    if not isinstance(trainable, Iterable):
+        return ["radii", "weights"] if _arguments.flag("trainable", trainable) else []
     names = [trainable] if isinstance(trainable, str) else list(trainable)
     if not set(names) <= {"radii", "weights"}:
         raise ValueError(f"trainable can name 'radii' and 'weights', got {names}")
@@ -143,6 +143,7 @@ class SNAPDescriptor(AtomDescriptor):
     @classmethod
     def from_lammps(cls, line: str, elements: str | Iterable[str | int]) -> Self:
         """The descriptor of a pasted `compute … sna/atom …` line, whose types are `elements`."""
+        _arguments.require_type("line", line, str, "text")
         names = _arguments.symbols(elements)
         return cls(names, **snap_settings.parse_compute(line, len(names)))
 

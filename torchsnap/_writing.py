@@ -15,6 +15,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{target}: the folder {target.parent} does not exist")
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; choose another name")
     scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:
         yield scratch

@@ -20,6 +20,18 @@ _COULOMB = 14.399645  # LAMMPS's value, in eV Angstrom
 Charges = Mapping[tuple[str, str], tuple[float, float]]
 
 
+def _read_charges(charges: Charges) -> dict[tuple[str, str], tuple[float, ...]]:
+    wanted = "like {('W', 'Be'): (74, 4)}"
+    _arguments.require_type("charges", charges, Mapping, wanted)
+    return {
+        _arguments.pair("charges", symbols, wanted): tuple(
+            _arguments.real("charges", value, positive=True)
+            for value in _arguments.pair("charges", values, wanted)
+        )
+        for symbols, values in charges.items()
+    }
+
+
 class ZBL(EnergyModule, Float64Module):
     """`pair_style zbl inner outer`: a potential of its own, or the `zbl` term of a `Potential`.
 
@@ -49,13 +61,7 @@ class ZBL(EnergyModule, Float64Module):
         if charges is None:
             pairs = itertools.combinations_with_replacement(self.elements, 2)
             charges = {(a, b): (atomic_numbers[a], atomic_numbers[b]) for a, b in pairs}
-        self._charges = {
-            pair: (
-                _arguments.real("charges", first, positive=True),
-                _arguments.real("charges", second, positive=True),
-            )
-            for pair, (first, second) in charges.items()
-        }
+        self._charges = _read_charges(charges)
 
         # [centre][neighbour]: half the strength, the inverse screening length, and A, B, C.
         table = np.zeros((len(self.elements), len(self.elements), 5))

@@ -17,10 +17,11 @@ from torch import Tensor, nn
 
 from . import _arguments
 from ._descriptor import AtomDescriptor, Descriptor
+from ._energy import require_energy_module
 from ._grid import GridDescriptor
 from ._memory import require_memory
 from ._parameter_gradients import parameter_gradients
-from ._potential import Potential
+from ._potential import Potential, require_potential
 from ._rows import edge_virials, jacobian_blocks, linear_rows
 from ._stress import BAR, VOIGT
 from ._structures import Structures, from_ase
@@ -40,11 +41,18 @@ _Group = Sequence[int] | Sequence[bool] | np.ndarray | Tensor | None
 _ADVICE = "descriptor.jacobian(...) gives the same derivatives edge by edge, in far less memory."
 
 
+def _require_method(descriptor: object, method: str) -> None:
+    """By method and not by class, since a scripted or compiled descriptor serves too."""
+    if not hasattr(descriptor, method):
+        raise TypeError(
+            f"descriptor must be a SNAP or ACE descriptor, got {type(descriptor).__name__}"
+        )
+
+
 def _prepare(
     module: Descriptor | Potential, atoms: Atoms, group: _Group = None
 ) -> tuple[Structures, Tensor | None]:
-    if not isinstance(atoms, Atoms):
-        raise TypeError(f"atoms must be one ase.Atoms, got {type(atoms).__name__}")
+    _arguments.require_type("atoms", atoms, Atoms, "one ase.Atoms")
     structure = from_ase(atoms, device=module._known.device)
     if group is None:
         return structure, None
@@ -70,6 +78,7 @@ def _reference_terms(
     positions = structure.positions
     if reference is None:
         return positions.new_zeros(1), torch.zeros_like(positions), positions.new_zeros(6)
+    require_energy_module("reference", reference)
     with torch.no_grad():
         result = reference(*structure)
     return result["energy"], result["forces"], -BAR * result["stress"][0, VOIGT[0], VOIGT[1]]
@@ -96,6 +105,7 @@ def _global_array(
 @torch.no_grad()
 def sna_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None) -> Tensor:
     """`compute sna/atom`: [N, Q]."""
+    _require_method(descriptor, "_features")
     structure, mask = _prepare(descriptor, atoms, group)
     features = descriptor(*structure)
     return features if mask is None else features * mask.unsqueeze(1)
@@ -103,6 +113,7 @@ def sna_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None) 
 
 def snad_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None) -> Tensor:
     """`compute snad/atom`: [N, T * 3 * Q]."""
+    _require_method(descriptor, "_jacobian")
     structure, mask = _prepare(descriptor, atoms, group)
     require_memory("snad_atom", 3 * len(atoms) * _block_width(descriptor), _ADVICE)
     return linear_rows(descriptor, structure, mask).forces.transpose(1, 2).flatten(1)
@@ -111,6 +122,7 @@ def snad_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None)
 @torch.no_grad()
 def snav_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: _Group = None) -> Tensor:
     """`compute snav/atom`: [N, T * 6 * Q]. Rows depend on the origin; their sum does not."""
+    _require_method(descriptor, "_jacobian")
     structure, mask = _prepare(descriptor, atoms, group)
     require_memory("snav_atom", 6 * len(atoms) * _block_width(descriptor), _ADVICE)
     found = descriptor._search(*structure)
@@ -163,6 +175,7 @@ def snap(
     reference: nn.Module | None = None,
 ) -> Tensor:
     """`compute snap`: [1 + 3N + 6, T * Q + 1], or the layouts that the flags choose."""
+    _require_method(descriptor, "_jacobian")
     structure, mask = _prepare(descriptor, atoms, group)
     per_atom = _arguments.flag("bikflag", bikflag)
     if _arguments.flag("dgradflag", dgradflag):
@@ -204,8 +217,7 @@ def mliap(
     `.mliap.model` file, and those of other modules in the order of `parameters()`. As in LAMMPS,
     `gradgradflag` does not change the result.
     """
-    if not isinstance(potential, Potential):
-        raise TypeError(f"potential must be a Potential, got {type(potential).__name__}")
+    require_potential(potential)
     _arguments.flag("gradgradflag", gradgradflag)
     structure, _ = _prepare(potential, atoms)
     count = sum(parameter.numel() for parameter in potential.model.parameters())
@@ -221,6 +233,7 @@ def sna_grid_local(
 
     With a `GaussianDensity` this is `compute gaussian/grid/local`.
     """
+    _require_method(descriptor, "_features")
     (positions, numbers, cell, pbc, _), mask = _prepare(descriptor, atoms, group)
     if mask is not None:
         positions, numbers = positions[mask], numbers[mask]

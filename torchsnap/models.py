@@ -5,7 +5,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -173,6 +173,8 @@ class MLP(_Model):
         activation: str | Sequence[str] = "tanh",
     ) -> None:
         super().__init__(features, num_elements)
+        _arguments.require_type("hidden", hidden, Iterable, "a list of widths")
+        _arguments.require_type("activation", activation, Iterable, "a name or a list of names")
         widths = [
             self.num_features,
             *(_arguments.integer("hidden", n, 1, 2**14) for n in hidden),

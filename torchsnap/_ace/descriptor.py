@@ -113,7 +113,7 @@ class ACEDescriptor(AtomDescriptor):
             _per_rank(*pair, ranks, ace_model.MAX_L) for pair in (("lmin", lmin), ("lmax", lmax))
         )
         degree = math.inf if max_degree is None else _arguments.integer("max_degree", max_degree, 1)
-        if parity not in _PARITIES:
+        if parity not in list(_PARITIES):
             raise ValueError(f"parity must be one of {list(_PARITIES)}, got {parity!r}")
 
         step = _arguments.real("spline_step", spline_step, positive=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._descriptor import AtomDescriptor, Descriptor
+from .._descriptor import AtomDescriptor, Descriptor, require_descriptor
 from .._formats.text import blamed_on
 from .._graph import Neighborhood, edge_centres, search
 from .._grid import GridDescriptor
@@ -196,8 +196,5 @@ def make_job(
         if jacobians:
             raise ValueError("Jacobians are not available on a grid")
         return GridJob(source, descriptor)
-    if not isinstance(descriptor, Descriptor):
-        raise TypeError(
-            f"descriptor must be a torchsnap descriptor, got {type(descriptor).__name__}"
-        )
+    require_descriptor(descriptor)
     return AtomJob(source, descriptor, jacobians)

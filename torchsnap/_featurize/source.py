@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import require_type
 from .._formats.text import FilePath
 from .._trajectories.base import Frame
 from .._trajectories.opening import index_trajectory
@@ -31,8 +32,7 @@ class Source:
     def __init__(
         self, paths: Paths, frames: slice, elements: Sequence[str] | None, spool: Path
     ) -> None:
-        if not isinstance(frames, slice):
-            raise TypeError(f"frames must be a slice, got {frames!r}")
+        require_type("frames", frames, slice, "a slice")
         self.files = [
             index_trajectory(path, elements, spool / f"input{i}")
             for i, path in enumerate(as_paths(paths))

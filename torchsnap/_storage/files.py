@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._ace.descriptor import ACEDescriptor
+from .._arguments import require_type
 from .._descriptor import Descriptor
 from .._formats.snap_settings import format_settings, pair_up
 from .._formats.text import FilePath, FormatError
@@ -102,8 +103,7 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
       include file too, since that is the only place for the term.
     - `.mliap.descriptor`, `.yace`: a descriptor.
     """
-    if not isinstance(module, Potential | Descriptor):
-        raise TypeError(f"module must be a Potential or a descriptor, got {type(module).__name__}")
+    require_type("module", module, Potential | Descriptor, "a Potential or a descriptor")
     path = Path(path)
     for name, tensor in module.state_dict().items():
         if not tensor.isfinite().all():

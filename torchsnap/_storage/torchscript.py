@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._formats.text import FilePath, FormatError
-from .._potential import Potential
+from .._potential import Potential, require_potential
 from .._version import __version__
 from .._writing import replacing
 
@@ -75,8 +75,7 @@ def quiet_deprecation() -> Iterator[None]:
 
 def frozen_copy(potential: Potential) -> Potential:
     """A copy on the CPU, for inference only."""
-    if not isinstance(potential, Potential):
-        raise TypeError(f"potential must be a Potential, got {type(potential).__name__}")
+    require_potential(potential)
     return copy.deepcopy(potential).cpu().eval().requires_grad_(False)
 
 

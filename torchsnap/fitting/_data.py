@@ -60,6 +60,8 @@ class Sample:
     weights: Weights | None = None
 
     def __post_init__(self) -> None:
+        _arguments.require_type("atoms", self.atoms, Atoms, "an ase.Atoms")
+        _arguments.require_type("weights", self.weights, Weights | None, "a fitting.Weights")
         count = len(self.atoms)
         if count == 0:
             raise ValueError("the structure has no atoms")
@@ -152,6 +154,9 @@ class Batch(NamedTuple):
 
 def collate(samples: Sequence[Sample]) -> Batch:
     """Joins samples into a float64 batch."""
+    if len(samples) == 0:
+        raise ValueError("samples is empty")
+    samples = [as_sample(item) for item in samples]
     forces = [np.zeros((len(s.atoms), 3)) if s.forces is None else s.forces for s in samples]
     stress = [np.zeros((3, 3)) if s.stress is None else s.stress for s in samples]
     masks = torch.tensor([[x is not None for x in (s.energy, s.forces, s.stress)] for s in samples])
@@ -165,6 +170,17 @@ def collate(samples: Sequence[Sample]) -> Batch:
         masks[:, 2],
         torch.tensor([len(sample.atoms) for sample in samples]),
     )
+
+
+def read_weights(
+    weights: Weights | None, by_group: Mapping[str, Weights] | None
+) -> tuple[Weights, Mapping[str, Weights]]:
+    """The arguments `weights` and `group_weights` of a fit, with their defaults."""
+    _arguments.require_type("weights", weights, Weights | None, "a fitting.Weights")
+    _arguments.require_type("group_weights", by_group, Mapping | None, "a dict by group")
+    for group, own in (by_group or {}).items():
+        _arguments.require_type(f"group_weights['{group}']", own, Weights, "a fitting.Weights")
+    return weights or Weights(), by_group or {}
 
 
 def weight_table(

@@ -11,6 +11,7 @@ import torch
 from ase import Atoms, units
 from torch import nn
 
+from .._energy import require_energy_module
 from .._stress import VOIGT
 from .._structures import from_ase
 from .._writing import replacing
@@ -105,6 +106,7 @@ class Errors:
 
 def errors(potential: nn.Module, data: Iterable[Sample | Atoms]) -> Errors:
     """The unweighted errors of a potential on labelled structures. Print it for a table."""
+    require_energy_module("potential", potential)
     return Errors(predict(potential, map(as_sample, data)))
 
 

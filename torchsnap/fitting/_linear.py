@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import _arguments, _distributed
-from .._descriptor import AtomDescriptor
+from .._descriptor import AtomDescriptor, require_atom_descriptor
+from .._energy import require_energy_module
 from .._memory import require_memory
 from .._potential import Potential, Uncertainty
 from .._zbl import ZBL
 from ..models import Linear, Quadratic
-from ._data import Sample, Weights, as_sample, batches_of, check_groups, weight_table
+from ._data import Sample, Weights, as_sample, batches_of, check_groups, read_weights, weight_table
 from ._design import DesignMatrix
 from ._least_squares import RidgePath, StreamedFactor, cross_validate, triangle
 
@@ -108,10 +109,10 @@ def fit_linear(
             values, chooses it by cross-validation over `folds` interleaved parts of the data.
         constants: whether to fit each element's constant energy.
     """
-    if not isinstance(descriptor, AtomDescriptor):
-        raise TypeError(
-            f"descriptor must be a SNAP or ACE descriptor, got {type(descriptor).__name__}"
-        )
+    require_atom_descriptor(descriptor)
+    if reference is not None:
+        require_energy_module("reference", reference)
+    weights, by_group = read_weights(weights, group_weights)
     ridge = _RIDGES if isinstance(ridge, str) and ridge == "cv" else _arguments.plain(ridge)
     choosing = isinstance(ridge, Sequence) and not isinstance(ridge, str)
     ridges = [_arguments.real("ridge", value) for value in (ridge if choosing else [ridge])]
@@ -121,9 +122,7 @@ def fit_linear(
     design = DesignMatrix(descriptor, quadratic, constants, reference)
     require_memory("the fit", (3 * folds + 7) * design.columns**2, "Use fewer features or folds.")
 
-    factors, atoms, rows = _stream(
-        design, data, weights or Weights(), group_weights or {}, folds, progress
-    )
+    factors, atoms, rows = _stream(design, data, weights, by_group, folds, progress)
     losses = cross_validate(factors, design.free, ridges) if choosing else [0.0]
     loss, chosen = min(zip(losses, ridges, strict=True))
     path = RidgePath(triangle(factors), design.free)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .. import _arguments, _distributed
 from .._formats.text import FilePath
-from .._potential import Potential
+from .._potential import Potential, require_potential
 from .._stress import VOIGT
 from ..models import MLP
 from ._data import (
@@ -24,6 +24,7 @@ from ._data import (
     batches_of,
     check_groups,
     collate,
+    read_weights,
     weight_table,
 )
 from ._standardizing import standardize_network
@@ -116,15 +117,15 @@ def fit_network(
     Returns:
         For each epoch, the mean squared weighted residual of "training" and "validation" data.
     """
-    if not isinstance(potential, Potential):
-        raise TypeError(f"potential must be a Potential, got {type(potential).__name__}")
+    require_potential(potential)
+    trained = [parameter for parameter in potential.parameters() if parameter.requires_grad]
+    if not trained:
+        raise ValueError("potential has no parameter to train")
     _arguments.integer("epochs", epochs, 1)
     _arguments.integer("batch_size", batch_size, 1)
     _arguments.real("learning_rate", learning_rate, positive=True)
     training, held = _split(data, validation, _arguments.integer("seed", seed, 0))
-    objective = _Objective(
-        weights or Weights(), group_weights or {}, potential._known.device, dtype
-    )
+    objective = _Objective(*read_weights(weights, group_weights), potential._known.device, dtype)
     check_groups(objective.by_group, {sample.group for sample in training + held})
     rows = objective.rows(training)
     if rows == 0:
@@ -134,9 +135,7 @@ def fit_network(
     model: nn.Module = potential
     if size > 1:
         model = nn.parallel.DistributedDataParallel(potential, broadcast_buffers=False)
-    optimizer = torch.optim.Adam(
-        [p for p in potential.parameters() if p.requires_grad], learning_rate
-    )
+    optimizer = torch.optim.Adam(trained, learning_rate)
     settings = [
         epochs,
         batch_size,
