@@ -41,9 +41,8 @@ def compile_report(source: Path, architecture: str, real: str) -> str:
 
 def readable(symbol: str) -> str:
     name = subprocess.run(["c++filt", symbol], capture_output=True, text=True, check=True).stdout
-    return re.sub(r"void |torchsnap::|gpu::|\(anonymous namespace\)::|\s", "", name).partition("(")[
-        0
-    ]
+    short = re.sub(r"void |torchsnap::|gpu::|\(anonymous namespace\)::|\s", "", name)
+    return short.partition("(")[0]
 
 
 def occupancy(architecture: str, warps: int, registers: int, shared: int) -> float:

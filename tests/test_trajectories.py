@@ -30,12 +30,21 @@ def test_what_ase_writes(name, tmp_path):
     frames = [atoms.copy() for atoms in FRAMES]
     if "cif" not in name:
         frames[1].pbc, frames[2].pbc, frames[2].cell = [True, False, True], False, None
-    ase.io.write(tmp_path / f"x{name.replace('@', '')}", frames)
-    (tmp_path / f"x{name.replace('@', '')}").rename(tmp_path / name)
+    ase.io.write(tmp_path / name, frames)
     assert_features_of(ts.featurize(tmp_path / name, SNAP), frames)
     assert_features_of(
         ts.featurize([tmp_path / name] * 2, SNAP, frames=slice(8, 1, -3)), (frames * 2)[8:1:-3]
     )
+
+
+@pytest.mark.parametrize("name", ["a.cif", "POSCAR"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_ases_text_formats_as_windows_saves_them(name, encoding, tmp_path):
+    path = tmp_path / name
+    ase.io.write(path, FRAMES[0])
+    path.write_text(path.read_text(), encoding, newline="\r\n")
+    assert_features_of(ts.featurize(path, SNAP), FRAMES[:1])
+    assert len(ts.fitting.read_dataset(path)) == 1
 
 
 def test_xdatcar_with_one_cell_or_many(tmp_path):

@@ -67,11 +67,12 @@ class Settings:
 
 def parse_compute(text: str, types: int) -> dict[str, Any]:
     """The arguments of a `compute ID GROUP STYLE rcutfac rfac0 twojmax R… w… keywords` line."""
-    lines = split_lines(text.replace("\r", "\n").replace("\n\n", "\n"), "the compute command")
+    plain = text.lower().replace("\r", "\n").replace("\n\n", "\n")
+    lines = split_lines(plain, "the compute command")
     if any("$" in word for line in lines for word in line.words):
         raise FormatError("the compute command has LAMMPS variables; put their values in")
     words = Words(lines or [Line("the compute command", 1, [])])
-    if (words.peek() or "").lower() == "compute":
+    if words.peek() == "compute":
         for what in ("the word compute", "the compute's ID", "the group"):
             words.word(what)
     style = words.word("the style")

@@ -14,7 +14,7 @@ from .text import FilePath, FormatError, parse_integer, parse_real, read_text
 _MAX_DEPTH = 32
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 # Nearly all of a large file is in these lists. As one quoted scalar each, they parse many times faster.
-_LONG_LIST = re.compile(r"(\b(?:ms_combs|ctildes) *: +)\[([-+.,\deE\s]*)\]")
+_LONG_LIST = re.compile(r"(\b(?:mus|ns|ls|ms_combs|ctildes) *: +)\[([-+.,\deE\s]*)\]")
 # This marks such a scalar. YAML turns it into a no-break space, which read_text never leaves.
 _FLAT = "\\_"
 

@@ -31,6 +31,16 @@ def _text_reader(path: Path, start: str) -> type[TextTrajectory] | None:
     return XyzTrajectory if re.match(r"(?i)\s*\d+\s*\n.*(lattice|properties)\s*=", start) else None
 
 
+def _as_utf8(path: Path, encoding: str, copy: Path) -> Path:
+    copy.parent.mkdir(exist_ok=True)
+    with (
+        io.TextIOWrapper(open_bytes(path), encoding, "replace") as text,
+        open(copy, "w", encoding="utf-8") as plain,
+    ):
+        shutil.copyfileobj(text, plain)
+    return copy
+
+
 def index_trajectory(path: FilePath, elements: Sequence[str] | None, spool: Path) -> Trajectory:
     """Indexes a file. One that cannot be read in place is copied to `spool`.
 
@@ -58,16 +68,16 @@ def index_trajectory(path: FilePath, elements: Sequence[str] | None, spool: Path
                 shutil.copyfileobj(stream, copy)
         trajectory = AseTrajectory(path, elements, spool if compressed else path)
     elif reader is None:
-        trajectory = OtherTrajectory(path, elements, spool)
+        original = path
+        if encoding in ("utf-8-sig", "utf-16", "utf-32"):
+            # ASE knows no byte-order marks, and tells formats by the file's name.
+            name = path.stem if compressed else path.name
+            original = _as_utf8(path, encoding, spool.with_suffix(".text") / name)
+        trajectory = OtherTrajectory(path, elements, original, spool)
     elif encoding.startswith("utf-8") and not re.search(rb"\r[^\n]", start):
         trajectory = reader(path, elements, path)
     else:
-        with (
-            io.TextIOWrapper(open_bytes(path), encoding, "replace") as text,
-            open(spool, "w", encoding="utf-8") as plain,
-        ):
-            shutil.copyfileobj(text, plain)
-        trajectory = reader(path, elements, spool)
+        trajectory = reader(path, elements, _as_utf8(path, encoding, spool))
     if not len(trajectory.counts):
         raise FormatError(trajectory.truncation or f"{path}: the file holds no structure")
     return trajectory

@@ -60,10 +60,13 @@ class AseTrajectory(Trajectory):
 class OtherTrajectory(AseTrajectory):
     """A format that ASE can only read from start to end. It is copied to `spool` once."""
 
-    def __init__(self, path: Path, elements: Sequence[str] | None, spool: Path) -> None:
+    def __init__(
+        self, path: Path, elements: Sequence[str] | None, original: Path, spool: Path
+    ) -> None:
+        """`original` is the file, or a copy of it in UTF-8."""
         from ase.io.trajectory import TrajectoryWriter
 
-        self.path, self.elements = path, elements
+        self.path, self.elements, self._original = path, elements, original
         damage = None
         count = 0
         try:
@@ -87,9 +90,13 @@ class OtherTrajectory(AseTrajectory):
         for index in itertools.count():
             try:
                 if frames is None:
-                    kind = formats.filetype(str(self.path))
+                    kind = formats.filetype(str(self._original))
                     frames = iread(
-                        self.path, ":", format=kind, do_not_split_by_at_sign=True, parallel=False
+                        self._original,
+                        ":",
+                        format=kind,
+                        do_not_split_by_at_sign=True,
+                        parallel=False,
                     )
                 atoms = next(frames, None)
             except Exception as error:  # ASE's readers raise many kinds
