@@ -69,6 +69,7 @@ template <class V, int D> struct NumberTraits<Dual<V, D>> {
 template <class N> using RealOf = typename NumberTraits<N>::Real;
 template <class N> using LanesOf = typename NumberTraits<N>::Lanes;
 template <class N> inline constexpr int kDirections = NumberTraits<N>::directions;
+// NOLINTNEXTLINE(bugprone-sizeof-expression): a scalar has one lane
 template <class N> inline constexpr int kLanes = sizeof(LanesOf<N>) / sizeof(RealOf<N>);
 
 template <class V>
