@@ -32,7 +32,7 @@ test-cuda-build: .venv/extra-test .venv-cuda/ready
 	.venv-cuda/bin/pip install -q --force-reinstall --no-deps build/wheel/*.whl
 	$(BIN)/python -m pytest -n 2 tests/packaging/check_cuda_wheel.py
 
-# Each way of installing, with pip's isolated build. It takes about half an hour.
+# Each way of installing, with pip's isolated build. It takes up to an hour.
 test-install: .venv/extra-test
 	TORCH="$(TORCH)" $(BIN)/python -m pytest tests/packaging/check_install.py $(ARGS)
 

@@ -23,6 +23,8 @@ def test_the_package_works_outside_the_checkout(route, tmp_path):
         "TORCHSNAP_CACHE": str(tmp_path / "cache"),
         "TORCHSNAP_BUILD_DIR": str(tmp_path / "build"),
     }
+    if route != "checkout":  # one route shows the CUDA build, which takes most of the time
+        env["TORCHSNAP_CUDA"] = "0"
 
     def run(program, *arguments):
         return subprocess.run(
