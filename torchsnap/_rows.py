@@ -142,9 +142,8 @@ def linear_rows(
 ) -> Rows:
     """The features, force rows and virial rows of a batch."""
     found = descriptor._search(*structures)
-    is_bare = (
-        isinstance(descriptor, AtomDescriptor) and descriptor._is_bare_kernel()
-    )  # not if scripted
+    # A scripted descriptor is no AtomDescriptor, and takes the general route.
+    is_bare = isinstance(descriptor, AtomDescriptor) and descriptor._is_bare_kernel()
     if is_bare and group is None and not quadratic:
         layout = structures.batch, len(structures.cell), len(descriptor.elements)
         setting = descriptor._setting(found.graph)

@@ -170,7 +170,7 @@ def fit_network(
             optimizer.zero_grad()
             batch = [training[i] for i in order[first : first + batch_size]]
             total += _step(model, objective, batch)
-            nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], 10.0)
+            nn.utils.clip_grad_norm_(trained, 10.0)
             optimizer.step()
         potential.eval()
         losses = {"training": sum(_distributed.gather(total)) / rows}
