@@ -2,12 +2,13 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
+RELEASE ?= c7f37f2
 BIN := .venv/bin
 NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.h \
 	tests/native/*.cpp tests/native/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint test-cuda-build test-install test-cluster fuzz benchmark
+.PHONY: demo test lint test-cuda-build test-install test-cluster fuzz benchmark against-release
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -19,6 +20,7 @@ lint: .venv/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(OUR_CPP)
 	ls csrc/core/*.cpp csrc/cpu/*.cpp | xargs -P 2 -I {} $(BIN)/clang-tidy --quiet {} -- \
 		-std=c++20 -Icsrc -Wno-deprecated-declarations
@@ -47,6 +49,14 @@ fuzz: .venv/extra-test
 
 benchmark: .venv/extra-test
 	$(BIN)/python -m benchmarks $(ARGS)
+
+against-release: .venv/extra-test build/release/$(RELEASE)/torchsnap/lib
+	$(BIN)/python -m benchmarks.against_release build/release/$(RELEASE) $(ARGS)
+
+build/release/%/torchsnap/lib: | .venv/ready
+	mkdir -p build/release/$*
+	git archive $* | tar -x -C build/release/$*
+	cd build/release/$* && $(CURDIR)/$(BIN)/python setup.py -q build_ext --inplace
 
 .venv/ready:
 	$(PYTHON) -m venv .venv

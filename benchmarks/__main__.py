@@ -9,14 +9,14 @@ import torch
 
 from torchsnap._native import loader
 
-from . import ace, peak, plot, programs, snap, training
+from . import ace, peak, plot, snap, training, workflows
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(snap.descriptors, snap.potentials, snap.grids, ace.ace, ace.ace_set_up),
         training.training,
-        *(snap.scaling, programs.engines, programs.featurizing, programs.parallel),
+        *(snap.scaling, workflows.engines, workflows.featurizing, workflows.parallel),
     )
 }
 

@@ -17,7 +17,7 @@ import numpy as np
 from ase import Atoms
 
 import torchsnap as ts
-from tests.oracle import POTENTIALS
+from tests.support.lammps_reference import POTENTIALS
 
 from .cases import pair_snap, rattled
 from .timing import Figure, Work, race, require_equal, versus

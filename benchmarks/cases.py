@@ -11,7 +11,7 @@ from ase.build import bulk
 from torch import Tensor
 
 import torchsnap as ts
-from tests.oracle import POTENTIALS, Lammps
+from tests.support.lammps_reference import POTENTIALS, Lammps
 
 from .timing import Work
 

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 
 import torchsnap as ts
-from tests.oracle import compute_arguments
+from tests.support.lammps_reference import compute_arguments
 
 from .cases import (
     RCUTFAC_W,

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import torchsnap as ts
-from tests.oracle import Lammps, compute_arguments
+from tests.support.lammps_reference import Lammps, compute_arguments
 from torchsnap.fitting._fitsnap import read_job
 
 from .cases import RCUTFAC_W, autograd_forces, tungsten

@@ -11,8 +11,8 @@ import shutil
 import ase.io
 import pytest
 
-from .helpers import ROOT, command, crystal, emt_frames
-from .oracle import POTENTIALS, Lammps
+from tests.support.helpers import ROOT, command, crystal, emt_frames
+from tests.support.lammps_reference import POTENTIALS, Lammps
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -1,20 +1,28 @@
 """SNAP, ACE and grid descriptors as fast, twice-differentiable torch modules."""
 
 from . import computes, fitting, models
-from ._ace.descriptor import ACEDescriptor
-from ._calculator import Calculator
+from ._common.errors import FormatError
+from ._common.structures import Structures, from_ase
+from ._descriptors.ace.descriptor import ACEDescriptor
+from ._descriptors.base import Descriptor
+from ._descriptors.gaussian import GaussianDensity
+from ._descriptors.grid import GridDescriptor
+from ._descriptors.snap.descriptor import SNAPDescriptor
+from ._engines.ase_calculator import Calculator
+from ._engines.export import export
 from ._featurize.iterator import featurize
-from ._grid import GaussianDensity, GridDescriptor
-from ._potential import Potential
-from ._snap import SNAPDescriptor
-from ._storage.export import export
-from ._storage.files import load, save
-from ._structures import Structures, from_ase
+from ._potentials.potential import Potential
+from ._released_paths import register_released_paths as _register_released_paths
+from ._storage.load_save import load, save
 from ._version import __version__
+
+_register_released_paths()
 
 __all__ = [
     "ACEDescriptor",
     "Calculator",
+    "Descriptor",
+    "FormatError",
     "GaussianDensity",
     "GridDescriptor",
     "Potential",

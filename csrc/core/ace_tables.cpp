@@ -2,7 +2,7 @@
 #include <cstdlib>
 #include <map>
 
-#include "core/product_graph.h"
+#include "core/ace_products.h"
 
 namespace torchsnap {
 namespace {
@@ -151,9 +151,9 @@ private:
     if (one != weights.end() && std::ranges::count(weights, T(0)) == bond.splines - 1) {
       return static_cast<int>(one - weights.begin());
     }
-    const auto [found, is_new] = known.try_emplace(weights, bond.splines + bond.mixed);
+    const auto [factor, is_new] = known.try_emplace(weights, bond.splines + bond.mixed);
     bond.mixed += is_new ? 1 : 0;
-    return found->second;
+    return factor->second;
   }
 
   void read_function(ProductGraph &graph, int features) {
@@ -189,7 +189,7 @@ private:
 
 } // namespace
 
-template <class T> Model<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store) {
+template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store) {
   const int types = reader.integer("the number of elements", 1, kMaxTypes);
   const int features = reader.integer("the number of features", 1, kMaxFeatures);
   std::vector<T> cubics;
@@ -215,7 +215,7 @@ template <class T> Model<T> build_ace(DefinitionReader &reader, bool batched, Ta
   return {features, types, types, programs};
 }
 
-template Model<float> build_ace(DefinitionReader &, bool, TableStore &);
-template Model<double> build_ace(DefinitionReader &, bool, TableStore &);
+template Tables<float> build_ace(DefinitionReader &, bool, TableStore &);
+template Tables<double> build_ace(DefinitionReader &, bool, TableStore &);
 
 } // namespace torchsnap

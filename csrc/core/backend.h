@@ -8,8 +8,11 @@
 #include <vector>
 
 #include "math/ace.h"
+#include "math/adaptive_cutoff.h"
 #include "math/cell_list.h"
-#include "math/items.h"
+#include "math/checks.h"
+#include "math/edge_vectors.h"
+#include "math/row_sums.h"
 #include "math/snap.h"
 
 #define TS_EXPORT __attribute__((visibility("default")))
@@ -34,14 +37,15 @@ public:
 };
 
 // ACE has a program for each centre element; SNAP has one for all.
-template <class T> struct Model {
+template <class T> struct Tables {
   int feature_count = 0;
   int centre_types = 0;
   int atom_types = 0;
   std::variant<Snap<T>, std::vector<Ace<T>>> programs;
 };
 
-using ItemKernel =
+// Small kernels, whose items are independent: a loop on the CPU, a thread each on the GPU.
+using SmallKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
                  SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindCutoffs,
@@ -83,9 +87,9 @@ public:
   virtual ~Backend() = default;
   // Whether tables should be cut into many independent batches.
   virtual bool wants_batches() const = 0;
-  virtual void evaluate(Context &context, const Model<float> &model, const Job<float> &job) = 0;
-  virtual void evaluate(Context &context, const Model<double> &model, const Job<double> &job) = 0;
-  virtual void for_each(Context &context, const ItemKernel &kernel, int64_t items) = 0;
+  virtual void evaluate(Context &context, const Tables<float> &tables, const Job<float> &job) = 0;
+  virtual void evaluate(Context &context, const Tables<double> &tables, const Job<double> &job) = 0;
+  virtual void for_each(Context &context, const SmallKernel &kernel, int64_t items) = 0;
   virtual void group(Context &context, const Grouping &grouping) = 0;
   virtual void scatter(Context &context, const Scatter<float> &scatter) = 0;
   virtual void scatter(Context &context, const Scatter<double> &scatter) = 0;

@@ -10,7 +10,7 @@ constexpr int kAceFamily = 2;
 } // namespace
 
 template <class T>
-Model<T> build_model(std::span<const int64_t> definition, bool batched, TableStore &store) {
+Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableStore &store) {
   DefinitionReader reader(definition);
   reader.integer("the format version (a newer one needs a newer torchsnap)", 1, kFormatVersion);
   const int family = reader.integer("the family", kSnapFamily, kAceFamily);
@@ -18,7 +18,7 @@ Model<T> build_model(std::span<const int64_t> definition, bool batched, TableSto
                                : build_ace<T>(reader, batched, store);
 }
 
-template Model<float> build_model(std::span<const int64_t>, bool, TableStore &);
-template Model<double> build_model(std::span<const int64_t>, bool, TableStore &);
+template Tables<float> build_tables(std::span<const int64_t>, bool, TableStore &);
+template Tables<double> build_tables(std::span<const int64_t>, bool, TableStore &);
 
 } // namespace torchsnap

@@ -86,9 +86,9 @@ public:
 
 // `batched` cuts the tables for many workers. Throws std::invalid_argument on a bad definition.
 template <class T>
-Model<T> build_model(std::span<const int64_t> definition, bool batched, TableStore &store);
+Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableStore &store);
 
-template <class T> Model<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store);
-template <class T> Model<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store);
+template <class T> Tables<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store);
+template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store);
 
 } // namespace torchsnap

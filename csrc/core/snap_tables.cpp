@@ -1,12 +1,12 @@
 // From a SNAP definition to the tables of math/snap.h.
 //
-// B / (n + 1) is symmetric in its three (n, channel) slots. The forward table uses that to form
-// each triple from whichever two slots share most products, and the adjoint to get Y from Z.
+// B / (n + 1) is symmetric in its three (n, channel) matrices. The forward table uses that to form
+// each triple from whichever two matrices share most products, and the adjoint to get Y from Z.
 #include <array>
 #include <numeric>
 #include <set>
 
-#include "core/product_builder.h"
+#include "core/snap_products.h"
 
 namespace torchsnap {
 namespace {
@@ -24,10 +24,10 @@ struct SnapSettings {
 };
 
 using Momenta = std::array<int, 3>; // the two factors, then the n they couple to
-using Triple = std::array<DensitySlot, 3>;
+using Triple = std::array<DensityMatrix, 3>;
 
 struct Column {
-  Triple slots;
+  Triple matrices;
   double scale; // of the symmetric B / (n + 1)
 };
 
@@ -58,10 +58,10 @@ std::vector<Column> list_columns(const SnapSettings &settings) {
   std::vector<Column> columns;
   for (int block = 0; block < blocks; ++block) {
     for (const auto &[n1, n2, n] : momenta) {
-      const Triple slots{{{n1, block / channels / channels},
-                          {n2, block / channels % channels},
-                          {n, block % channels}}};
-      columns.push_back({slots, settings.normalise ? 1.0 : n + 1.0});
+      const Triple matrices{{{n1, block / channels / channels},
+                             {n2, block / channels % channels},
+                             {n, block % channels}}};
+      columns.push_back({matrices, settings.normalise ? 1.0 : n + 1.0});
     }
   }
   return columns;
@@ -79,7 +79,7 @@ int64_t pair_cost(const PairOutputs &pairs, const std::pair<int, int> &pair) {
   return pair.first == pair.second ? cost / 2 : cost;
 }
 
-// Each triple goes, largest first, to the pair of its slots where it adds least.
+// Each triple goes, largest first, to the pair of its matrices where it adds least.
 PairOutputs choose_pairs(int twojmax) {
   std::vector<Momenta> momenta = list_momenta(twojmax);
   std::ranges::stable_sort(momenta, std::greater{},
@@ -137,31 +137,31 @@ void build_forward(Snap<T> &snap, const SnapSettings &settings, const std::vecto
 
   // With several channels a triple can arise in more than one arrangement; the first is used.
   struct Source {
-    Triple slots;
+    Triple matrices;
     std::vector<int> sums;
   };
   std::map<Triple, Source> sources;
   for (const Coupling &coupling : builder.couplings()) {
     for (int channel = 0; channel < channels; ++channel) {
-      const Triple slots{coupling.left, coupling.right, DensitySlot{coupling.n, channel}};
-      Source &source = sources.try_emplace(sorted(slots), Source{slots, {}}).first->second;
-      if (source.slots == slots) {
+      const Triple matrices{coupling.left, coupling.right, DensityMatrix{coupling.n, channel}};
+      Source &source = sources.try_emplace(sorted(matrices), Source{matrices, {}}).first->second;
+      if (source.matrices == matrices) {
         source.sums.push_back(coupling.sink * channels + channel);
       }
     }
   }
   SparseBuilder to_features(size_of(columns), size_of(builder.couplings()) * channels);
   for (int k = 0; k < size_of(columns); ++k) {
-    const Source &source = sources.at(sorted(columns[k].slots));
+    const Source &source = sources.at(sorted(columns[k].matrices));
     for (const int sum : source.sums) {
-      to_features.add(k, sum, columns[k].scale / (source.slots[2].n + 1));
+      to_features.add(k, sum, columns[k].scale / (source.matrices[2].n + 1));
     }
   }
   snap.forward = builder.place(store);
   snap.to_features = to_features.place<T>(store);
 }
 
-// The derivative of a column by one of its slots is Z of the other two.
+// The derivative of a column by one of its matrices is Z of the other two.
 template <class T>
 std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSettings &settings,
                                                     const std::vector<Column> &columns,
@@ -169,7 +169,7 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
   const int channels = settings.channels;
   ProductBuilder<T> builder(settings.twojmax, ProductUse::Adjoint, batched);
   add_pairs(builder, all_pairs(settings.twojmax), channels);
-  std::map<std::tuple<DensitySlot, DensitySlot, int>, int> sinks;
+  std::map<std::tuple<DensityMatrix, DensityMatrix, int>, int> sinks;
   std::vector<int> shifts;
   for (const Coupling &coupling : builder.couplings()) {
     sinks[{coupling.left, coupling.right, coupling.n}] = coupling.sink;
@@ -181,22 +181,22 @@ std::vector<std::vector<Segment<T>>> build_backward(Snap<T> &snap, const SnapSet
   std::vector<std::vector<Segment<T>>> segments(channels);
   std::vector<Segment<T>> of_features;
   for (int k = 0; k < size_of(columns); ++k) {
-    const Triple &slots = columns[k].slots;
-    for (const DensitySlot &slot : std::set(slots.begin(), slots.end())) {
-      std::vector<DensitySlot> others(slots.begin(), slots.end());
-      others.erase(std::ranges::find(others, slot));
+    const Triple &matrices = columns[k].matrices;
+    for (const DensityMatrix &matrix : std::set(matrices.begin(), matrices.end())) {
+      std::vector<DensityMatrix> others(matrices.begin(), matrices.end());
+      others.erase(std::ranges::find(others, matrix));
       const int sink =
-          sinks.at({std::max(others[0], others[1]), std::min(others[0], others[1]), slot.n});
-      const auto repeats = static_cast<double>(std::ranges::count(slots, slot));
-      const double scale = repeats * columns[k].scale / (slot.n + 1);
-      to_weights.add(sink * channels + slot.channel, k, scale);
-      const int start = half_start(slot.n);
-      segments[slot.channel].push_back(
-          {k, shifts[sink] + start, start, (slot.n + 1) * (slot.n + 1), static_cast<T>(scale)});
+          sinks.at({std::max(others[0], others[1]), std::min(others[0], others[1]), matrix.n});
+      const auto repeats = static_cast<double>(std::ranges::count(matrices, matrix));
+      const double scale = repeats * columns[k].scale / (matrix.n + 1);
+      to_weights.add(sink * channels + matrix.channel, k, scale);
+      const int start = half_start(matrix.n);
+      segments[matrix.channel].push_back(
+          {k, shifts[sink] + start, start, (matrix.n + 1) * (matrix.n + 1), static_cast<T>(scale)});
       if (size_of(of_features) == k) {
-        Segment<T> &own = of_features.emplace_back(segments[slot.channel].back());
-        own.basis += slot.channel * half_start(settings.twojmax + 1);
-        own.scale = static_cast<T>(scale / repeats);
+        Segment<T> &of_feature = of_features.emplace_back(segments[matrix.channel].back());
+        of_feature.basis += matrix.channel * half_start(settings.twojmax + 1);
+        of_feature.scale = static_cast<T>(scale / repeats);
       }
     }
   }
@@ -217,7 +217,7 @@ void build_wigner_entries(SnapEdge<T> &edge, const MomentLayout &layout, TableSt
   for (const auto &[power_a, power_b, terms] : wigner_series(edge.twojmax)) {
     const int s = std::abs(power_a);
     const int t = std::abs(power_b);
-    const auto [found, is_new] = known.try_emplace({s, t, size_of(terms)}, size_of(entries));
+    const auto [first_twin, is_new] = known.try_emplace({s, t, size_of(terms)}, size_of(entries));
     if (is_new) {
       const int first = size_of(series);
       series.insert(series.end(), terms.begin(), terms.end());
@@ -225,8 +225,9 @@ void build_wigner_entries(SnapEdge<T> &edge, const MomentLayout &layout, TableSt
                          s == 0 ? 1 : 2, t == 0 ? 1 : 2, sign(power_a), sign(power_b), place, -1, 0,
                          0});
     } else {
-      // The two series are equal up to their sign. A twin with conj(a^s) is conjugated as a whole.
-      WignerEntry<T> &entry = entries[found->second];
+      // An earlier entry has the same powers and, up to its sign, the same series, so this is its
+      // twin. If it has conj(a^s) where that entry has a^s, its imaginary part changes sign too.
+      WignerEntry<T> &entry = entries[first_twin->second];
       entry.twin = place;
       entry.twin_re = terms.back() * series[entry.end_term - 1] > 0 ? 1 : -1;
       entry.twin_im = entry.twin_re * entry.sign_a * sign(power_a);
@@ -244,9 +245,9 @@ void build_expansion(Snap<T> &snap, const SnapSettings &settings,
   const MomentLayout layout = snap_moment_layout(settings.twojmax);
   std::vector<Channel> channels;
   std::vector<Segment<T>> segments;
-  for (const auto &own : by_channel) {
+  for (const auto &of_channel : by_channel) {
     channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count, 0, 0});
-    append_segments(own, channels.back(), segments);
+    append_segments(of_channel, channels.back(), segments);
   }
   build_wigner_entries(snap.edge, layout, store);
   snap.to_density = moments_to_density(settings.twojmax, layout.summed_at).place<T>(store);
@@ -278,13 +279,15 @@ void build_self_terms(Snap<T> &snap, const SnapSettings &settings,
   }
   std::vector<T> self_terms;
   std::vector<T> baseline;
-  for (const int own : settings.channel_of) {
-    const auto has_self = [&](int channel) { return settings.self_in_all || channel == own; };
+  for (const int centre_channel : settings.channel_of) {
+    const auto has_self = [&](int channel) {
+      return settings.self_in_all || channel == centre_channel;
+    };
     for (int channel = 0; channel < settings.channels; ++channel) {
       self_terms.push_back(has_self(channel) ? 1 : 0);
     }
     for (const Column &column : columns) {
-      const bool lone = std::ranges::all_of(column.slots, has_self, &DensitySlot::channel);
+      const bool lone = std::ranges::all_of(column.matrices, has_self, &DensityMatrix::channel);
       baseline.push_back(static_cast<T>(lone ? column.scale : 0));
     }
   }
@@ -314,7 +317,7 @@ template <class T> void read_edge(SnapEdge<T> &edge, DefinitionReader &reader, T
 
 } // namespace
 
-template <class T> Model<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store) {
+template <class T> Tables<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store) {
   SnapSettings settings;
   settings.types = reader.integer("the number of elements", 1, kMaxTypes);
   settings.twojmax = reader.integer("twojmax", 0, kMaxTwojmax);
@@ -338,7 +341,7 @@ template <class T> Model<T> build_snap(DefinitionReader &reader, bool batched, T
   return {size_of(columns), settings.types + 1, settings.types, snap};
 }
 
-template Model<float> build_snap(DefinitionReader &, bool, TableStore &);
-template Model<double> build_snap(DefinitionReader &, bool, TableStore &);
+template Tables<float> build_snap(DefinitionReader &, bool, TableStore &);
+template Tables<double> build_snap(DefinitionReader &, bool, TableStore &);
 
 } // namespace torchsnap

@@ -15,22 +15,23 @@ template <class Container> int size_of(const Container &container) {
 // Segments over the same stretch of the basis go side by side, to be summed together. Long ones
 // are cut, so that their stretch stays in the first cache meanwhile.
 template <class T>
-void append_segments(std::vector<Segment<T>> own, Channel &channel, std::vector<Segment<T>> &all) {
+void append_segments(std::vector<Segment<T>> segments, Channel &channel,
+                     std::vector<Segment<T>> &all) {
   constexpr int kLongest = 28;
-  for (int s = 0, count = size_of(own); s < count; ++s) {
-    for (int parts = (own[s].length + kLongest - 1) / kLongest; parts > 1; --parts) {
-      Segment<T> tail = own[s];
+  for (int s = 0, count = size_of(segments); s < count; ++s) {
+    for (int parts = (segments[s].length + kLongest - 1) / kLongest; parts > 1; --parts) {
+      Segment<T> tail = segments[s];
       tail.length /= parts;
-      own[s].length -= tail.length;
-      tail.partial += own[s].length;
-      tail.basis += own[s].length;
-      own.push_back(tail);
+      segments[s].length -= tail.length;
+      tail.partial += segments[s].length;
+      tail.basis += segments[s].length;
+      segments.push_back(tail);
     }
   }
-  std::ranges::stable_sort(own, {},
+  std::ranges::stable_sort(segments, {},
                            [](const Segment<T> &s) { return std::pair(s.basis, s.length); });
   channel.first_segment = size_of(all);
-  all.insert(all.end(), own.begin(), own.end());
+  all.insert(all.end(), segments.begin(), segments.end());
   channel.end_segment = size_of(all);
 }
 

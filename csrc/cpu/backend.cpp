@@ -25,14 +25,14 @@ class CpuBackend final : public Backend {
 public:
   bool wants_batches() const override { return false; }
 
-  void evaluate(Context &context, const Model<float> &model, const Job<float> &job) override {
-    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, model, job); });
+  void evaluate(Context &context, const Tables<float> &tables, const Job<float> &job) override {
+    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, tables, job); });
   }
-  void evaluate(Context &context, const Model<double> &model, const Job<double> &job) override {
-    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, model, job); });
+  void evaluate(Context &context, const Tables<double> &tables, const Job<double> &job) override {
+    with_simd([&](auto bytes) { evaluate_with_simd<bytes()>(context, tables, job); });
   }
 
-  void for_each(Context &context, const ItemKernel &kernel, int64_t items) override {
+  void for_each(Context &context, const SmallKernel &kernel, int64_t items) override {
     with_simd([&](auto bytes) { for_each_with_simd<bytes()>(context, kernel, items); });
   }
 

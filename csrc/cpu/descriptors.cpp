@@ -44,9 +44,9 @@ struct SimdExecutor : Planner<Vector, 1> {
   // With local copies, the compiler knows that stores to the workspace leave the stage alone.
   template <class Stage>
   __attribute__((noinline)) void run(const Stage &stage, int /*items*/) const {
-    const SimdTeam own = team;
-    const Stage local = stage;
-    local(own);
+    const SimdTeam local_team = team;
+    const Stage local_stage = stage;
+    local_stage(local_team);
   }
   template <class Stage> void run_on_edges(const Stage &stage) const { run(stage, 0); }
   template <class Stage> void run_shared(const Stage &stage, int items, int64_t /*rows*/) const {
@@ -107,11 +107,11 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
 } // namespace
 
 template <>
-void evaluate_with_simd<TS_SIMD_BYTES, Real>(Context &context, const Model<Real> &model,
+void evaluate_with_simd<TS_SIMD_BYTES, Real>(Context &context, const Tables<Real> &tables,
                                              const Job<Real> &job) {
-  if (const auto *snap = std::get_if<Snap<Real>>(&model.programs)) {
+  if (const auto *snap = std::get_if<Snap<Real>>(&tables.programs)) {
     run_programs(context, snap, 1, job);
-  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&model.programs)) {
+  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&tables.programs)) {
     run_programs(context, ace->data(), static_cast<int>(ace->size()), job);
   }
 }

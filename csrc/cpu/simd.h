@@ -12,10 +12,10 @@ namespace torchsnap {
 
 // `Bytes` is the width of a SIMD register, which tells the instruction sets apart.
 template <int Bytes, class T>
-void evaluate_with_simd(Context &context, const Model<T> &model, const Job<T> &job);
+void evaluate_with_simd(Context &context, const Tables<T> &tables, const Job<T> &job);
 
 template <int Bytes>
-void for_each_with_simd(Context &context, const ItemKernel &kernel, int64_t items);
+void for_each_with_simd(Context &context, const SmallKernel &kernel, int64_t items);
 
 template <int Bytes, class T> void scatter_with_simd(const Scatter<T> &scatter);
 

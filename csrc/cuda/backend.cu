@@ -63,14 +63,14 @@ class CudaBackend final : public Backend {
 public:
   bool wants_batches() const override { return true; }
 
-  void evaluate(Context &context, const Model<float> &model, const Job<float> &job) override {
-    gpu::evaluate(context, model, job);
+  void evaluate(Context &context, const Tables<float> &tables, const Job<float> &job) override {
+    gpu::evaluate(context, tables, job);
   }
-  void evaluate(Context &context, const Model<double> &model, const Job<double> &job) override {
-    gpu::evaluate(context, model, job);
+  void evaluate(Context &context, const Tables<double> &tables, const Job<double> &job) override {
+    gpu::evaluate(context, tables, job);
   }
 
-  void for_each(Context &context, const ItemKernel &kernel, int64_t items) override {
+  void for_each(Context &context, const SmallKernel &kernel, int64_t items) override {
     std::visit([&](const auto &chosen) { launch_items(context, chosen, items); }, kernel);
   }
 

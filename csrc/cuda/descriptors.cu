@@ -120,8 +120,8 @@ struct WarpExecutor : Planner<Real, kEdgeWorkers> {
       start<warps, false>(stage, items, kWritesTile<Stage> ? 1 : splits(items, warps, 2), 0);
       return;
     }
-    // Always the device's maximum, so that threads with different models cannot undercut each
-    // other.
+    // This limit is the kernel's, for the whole process. Were it set to `bytes`, another host
+    // thread could lower it before this launch; so it is always the device's maximum.
     check(cudaFuncSetAttribute(stage_kernel<Stage, warps, true>,
                                cudaFuncAttributeMaxDynamicSharedMemorySize, device.shared_bytes),
           "reserve shared memory");
@@ -179,10 +179,10 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
 
 } // namespace
 
-template <> void evaluate(Context &context, const Model<Real> &model, const Job<Real> &job) {
-  if (const auto *snap = std::get_if<Snap<Real>>(&model.programs)) {
+template <> void evaluate(Context &context, const Tables<Real> &tables, const Job<Real> &job) {
+  if (const auto *snap = std::get_if<Snap<Real>>(&tables.programs)) {
     run_programs(context, snap, 1, job);
-  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&model.programs)) {
+  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&tables.programs)) {
     run_programs(context, ace->data(), static_cast<int>(ace->size()), job);
   }
 }

@@ -10,8 +10,8 @@ __global__ void __launch_bounds__(kItemThreads)
   int64_t *sums = shared_memory<int64_t>();
   const unsigned thread = threadIdx.x;
   const int64_t index = int64_t{blockIdx.x} * kItemThreads + thread;
-  const int64_t own = index < size ? counts[index] : 0;
-  int64_t sum = own;
+  const int64_t count = index < size ? counts[index] : 0;
+  int64_t sum = count;
   for (unsigned distance = 1; distance < kItemThreads; distance *= 2) {
     sums[thread] = sum;
     __syncthreads();
@@ -19,7 +19,7 @@ __global__ void __launch_bounds__(kItemThreads)
     __syncthreads();
   }
   if (index < size) {
-    counts[index] = sum - own;
+    counts[index] = sum - count;
   }
   if (thread == kItemThreads - 1) {
     totals[blockIdx.x] = sum;

@@ -86,7 +86,7 @@ void exclusive_scan(Context &context, Span<int64_t> counts, int64_t size);
 // Without `sorted`, the order within a group is left to chance.
 void group_items(Context &context, const Grouping &grouping, bool sorted);
 
-template <class T> void evaluate(Context &context, const Model<T> &model, const Job<T> &job);
+template <class T> void evaluate(Context &context, const Tables<T> &tables, const Job<T> &job);
 
 void list_edges(Context &context, const Search &search, const CellList &cells,
                 const EdgeAllocator &allocate);

@@ -152,8 +152,8 @@ private:
   void load(const std::string &name) {
     std::string problem;
     try {
-      const std::string found = utils::get_potential_file_path(name);
-      model_ = std::make_unique<ExportedModel>(found.empty() ? name : found, options_);
+      const std::string path = utils::get_potential_file_path(name);
+      model_ = std::make_unique<ExportedModel>(path.empty() ? name : path, options_);
     } catch (const std::exception &failure) {
       problem = failure.what();
     }

@@ -38,10 +38,10 @@ template <class T> struct AceEdge {
   template <class N, class Team, class Out>
   TS_DEVICE void factors(const Team & /*team*/, const Job<T> &job, int channel,
                          const Slot<Team::lanes> &slot, Out out) const {
-    const AceBond<T> kind = bonds[channel];
-    const Bond<N> bond = load_bond<N>(job, slot, constant<LanesOf<N>>(kind.cutoff));
-    interpolate<false>(kind, bond, out, out);
-    expand(kind, bond, out);
+    const AceBond<T> bond = bonds[channel];
+    const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, constant<LanesOf<N>>(bond.cutoff));
+    interpolate<false>(bond, geometry, out, out);
+    expand(bond, geometry, out);
   }
 
   // The factors, their adjoints, and the slopes of the splines.
@@ -51,17 +51,17 @@ template <class T> struct AceEdge {
   TS_DEVICE void gradient(const Team & /*team*/, const Job<T> &job, const Expansion<T> &expansion,
                           int channel, const Slot<Team::lanes> &slot, Array adjoint,
                           Array scratch) const {
-    const AceBond<T> kind = bonds[channel];
-    const Bond<N> bond = load_bond<N>(job, slot, constant<LanesOf<N>>(kind.cutoff));
+    const AceBond<T> bond = bonds[channel];
+    const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, constant<LanesOf<N>>(bond.cutoff));
     const Array factor = scratch;
     const Array by_factor = factor.from(expansion.factor_count);
     const Array slope = by_factor.from(expansion.factor_count);
-    interpolate<true>(kind, bond, factor, slope);
-    expand(kind, bond, factor);
-    mix(kind, slope);
+    interpolate<true>(bond, geometry, factor, slope);
+    expand(bond, geometry, factor);
+    mix(bond, slope);
 
-    const int radials = kind.splines + kind.mixed;
-    for (int i = 0; i < (kind.lmax + 1) * (kind.lmax + 1); ++i) {
+    const int radials = bond.splines + bond.mixed;
+    for (int i = 0; i < (bond.lmax + 1) * (bond.lmax + 1); ++i) {
       by_factor[radials + i] = constant<N>(0);
     }
     N by_length = constant<N>(0);
@@ -84,8 +84,8 @@ template <class T> struct AceEdge {
       by_length += by_radial * slope[row.left];
     }
     N by_unit[3] = {};
-    pull_back_harmonics(kind.lmax, bond, by_factor.from(radials), by_unit);
-    store_vector_gradient(job, slot, bond, by_length, by_unit);
+    pull_back_harmonics(bond.lmax, geometry, by_factor.from(radials), by_unit);
+    store_vector_gradient(job, slot, geometry, by_length, by_unit);
   }
 
   // out[Stride * i + axis] = the derivative of moment i, from factors that carry theirs.
@@ -108,25 +108,25 @@ template <class T> struct AceEdge {
 
 private:
   template <bool WithSlopes, class N, class Out>
-  TS_DEVICE void interpolate(const AceBond<T> &kind, const Bond<N> &bond, Out values,
+  TS_DEVICE void interpolate(const AceBond<T> &bond, const EdgeGeometry<N> &geometry, Out values,
                              Out slopes) const {
     using V = LanesOf<N>;
-    const N position = bond.length * kind.bins_per_length;
+    const N position = geometry.length * bond.bins_per_length;
     V start{};
     const T *cubics[kLanes<V>];
     for (int l = 0; l < kLanes<V>; ++l) {
       // The table ends in a bin of zeros, for the edges that do not count.
       const T at = lane(primal(position), l);
-      const bool inside = lane(bond.counts, l) > 0 && at < T(kind.bins);
-      const int bin = inside ? static_cast<int>(at) : kind.bins;
+      const bool inside = lane(geometry.counts, l) > 0 && at < T(bond.bins);
+      const int bin = inside ? static_cast<int>(at) : bond.bins;
       set_lane(start, l, inside ? T(bin) : at);
-      cubics[l] = &tables[kind.table + int64_t{bin} * kind.splines * 4];
+      cubics[l] = &tables[bond.table + int64_t{bin} * bond.splines * 4];
     }
     const N t = position - start;
     // Each lane reads its own stretch of the table, and a transposition sorts those into vectors.
     constexpr int lanes = kLanes<V>;
     constexpr int numbers = lanes > 4 ? lanes : 4;
-    for (int first = 0; first < kind.splines; first += numbers / 4) {
+    for (int first = 0; first < bond.splines; first += numbers / 4) {
       V loaded[numbers];
       TS_UNROLL
       for (int i = 0; i < numbers; ++i) {
@@ -139,26 +139,26 @@ private:
       TS_UNROLL
       for (int k = 0; k < numbers / 4; ++k) {
         const V *c = loaded + 4 * k;
-        if (first + k < kind.splines) {
+        if (first + k < bond.splines) {
           values[first + k] = ((t * c[3] + c[2]) * t + c[1]) * t + c[0];
           if constexpr (WithSlopes) {
             slopes[first + k] =
-                ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * kind.bins_per_length;
+                ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * bond.bins_per_length;
           }
         }
       }
     }
   }
 
-  template <class Out> TS_DEVICE void mix(const AceBond<T> &kind, Out radial) const {
+  template <class Out> TS_DEVICE void mix(const AceBond<T> &bond, Out radial) const {
     using N = std::remove_reference_t<decltype(radial[0])>;
     // Dual numbers take a block in parts, so that the sums stay in registers.
     constexpr int width = kMixingBlock / (1 + kDirections<N>);
-    for (int n = 0; n < kind.mixed; n += width) {
+    for (int n = 0; n < bond.mixed; n += width) {
       const int block = n / kMixingBlock * kMixingBlock;
-      const T *coefficients = &mixing[kind.first_mixing + block * kind.splines + n - block];
+      const T *coefficients = &mixing[bond.first_mixing + block * bond.splines + n - block];
       N sums[width] = {};
-      for (int k = 0; k < kind.splines; ++k, coefficients += kMixingBlock) {
+      for (int k = 0; k < bond.splines; ++k, coefficients += kMixingBlock) {
         const N g = radial[k];
         TS_UNROLL
         for (int i = 0; i < width; ++i) {
@@ -167,35 +167,35 @@ private:
       }
       TS_UNROLL
       for (int i = 0; i < width; ++i) {
-        radial[kind.splines + n + i] = sums[i];
+        radial[bond.splines + n + i] = sums[i];
       }
     }
   }
 
   template <class N, class Out>
-  TS_DEVICE void expand(const AceBond<T> &kind, const Bond<N> &bond, Out out) const {
-    mix(kind, out);
-    const int first = kind.splines + kind.mixed;
+  TS_DEVICE void expand(const AceBond<T> &bond, const EdgeGeometry<N> &geometry, Out out) const {
+    mix(bond, out);
+    const int first = bond.splines + bond.mixed;
     Complex<N> power{constant<N>(1), constant<N>(0)};
-    for (int m = 0; m <= kind.lmax; ++m) {
+    for (int m = 0; m <= bond.lmax; ++m) {
       N below = constant<N>(0);
       N q = constant<N>(legendre[m * (m + 3) / 2].up);
-      for (int l = m; l <= kind.lmax; ++l) {
+      for (int l = m; l <= bond.lmax; ++l) {
         out[first + l * l + 2 * m] = q * (m == 0 ? power.re : power.im);
         if (m > 0) {
           out[first + l * l + 2 * m - 1] = q * power.re;
         }
         const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
-        const N above = bond.unit[2] * step.up * q - below * step.down;
+        const N above = geometry.unit[2] * step.up * q - below * step.down;
         below = q;
         q = above;
       }
-      power = multiply(power, {bond.unit[0], bond.unit[1]});
+      power = multiply(power, {geometry.unit[0], geometry.unit[1]});
     }
   }
 
   template <class N, class Array>
-  TS_DEVICE void pull_back_harmonics(int lmax, const Bond<N> &bond, Array by_harmonic,
+  TS_DEVICE void pull_back_harmonics(int lmax, const EdgeGeometry<N> &geometry, Array by_harmonic,
                                      N (&by_unit)[3]) const {
     const N zero = constant<N>(0);
     Complex<N> power{constant<N>(1), zero};
@@ -211,8 +211,8 @@ private:
         sum = {sum.re + weight.re * q[1], sum.im + weight.im * q[1]};
         sum_by_z = {sum_by_z.re + weight.re * by_z[1], sum_by_z.im + weight.im * by_z[1]};
         const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
-        const N above = bond.unit[2] * step.up * q[1] - q[0] * step.down;
-        const N above_by_z = (q[1] + bond.unit[2] * by_z[1]) * step.up - by_z[0] * step.down;
+        const N above = geometry.unit[2] * step.up * q[1] - q[0] * step.down;
+        const N above_by_z = (q[1] + geometry.unit[2] * by_z[1]) * step.up - by_z[0] * step.down;
         q[0] = q[1];
         q[1] = above;
         by_z[0] = by_z[1];
@@ -222,7 +222,7 @@ private:
       by_unit[1] += sum.im * power_slope.re - sum.re * power_slope.im;
       by_unit[2] += sum_by_z.re * power.re + sum_by_z.im * power.im;
       power_slope = {power.re * T(m + 1), power.im * T(m + 1)};
-      power = multiply(power, {bond.unit[0], bond.unit[1]});
+      power = multiply(power, {geometry.unit[0], geometry.unit[1]});
     }
   }
 };

@@ -1,7 +1,7 @@
-// Walks the bins around some centres, and tests the atoms in them. math/neighbors.h fills the bins.
+// Walks the bins around some centres, and tests the atoms in them. math/binning.h fills the bins.
 #pragma once
 
-#include "math/neighbors.h"
+#include "math/binning.h"
 
 namespace torchsnap {
 
@@ -47,7 +47,8 @@ struct AxisWalk {
   }
 };
 
-// Consecutive candidates, all in one periodic image. Those of other rows are there by chance.
+// Consecutive candidates, all in one periodic image. A hash collision can put atoms of other rows
+// of bins among them, so readers compare each candidate's key with `row`.
 struct CandidateRange {
   int64_t begin, end;
   std::uint64_t row;

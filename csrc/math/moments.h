@@ -5,8 +5,8 @@
 // and a FactorRow pairs one left factor with a run of right factors.
 #pragma once
 
-#include "math/edges.h"
-#include "math/sparse.h"
+#include "math/edge_lanes.h"
+#include "math/linear_stages.h"
 
 namespace torchsnap {
 
@@ -116,12 +116,13 @@ template <class N, class Family> struct EdgeGradients {
   int scratch_count; // per worker
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const auto own = team.template rows<N>(scratch).from(team.first * scratch_count);
+    const auto worker_scratch = team.template rows<N>(scratch).from(team.first * scratch_count);
     for (int c = 0; c < expansion.channel_count; ++c) {
       const auto weights = team.template rows<N>(adjoint).from(expansion.channels[c].first_moment);
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
       for (int slot = team.first; slot < walk.slots; slot += team.step) {
-        family.template gradient<N>(team, job, expansion, c, walk.at(slot), weights, own);
+        family.template gradient<N>(team, job, expansion, c, walk.at(slot), weights,
+                                    worker_scratch);
       }
     }
   }

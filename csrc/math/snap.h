@@ -123,9 +123,10 @@ template <class N> struct AddToAdjoint {
   }
 };
 
+// products[shifts[sink] + target] = Z
 template <class N> struct KeepProducts {
   Buffer products;
-  Span<const int> shifts; // of each sink, from a target to its place among the kept products
+  Span<const int> shifts; // where each sink's matrix starts in `products`, less its first target
 
   template <class Team, class Density>
   TS_DEVICE void operator()(const Team &team, Density /*u*/, int sink, int target,
@@ -158,7 +159,7 @@ template <class V> struct DotProducts {
 
 // Where an entry of the half layout and its conjugate go in the full layout.
 template <class T> struct MirrorEntry {
-  int own, mirrored;
+  int direct, mirrored;
   T sign, diagonal;
 };
 
@@ -186,8 +187,8 @@ template <class N> struct CompleteDensity {
         in[2 * i] = u.re;
         out[entry.mirrored] = u.re * entry.sign;
         out[entry.mirrored + 1] = u.im * -entry.sign;
-        out[entry.own] = u.re;
-        out[entry.own + 1] = u.im;
+        out[entry.direct] = u.re;
+        out[entry.direct + 1] = u.im;
       }
     }
   }

@@ -17,7 +17,7 @@ template <class T> struct SnapPair {
 };
 
 template <class N> struct SpherePoint {
-  Bond<N> bond;
+  EdgeGeometry<N> geometry;
   Complex<N> a, b;
   N sine, x;            // sin(theta), and X
   N fraction, per_span; // (r - rmin0) / (cutoff - rmin0), and its derivative by r
@@ -72,7 +72,7 @@ template <class T> struct SnapEdge {
 
     int next = 2 * twojmax + 1;
     const N twice_x = point.x * T(2);
-    power = {point.weight * point.outer * point.inner * point.bond.counts, constant<N>(0)};
+    power = {point.weight * point.outer * point.inner * point.geometry.counts, constant<N>(0)};
     for (int s = 0; s <= twojmax; ++s) {
       N chebyshev = constant<N>(1);
       N previous = point.x;
@@ -162,16 +162,17 @@ private:
 
     SpherePoint<N> point;
     point.weight = settings[1];
-    point.bond = load_bond<N>(job, slot, select(usable, primal(cutoff), V{}));
-    point.per_span = reciprocal(select(point.bond.counts > T(0), cutoff - rmin0, constant<N>(1)));
-    point.fraction = (point.bond.length - rmin0) * point.per_span * point.bond.counts;
+    point.geometry = load_geometry<N>(job, slot, select(usable, primal(cutoff), V{}));
+    point.per_span =
+        reciprocal(select(point.geometry.counts > T(0), cutoff - rmin0, constant<N>(1)));
+    point.fraction = (point.geometry.length - rmin0) * point.per_span * point.geometry.counts;
 
     // a and b carry the sign of sin(theta), which makes them periodic in theta with period pi.
     const N turns = point.fraction * rfac0;
     const N reduced = turns - nearest_integer(primal(turns));
     const V sign = select(primal(reduced) < T(0), constant<V>(-1), constant<V>(1));
     const Complex<N> angle = half_turn(reduced);
-    const N *unit = point.bond.unit;
+    const N *unit = point.geometry.unit;
     point.sine = angle.im * sign;
     point.a = {angle.re * sign, -(unit[2] * point.sine)};
     point.b = {unit[1] * point.sine, -(unit[0] * point.sine)};
@@ -206,13 +207,13 @@ private:
     point.outer_slope = point.inner_slope = zero;
     if (outer_switch) {
       // (1 + cos(pi f)) / 2 = cos^2(pi f / 2)
-      const auto active = primal(point.bond.length) > rmin0;
+      const auto active = primal(point.geometry.length) > rmin0;
       const Complex<N> angle = half_turn(select(active, point.fraction * T(0.5), zero));
       point.outer = angle.re * angle.re;
       point.outer_slope = angle.re * angle.im * T(-kPi);
     }
     if (inner_switch) {
-      const N half = (point.bond.length - pair.inner_centre) * pair.inner_rate * T(0.5);
+      const N half = (point.geometry.length - pair.inner_centre) * pair.inner_rate * T(0.5);
       const auto active = primal(half) * primal(half) < T(0.25);
       const Complex<N> angle = half_turn(select(active, half, zero));
       const N flat = select(primal(half) > T(0), constant<N>(1), zero);
@@ -297,13 +298,13 @@ private:
   TS_DEVICE void store_gradient(const Job<T> &job, const Slot<L> &slot, const SpherePoint<N> &point,
                                 const N &value, const Complex<N> &by_a,
                                 const Complex<N> &by_b) const {
-    const Bond<N> &bond = point.bond;
+    const EdgeGeometry<N> &geometry = point.geometry;
     const N switches = point.outer * point.inner;
     const N w = point.weight * switches;
     // The derivatives by sin(theta) times the unit vector.
     const N by_axis[3] = {-by_b.im, by_b.re, -by_a.im};
-    const N by_sine =
-        by_axis[0] * bond.unit[0] + by_axis[1] * bond.unit[1] + by_axis[2] * bond.unit[2];
+    const N by_sine = by_axis[0] * geometry.unit[0] + by_axis[1] * geometry.unit[1] +
+                      by_axis[2] * geometry.unit[2];
     const N by_theta = by_sine * point.a.re - by_a.re * point.sine;
     const N weighted = value * point.weight;
     const N by_fraction =
@@ -311,10 +312,10 @@ private:
     const N by_length = by_fraction * point.per_span + weighted * point.outer * point.inner_slope;
     const N scale = w * point.sine;
     const N by_unit[3] = {by_axis[0] * scale, by_axis[1] * scale, by_axis[2] * scale};
-    store_vector_gradient(job, slot, bond, by_length, by_unit);
+    store_vector_gradient(job, slot, geometry, by_length, by_unit);
     if (job.columns == 5) {
       const N by_settings[2] = {-(by_fraction * point.fraction * point.per_span),
-                                value * switches * bond.counts};
+                                value * switches * geometry.counts};
       store_columns(job, slot, 3, by_settings);
     }
   }

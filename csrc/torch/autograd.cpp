@@ -20,24 +20,25 @@ template <class Signature> auto find_op(const char *name) {
 }
 
 template <auto Kernel, class... Leading>
-auto dispatch(const char *name, const Setting &s, const Leading &...leading) {
+auto dispatch(const char *name, const KernelArguments &arguments, const Leading &...leading) {
   static const auto op = find_op<decltype(Spread<Kernel, Leading...>::call)>(name);
-  return op.call(leading..., s.definition, s.offsets, s.order, s.neighbors, s.centre_types,
-                 s.atom_types, s.features, s.validate);
+  return op.call(leading..., arguments.definition, arguments.offsets, arguments.order,
+                 arguments.neighbors, arguments.centre_types, arguments.atom_types,
+                 arguments.features, arguments.validate);
 }
 
-Tensor call_descriptor(const Setting &setting, const Tensor &edges) {
-  return dispatch<descriptor>("torchsnap::descriptor", setting, edges);
+Tensor call_descriptor(const KernelArguments &arguments, const Tensor &edges) {
+  return dispatch<descriptor>("torchsnap::descriptor", arguments, edges);
 }
-Tensor call_tangent(const Setting &setting, const Tensor &edges, const Tensor &tangents) {
-  return dispatch<descriptor_tangent>("torchsnap::descriptor_tangent", setting, edges, tangents);
+Tensor call_tangent(const KernelArguments &arguments, const Tensor &edges, const Tensor &tangents) {
+  return dispatch<descriptor_tangent>("torchsnap::descriptor_tangent", arguments, edges, tangents);
 }
-Tensor call_backward(const Setting &setting, const Tensor &edges, const Tensor &beta) {
-  return dispatch<descriptor_backward>("torchsnap::descriptor_backward", setting, edges, beta);
+Tensor call_backward(const KernelArguments &arguments, const Tensor &edges, const Tensor &beta) {
+  return dispatch<descriptor_backward>("torchsnap::descriptor_backward", arguments, edges, beta);
 }
-Tensor call_hessian(const Setting &setting, const Tensor &edges, const Tensor &beta,
+Tensor call_hessian(const KernelArguments &arguments, const Tensor &edges, const Tensor &beta,
                     const Tensor &tangents) {
-  return dispatch<descriptor_hessian>("torchsnap::descriptor_hessian", setting, edges, beta,
+  return dispatch<descriptor_hessian>("torchsnap::descriptor_hessian", arguments, edges, beta,
                                       tangents);
 }
 
@@ -50,78 +51,81 @@ Tensor plus(const Tensor &sum, const Tensor &term) { return sum.defined() ? sum 
 // The forward op has checked the values, so the backward ops need not.
 struct Saved {
   Tensor edges, beta_or_tangents;
-  Setting setting;
+  KernelArguments arguments;
 
-  static void keep(AutogradContext *context, const Setting &s, const Tensor &edges,
+  static void keep(AutogradContext *context, const KernelArguments &arguments, const Tensor &edges,
                    const Tensor &other = {}) {
-    context->save_for_backward({edges, other, s.definition, s.offsets, s.order.value_or(Tensor()),
-                                s.neighbors, s.centre_types, s.atom_types});
-    context->saved_data["features"] = s.features;
+    context->save_for_backward({edges, other, arguments.definition, arguments.offsets,
+                                arguments.order.value_or(Tensor()), arguments.neighbors,
+                                arguments.centre_types, arguments.atom_types});
+    context->saved_data["features"] = arguments.features;
   }
 
   static Saved restore(AutogradContext *context) {
-    const variable_list t = context->get_saved_variables();
-    return {t[0],
-            t[1],
-            {t[2], t[3], if_defined(t[4]), t[5], t[6], t[7],
+    const variable_list saved = context->get_saved_variables();
+    return {saved[0],
+            saved[1],
+            {saved[2], saved[3], if_defined(saved[4]), saved[5], saved[6], saved[7],
              context->saved_data["features"].toInt(), false}};
   }
 };
 
 struct Descriptor : Function<Descriptor> {
-  static Tensor forward(AutogradContext *context, const Tensor &edges, const Setting &setting) {
+  static Tensor forward(AutogradContext *context, const Tensor &edges,
+                        const KernelArguments &arguments) {
     const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, setting, edges);
-    return call_descriptor(setting, edges);
+    Saved::keep(context, arguments, edges);
+    return call_descriptor(arguments, edges);
   }
 
   static variable_list backward(AutogradContext *context, const variable_list &grads) {
     const Saved saved = Saved::restore(context);
-    return {call_backward(saved.setting, saved.edges, grads[0]), {}};
+    return {call_backward(saved.arguments, saved.edges, grads[0]), {}};
   }
 };
 
 struct Tangent : Function<Tangent> {
   static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &tangents,
-                        const Setting &setting) {
+                        const KernelArguments &arguments) {
     const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, setting, edges, tangents);
-    return call_tangent(setting, edges, tangents);
+    Saved::keep(context, arguments, edges, tangents);
+    return call_tangent(arguments, edges, tangents);
   }
 
   static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    const auto [edges, tangents, setting] = Saved::restore(context);
-    return {context->needs_input_grad(0) ? call_hessian(setting, edges, grads[0], tangents)
+    const auto [edges, tangents, arguments] = Saved::restore(context);
+    return {context->needs_input_grad(0) ? call_hessian(arguments, edges, grads[0], tangents)
                                          : Tensor(),
-            context->needs_input_grad(1) ? call_backward(setting, edges, grads[0]) : Tensor(),
+            context->needs_input_grad(1) ? call_backward(arguments, edges, grads[0]) : Tensor(),
             {}};
   }
 };
 
 struct Backward : Function<Backward> {
   static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                        const Setting &setting) {
+                        const KernelArguments &arguments) {
     const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, setting, edges, beta);
-    return call_backward(setting, edges, beta);
+    Saved::keep(context, arguments, edges, beta);
+    return call_backward(arguments, edges, beta);
   }
 
   static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    const auto [edges, beta, setting] = Saved::restore(context);
-    return {context->needs_input_grad(0) ? call_hessian(setting, edges, beta, grads[0]) : Tensor(),
-            context->needs_input_grad(1) ? call_tangent(setting, edges, grads[0]) : Tensor(),
+    const auto [edges, beta, arguments] = Saved::restore(context);
+    return {context->needs_input_grad(0) ? call_hessian(arguments, edges, beta, grads[0])
+                                         : Tensor(),
+            context->needs_input_grad(1) ? call_tangent(arguments, edges, grads[0]) : Tensor(),
             {}};
   }
 };
 
 struct Linear : Function<Linear> {
   static variable_list forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                               const Setting &setting) {
+                               const KernelArguments &arguments) {
     const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, setting, edges, beta);
+    Saved::keep(context, arguments, edges, beta);
     context->set_materialize_grads(false);
     auto [values, gradient] =
-        dispatch<descriptor_linear>("torchsnap::descriptor_linear", setting, edges, beta);
+        dispatch<descriptor_linear>("torchsnap::descriptor_linear", arguments, edges, beta);
     return {values, gradient};
   }
 
@@ -129,13 +133,13 @@ struct Linear : Function<Linear> {
     variable_list result =
         grads[1].defined() ? Backward::backward(context, {grads[1]}) : variable_list(3);
     if (grads[0].defined()) {
-      const auto [edges, beta, setting] = Saved::restore(context);
+      const auto [edges, beta, arguments] = Saved::restore(context);
       const Tensor weights = grads[0].unsqueeze(1);
       if (context->needs_input_grad(0)) {
-        result[0] = plus(result[0], call_backward(setting, edges, weights * beta));
+        result[0] = plus(result[0], call_backward(arguments, edges, weights * beta));
       }
       if (context->needs_input_grad(1)) {
-        result[1] = plus(result[1], weights * call_descriptor(setting, edges));
+        result[1] = plus(result[1], weights * call_descriptor(arguments, edges));
       }
     }
     return result;
@@ -145,18 +149,18 @@ struct Linear : Function<Linear> {
 // The Hessian is symmetric, which gives the derivative by the tangents that `hvp` relies on.
 struct Hessian : Function<Hessian> {
   static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                        const Tensor &tangents, const Setting &setting) {
+                        const Tensor &tangents, const KernelArguments &arguments) {
     const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, setting, edges, beta);
-    return call_hessian(setting, edges, beta, tangents);
+    Saved::keep(context, arguments, edges, beta);
+    return call_hessian(arguments, edges, beta, tangents);
   }
 
   static variable_list backward(AutogradContext *context, const variable_list &grads) {
     TORCH_CHECK_NOT_IMPLEMENTED(
         !context->needs_input_grad(0) && !context->needs_input_grad(1),
         "torchsnap descriptors have first and second derivatives, but no third");
-    const auto [edges, beta, setting] = Saved::restore(context);
-    return {{}, {}, call_hessian(setting, edges, beta, grads[0]), {}};
+    const auto [edges, beta, arguments] = Saved::restore(context);
+    return {{}, {}, call_hessian(arguments, edges, beta, grads[0]), {}};
   }
 };
 
@@ -171,8 +175,8 @@ struct Connections {
   }
 
   static Connections restore(AutogradContext *context) {
-    const variable_list t = context->get_saved_variables();
-    return {if_defined(t[0]), t[1], t[2], t[3], false};
+    const variable_list saved = context->get_saved_variables();
+    return {if_defined(saved[0]), saved[1], saved[2], saved[3], false};
   }
 
   Tensor vectors(const Tensor &positions, const Tensor &centres, const Tensor &cell) const {
@@ -225,16 +229,16 @@ struct VectorsBackward : Function<VectorsBackward> {
 };
 
 template <class Rule, class... Leading>
-Tensor apply_rule(const Leading &...leading, const Setting &setting) {
-  return Rule::apply(leading..., setting);
+Tensor apply_rule(const Leading &...leading, const KernelArguments &arguments) {
+  return Rule::apply(leading..., arguments);
 }
 
 template <class Rule, class... Leading> constexpr auto rule_kernel() {
   return &Spread<apply_rule<Rule, Leading...>, Leading...>::call;
 }
 
-TensorPair apply_linear(const Tensor &edges, const Tensor &beta, const Setting &setting) {
-  const variable_list results = Linear::apply(edges, beta, setting);
+TensorPair apply_linear(const Tensor &edges, const Tensor &beta, const KernelArguments &arguments) {
+  const variable_list results = Linear::apply(edges, beta, arguments);
   return {results[0], results[1]};
 }
 

@@ -29,8 +29,8 @@ int64_t most_edges() {
   static const auto physical =
       static_cast<rlim_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGE_SIZE));
   rlim_t bytes = physical;
-  for (const auto kind : {RLIMIT_AS, RLIMIT_DATA}) {
-    if (rlimit limit{}; getrlimit(kind, &limit) == 0) {
+  for (const auto resource : {RLIMIT_AS, RLIMIT_DATA}) {
+    if (rlimit limit{}; getrlimit(resource, &limit) == 0) {
       bytes = std::min(bytes, limit.rlim_cur);
     }
   }
@@ -44,21 +44,21 @@ struct PeriodicEdges {
   Span<const std::int32_t> shifts;
 };
 
-PeriodicEdges read_edges(Session &session, int64_t atoms, int64_t structures,
+PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
                          const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
                          const Tensor &shifts, bool validate) {
-  PeriodicEdges edges{read_grouping(session, offsets, {}, length_of(neighbors)), {}, {}};
+  PeriodicEdges edges{read_grouping(context, offsets, {}, length_of(neighbors)), {}, {}};
   Graph &graph = edges.graph;
   graph.atoms = atoms;
-  graph.neighbors = session.read<int64_t>("neighbors", neighbors, {graph.edges});
-  edges.shifts = session.read<std::int32_t>("shifts", shifts, {graph.edges, 3});
-  edges.batch = session.read<int64_t>("batch", batch, {graph.centres});
+  graph.neighbors = context.read<int64_t>("neighbors", neighbors, {graph.edges});
+  edges.shifts = context.read<std::int32_t>("shifts", shifts, {graph.edges, 3});
+  edges.batch = context.read<int64_t>("batch", batch, {graph.centres});
   TORCH_CHECK_VALUE(batch.has_value() || structures == 1, "batch is needed for ", structures,
                     " cells");
-  if (session.checks_values(validate)) {
-    session.check_graph(graph);
-    session.check_range(edges.batch, graph.centres, structures, Fault::Batch);
-    session.raise_faults();
+  if (context.checks_values(validate)) {
+    context.check_graph(graph);
+    context.check_range(edges.batch, graph.centres, structures, Fault::Batch);
+    context.raise_faults();
   }
   return edges;
 }
@@ -66,14 +66,14 @@ PeriodicEdges read_edges(Session &session, int64_t atoms, int64_t structures,
 } // namespace
 
 Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) {
-  Session session(numbers);
+  OpContext context(numbers);
   const int64_t atoms = length_of(numbers);
-  const Tensor types = session.output({atoms}, at::kLong);
-  const FindTypes find{session.read<int64_t>("numbers", numbers, {kAnySize}),
-                       session.read<int64_t>("known", known, {kAnySize}), length_of(known),
-                       writable<int64_t>(types), session.status()};
-  session.backend().for_each(session, find, atoms);
-  if (const int64_t status = session.checks_values(validate) ? session.read_status() : 0) {
+  const Tensor types = context.output({atoms}, at::kLong);
+  const FindTypes find{context.read<int64_t>("numbers", numbers, {kAnySize}),
+                       context.read<int64_t>("known", known, {kAnySize}), length_of(known),
+                       writable<int64_t>(types), context.status()};
+  context.backend().for_each(context, find, atoms);
+  if (const int64_t status = context.checks_values(validate) ? context.read_status() : 0) {
     std::string names;
     for (int64_t i = 0; i < known.size(0); ++i) {
       names += (i > 0 ? ", " : "") + element_name(known[i].item<int64_t>());
@@ -90,10 +90,10 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
                        const MaybeTensor &point_batch, double cutoff) {
   TORCH_CHECK_VALUE(cutoff > 1e-100 && cutoff < 1e100, "cutoff must be positive and finite, got ",
                     cutoff);
-  Session session(positions);
+  OpContext context(positions);
   const auto read_real = [&](const char *name, const Tensor &tensor, at::IntArrayRef shape) {
     return with_real_type(name, tensor, [&](auto) {
-      return session.read<double>(name, tensor.to(at::kDouble), shape);
+      return context.read<double>(name, tensor.to(at::kDouble), shape);
     });
   };
   Search search;
@@ -104,25 +104,25 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
   search.structures = read_count("the number of cells", length_of(cell));
   search.positions = read_real("positions", positions, {kAnySize, 3});
   search.cells = read_real("cell", cell, {kAnySize, 3, 3});
-  search.periodic = session.read<bool>("pbc", pbc, {search.structures, 3});
-  search.batch = session.read<int64_t>("batch", batch, {search.atoms});
+  search.periodic = context.read<bool>("pbc", pbc, {search.structures, 3});
+  search.batch = context.read<int64_t>("batch", batch, {search.atoms});
   if (points.has_value()) {
     search.points = read_real("points", *points, {kAnySize, 3});
-    search.point_batch = session.read<int64_t>("point_batch", point_batch, {search.centres});
+    search.point_batch = context.read<int64_t>("point_batch", point_batch, {search.centres});
   }
   TORCH_CHECK_VALUE(search.structures == 1 ||
                         (batch.has_value() && points.has_value() == point_batch.has_value()),
                     "batch is needed for ", search.structures, " cells");
 
-  const Tensor offsets = session.output({search.centres + 1}, at::kLong);
+  const Tensor offsets = context.output({search.centres + 1}, at::kLong);
   search.offsets = writable<int64_t>(offsets);
-  search.status = session.status();
+  search.status = context.status();
   Tensor atoms;
   Tensor shifts;
-  find_neighbors(session.backend(), session, search, [&](int64_t edges, int64_t status) {
-    Session::raise_fault(status);
-    atoms = session.output({edges}, at::kLong);
-    shifts = session.output({edges, 3}, at::kInt);
+  find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {
+    OpContext::raise_fault(status);
+    atoms = context.output({edges}, at::kLong);
+    shifts = context.output({edges, 3}, at::kInt);
     return EdgeArrays{writable<int64_t>(atoms), writable<std::int32_t>(shifts)};
   });
   return {offsets, atoms, shifts};
@@ -130,20 +130,20 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
 
 TensorPair group_edges(const Tensor &edge_index, c10::SymInt centres, c10::SymInt atoms,
                        bool validate) {
-  Session session(edge_index);
+  OpContext context(edge_index);
   const int64_t groups = read_count("centres", centres);
-  const auto keys = session.read<int64_t>("edge_index", edge_index, {2, kAnySize});
+  const auto keys = context.read<int64_t>("edge_index", edge_index, {2, kAnySize});
   const int64_t edges = edge_index.size(1);
-  if (session.checks_values(validate)) {
-    session.check_range(keys, edges, groups, Fault::Centre);
-    session.check_range(Span(keys.address() + edges), edges, read_count("atoms", atoms),
+  if (context.checks_values(validate)) {
+    context.check_range(keys, edges, groups, Fault::Centre);
+    context.check_range(Span(keys.address() + edges), edges, read_count("atoms", atoms),
                         Fault::Neighbor);
-    session.raise_faults();
+    context.raise_faults();
   }
-  const Tensor offsets = session.output({groups + 1}, at::kLong);
-  const Tensor order = session.output({edges}, at::kLong);
-  session.backend().group(
-      session, {keys, edges, groups, writable<int64_t>(offsets), writable<int64_t>(order)});
+  const Tensor offsets = context.output({groups + 1}, at::kLong);
+  const Tensor order = context.output({edges}, at::kLong);
+  context.backend().group(
+      context, {keys, edges, groups, writable<int64_t>(offsets), writable<int64_t>(order)});
   return {offsets, order};
 }
 
@@ -154,19 +154,19 @@ Tensor neighbor_cutoffs(const Tensor &lengths, const Tensor &offsets, const Mayb
                     largest);
   TORCH_CHECK_VALUE(width >= 0 && width < 1e100, "width must be finite and not negative, got ",
                     width);
-  Session session(lengths);
-  const Graph graph = read_grouping(session, offsets, order, length_of(lengths));
-  const auto values = session.read<double>("lengths", lengths, {kAnySize});
-  if (session.checks_values(validate)) {
-    session.check_graph(graph);
-    session.backend().for_each(session, CheckFinite<double>{values, 1, session.status()},
+  OpContext context(lengths);
+  const Graph graph = read_grouping(context, offsets, order, length_of(lengths));
+  const auto values = context.read<double>("lengths", lengths, {kAnySize});
+  if (context.checks_values(validate)) {
+    context.check_graph(graph);
+    context.backend().for_each(context, CheckFinite<double>{values, 1, context.status()},
                                graph.edges);
-    session.raise_faults();
+    context.raise_faults();
   }
-  const Tensor cutoffs = session.output({graph.centres}, at::kDouble);
+  const Tensor cutoffs = context.output({graph.centres}, at::kDouble);
   const FindCutoffs find{graph,   values, static_cast<double>(count),
                          largest, width,  writable<double>(cutoffs)};
-  session.backend().for_each(session, find, graph.centres);
+  context.backend().for_each(context, find, graph.centres);
   return cutoffs;
 }
 
@@ -174,20 +174,20 @@ Tensor edge_vectors(const Tensor &positions, const Tensor &centres, const Tensor
                     const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
                     const Tensor &shifts, bool validate) {
   return with_real_type("positions", positions, [&]<class T>(T) {
-    Session session(positions);
+    OpContext context(positions);
     const auto [graph, structure, images] =
-        read_edges(session, length_of(positions), length_of(cell), batch, offsets, neighbors,
+        read_edges(context, length_of(positions), length_of(cell), batch, offsets, neighbors,
                    shifts, validate);
-    const Tensor vectors = session.output({graph.edges, 3}, positions.scalar_type());
+    const Tensor vectors = context.output({graph.edges, 3}, positions.scalar_type());
     const EdgeVectors<T> kernel{graph.offsets,
                                 graph.neighbors,
                                 structure,
                                 images,
-                                session.read<T>("positions", positions, {kAnySize, 3}),
-                                session.read<T>("centres", centres, {graph.centres, 3}),
-                                session.read<T>("cell", cell, {kAnySize, 3, 3}),
+                                context.read<T>("positions", positions, {kAnySize, 3}),
+                                context.read<T>("centres", centres, {graph.centres, 3}),
+                                context.read<T>("cell", cell, {kAnySize, 3, 3}),
                                 writable<T>(vectors)};
-    session.backend().for_each(session, kernel, graph.centres);
+    context.backend().for_each(context, kernel, graph.centres);
     return vectors;
   });
 }
@@ -197,24 +197,24 @@ TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
                                    const Tensor &offsets, const Tensor &neighbors,
                                    const Tensor &shifts, bool validate) {
   return with_real_type("gradient", gradient, [&]<class T>(T) {
-    Session session(gradient);
+    OpContext context(gradient);
     const int64_t cells = read_count("structures", structures);
-    const auto [graph, structure, images] = read_edges(session, read_count("atoms", atoms), cells,
+    const auto [graph, structure, images] = read_edges(context, read_count("atoms", atoms), cells,
                                                        batch, offsets, neighbors, shifts, validate);
-    const auto values = session.read<T>("gradient", gradient, {graph.edges, 3});
+    const auto values = context.read<T>("gradient", gradient, {graph.edges, 3});
     const at::ScalarType dtype = gradient.scalar_type();
-    const Tensor by_atom = session.output({graph.atoms, 3}, dtype).zero_();
-    const Tensor by_centre = session.output({graph.centres, 3}, dtype);
-    const Tensor shares = session.output({graph.centres, 3, 3}, dtype);
-    Backend &backend = session.backend();
-    backend.scatter(session, Scatter<T>{values, graph.neighbors, graph.edges, graph.atoms, 3,
+    const Tensor by_atom = context.output({graph.atoms, 3}, dtype).zero_();
+    const Tensor by_centre = context.output({graph.centres, 3}, dtype);
+    const Tensor shares = context.output({graph.centres, 3, 3}, dtype);
+    Backend &backend = context.backend();
+    backend.scatter(context, Scatter<T>{values, graph.neighbors, graph.edges, graph.atoms, 3,
                                         writable<T>(by_atom)});
     backend.for_each(
-        session,
+        context,
         SumByCentre<T>{graph.offsets, images, values, writable<T>(by_centre), writable<T>(shares)},
         graph.centres);
-    const Tensor by_cell = session.output({cells, 3, 3}, dtype).zero_();
-    backend.scatter(session, Scatter<T>{writable<T>(shares), structure, graph.centres, cells, 9,
+    const Tensor by_cell = context.output({cells, 3, 3}, dtype).zero_();
+    backend.scatter(context, Scatter<T>{writable<T>(shares), structure, graph.centres, cells, 9,
                                         writable<T>(by_cell)});
     return TensorTriple{by_atom, by_centre, by_cell};
   });

@@ -6,7 +6,7 @@
 namespace torchsnap {
 namespace {
 
-std::string with_setting(const char *head, const char *results) {
+std::string with_kernel_arguments(const char *head, const char *results) {
   return std::string(head) +
          ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, "
          "Tensor centre_types, Tensor atom_types, int features, bool validate) -> " +
@@ -55,16 +55,20 @@ TORCH_LIBRARY(torchsnap, m) {
         "Tensor)");
   m.def("jacobian_sums(Tensor jacobian, Tensor vectors, Tensor offsets, Tensor targets, SymInt "
         "rows, bool validate) -> (Tensor, Tensor)");
-  m.def(with_setting("descriptor(Tensor edges", "Tensor").c_str());
-  m.def(with_setting("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor").c_str());
-  m.def(with_setting("descriptor_backward(Tensor edges, Tensor beta", "Tensor").c_str());
-  m.def(with_setting("descriptor_linear(Tensor edges, Tensor beta", "(Tensor, Tensor)").c_str());
-  m.def(with_setting("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents", "Tensor")
+  m.def(with_kernel_arguments("descriptor(Tensor edges", "Tensor").c_str());
+  m.def(
+      with_kernel_arguments("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor").c_str());
+  m.def(with_kernel_arguments("descriptor_backward(Tensor edges, Tensor beta", "Tensor").c_str());
+  m.def(with_kernel_arguments("descriptor_linear(Tensor edges, Tensor beta", "(Tensor, Tensor)")
             .c_str());
-  m.def(with_setting("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)").c_str());
-  m.def(with_setting("descriptor_rows(Tensor edges, Tensor batch, int structures, int types",
-                     "(Tensor, Tensor, Tensor)")
+  m.def(with_kernel_arguments("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents",
+                              "Tensor")
             .c_str());
+  m.def(with_kernel_arguments("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)").c_str());
+  m.def(
+      with_kernel_arguments("descriptor_rows(Tensor edges, Tensor batch, int structures, int types",
+                            "(Tensor, Tensor, Tensor)")
+          .c_str());
 }
 
 TORCH_LIBRARY_IMPL(torchsnap, CPU, m) {

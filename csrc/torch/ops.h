@@ -1,7 +1,7 @@
 // The ops' C++ signatures. library.cpp has their schemas, and docs/architecture.md their meaning.
 #pragma once
 
-#include "torch/session.h"
+#include "torch/op_context.h"
 
 namespace torchsnap {
 
@@ -28,7 +28,7 @@ TensorPair jacobian_sums(const Tensor &jacobian, const Tensor &vectors, const Te
                          const Tensor &targets, c10::SymInt rows, bool validate);
 
 // The arguments that every descriptor op ends with.
-struct Setting {
+struct KernelArguments {
   Tensor definition, offsets;
   MaybeTensor order;
   Tensor neighbors, centre_types, atom_types;
@@ -36,23 +36,27 @@ struct Setting {
   bool validate;
 };
 
-Tensor descriptor(const Tensor &edges, const Setting &setting);
-Tensor descriptor_tangent(const Tensor &edges, const Tensor &tangents, const Setting &setting);
-Tensor descriptor_backward(const Tensor &edges, const Tensor &beta, const Setting &setting);
-TensorPair descriptor_linear(const Tensor &edges, const Tensor &beta, const Setting &setting);
+Tensor descriptor(const Tensor &edges, const KernelArguments &arguments);
+Tensor descriptor_tangent(const Tensor &edges, const Tensor &tangents,
+                          const KernelArguments &arguments);
+Tensor descriptor_backward(const Tensor &edges, const Tensor &beta,
+                           const KernelArguments &arguments);
+TensorPair descriptor_linear(const Tensor &edges, const Tensor &beta,
+                             const KernelArguments &arguments);
 Tensor descriptor_hessian(const Tensor &edges, const Tensor &beta, const Tensor &tangents,
-                          const Setting &setting);
-TensorPair descriptor_jacobian(const Tensor &edges, const Setting &setting);
+                          const KernelArguments &arguments);
+TensorPair descriptor_jacobian(const Tensor &edges, const KernelArguments &arguments);
 TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t structures,
-                             int64_t types, const Setting &setting);
+                             int64_t types, const KernelArguments &arguments);
 
-// Spreads the Setting of such a function into the separate arguments that the dispatcher passes.
+// Spreads the KernelArguments of such a function into the separate arguments that the dispatcher
+// passes.
 template <auto Function, class... Leading> struct Spread {
   static auto call(const Leading &...leading, const Tensor &definition, const Tensor &offsets,
                    const MaybeTensor &order, const Tensor &neighbors, const Tensor &centre_types,
                    const Tensor &atom_types, int64_t features, bool validate) {
-    return Function(leading..., Setting{definition, offsets, order, neighbors, centre_types,
-                                        atom_types, features, validate});
+    return Function(leading..., KernelArguments{definition, offsets, order, neighbors, centre_types,
+                                                atom_types, features, validate});
   }
 };
 

@@ -17,10 +17,10 @@ import warnings
 import atheris
 import torch
 
-from ..helpers import ROOT
-from ..processes import python
-from .mutations import WORDS, swapped, swaps
-from .targets import TARGETS, write_seeds
+from tests.fuzzing.mutations import WORDS, swapped, swaps
+from tests.fuzzing.targets import TARGETS, write_seeds
+from tests.support.helpers import ROOT
+from tests.support.processes import python
 
 FOLDER = ROOT / "build/fuzz"
 MOST_SWEPT = 400  # values of a file
@@ -28,7 +28,7 @@ TIMEOUT = 30
 
 
 def instrument_readers():
-    readers = ("_formats.", "_trajectories.", "_storage.", "fitting._readers", "fitting._fitsnap")
+    readers = ("_formats.", "_storage.", "fitting._readers", "fitting._fitsnap")
     for name, module in list(sys.modules.items()):
         if name.removeprefix("torchsnap.").startswith(readers):
             for value in vars(module).values():

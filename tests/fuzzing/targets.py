@@ -9,10 +9,17 @@ import torch
 from ase import Atoms
 
 import torchsnap as ts
+from tests.support.helpers import (
+    DATA,
+    ELEMENTS,
+    INNER,
+    crystal,
+    emt_frames,
+    random_potential,
+    small_descriptor,
+)
+from tests.workflows.test_fit_command import FITSNAP_INPUT
 from torchsnap.fitting._fitsnap import read_job
-
-from ..helpers import DATA, ELEMENTS, INNER, crystal, emt_frames, random_potential, small_descriptor
-from ..test_fit_command import FITSNAP_INPUT
 
 DUMP = """ITEM: TIMESTEP
 0

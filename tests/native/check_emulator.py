@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchsnap as ts
-from tests.helpers import crystal, small_descriptor
-from torchsnap import _self_check
+from tests.support.helpers import crystal, small_descriptor
+from torchsnap._cli import self_check
 from torchsnap._native import loader
 
 pytestmark = pytest.mark.kernels
@@ -35,7 +35,7 @@ def test_every_op_matches_the_cpu(processors, shared_kb, cache_kb, deterministic
     emulator.emulate_device(processors, shared_kb * 1024, cache_kb * 1024, processors)
     before = emulator.launches()
     torch.use_deterministic_algorithms(deterministic)
-    errors = list(_self_check.compare_ops(torch.device("cpu"), on_the_cpu))
+    errors = list(self_check.compare_ops(torch.device("cpu"), on_the_cpu))
     assert emulator.launches() > before + 100
     assert [
         row for row in errors if not row[2] <= {torch.float64: 1e-12, torch.float32: 1e-4}[row[1]]

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 import pytest
 
-from tests.helpers import small_descriptor
+from tests.support.helpers import small_descriptor
 
 pytestmark = pytest.mark.kernels
 

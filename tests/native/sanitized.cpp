@@ -7,18 +7,18 @@
 
 namespace torchsnap {
 
-template <> void evaluate_with_simd<16>(Context &, const Model<float> &, const Job<float> &);
-template <> void evaluate_with_simd<16>(Context &, const Model<double> &, const Job<double> &);
+template <> void evaluate_with_simd<16>(Context &, const Tables<float> &, const Job<float> &);
+template <> void evaluate_with_simd<16>(Context &, const Tables<double> &, const Job<double> &);
 
 template <int Bytes, class T>
-void evaluate_with_simd(Context &context, const Model<T> &model, const Job<T> &job) {
-  evaluate_with_simd<16>(context, model, job);
+void evaluate_with_simd(Context &context, const Tables<T> &tables, const Job<T> &job) {
+  evaluate_with_simd<16>(context, tables, job);
 }
 
-template void evaluate_with_simd<32>(Context &, const Model<float> &, const Job<float> &);
-template void evaluate_with_simd<32>(Context &, const Model<double> &, const Job<double> &);
-template void evaluate_with_simd<64>(Context &, const Model<float> &, const Job<float> &);
-template void evaluate_with_simd<64>(Context &, const Model<double> &, const Job<double> &);
+template void evaluate_with_simd<32>(Context &, const Tables<float> &, const Job<float> &);
+template void evaluate_with_simd<32>(Context &, const Tables<double> &, const Job<double> &);
+template void evaluate_with_simd<64>(Context &, const Tables<float> &, const Job<float> &);
+template void evaluate_with_simd<64>(Context &, const Tables<double> &, const Job<double> &);
 
 extern "C" TS_EXPORT Backend *backend() { return &cpu_backend(); }
 
@@ -30,7 +30,7 @@ extern "C" TS_EXPORT bool builds_tables(const int64_t *words, int64_t count, boo
     const void *put_bytes(const void *data, std::size_t /*bytes*/) override { return data; }
   } store;
   try {
-    build_model<double>({words, static_cast<std::size_t>(count)}, batched, store);
+    build_tables<double>({words, static_cast<std::size_t>(count)}, batched, store);
     return true;
   } catch (const std::invalid_argument &) {
     return false;

@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-from tests.helpers import ROOT
-from tests.processes import python
+from tests.support.helpers import ROOT
+from tests.support.processes import python
 
 CUDA_PYTHON = ROOT / ".venv-cuda/bin/python"
 USE = """
@@ -69,14 +69,22 @@ def test_the_kernels_tests_pass_with_that_torch(tmp_path):
     # A copy, so that the installed package is imported and not the checkout.
     shutil.copytree(ROOT / "tests", tmp_path / "tests")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    names = ("snap", "autograd", "ops", "neighbors", "public_surface", "stored_formats")
+    names = (
+        "snap",
+        "autograd",
+        "ops",
+        "neighbors",
+        "public_surface",
+        "stored_formats",
+        "stored_modules",
+    )
     with_cuda_torch(
         "-m",
         "pytest",
         "-q",
         "-k",
         "not store_of",
-        *(f"tests/test_{name}.py" for name in names),
+        *(next(tmp_path.glob(f"tests/**/test_{name}.py")) for name in names),
         cwd=tmp_path,
     )
 

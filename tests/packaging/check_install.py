@@ -6,10 +6,9 @@ import venv
 
 import pytest
 
-from tests.helpers import ROOT
-from tests.processes import python
-
-from .check_cuda_wheel import USE
+from tests.packaging.check_cuda_wheel import USE
+from tests.support.helpers import ROOT
+from tests.support.processes import python
 
 
 @pytest.mark.parametrize("route", ["checkout", "sdist", "wheel", "git"])

@@ -2,8 +2,8 @@
 
 import re
 
-from tests.helpers import ROOT
-from tests.processes import python
+from tests.support.helpers import ROOT
+from tests.support.processes import python
 
 
 def test_radius_graph_gives_the_native_result_unless_it_cuts_the_lists():

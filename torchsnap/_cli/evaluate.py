@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from .. import _distributed
-from .._descriptor import Descriptor
-from .._storage.files import load
-from .._writing import replacing
-from ..fitting._errors import Errors, predict
+from .._common import distributed
+from .._common.atomic_write import atomic_path
+from .._descriptors.base import Descriptor
+from .._storage.load_save import load_module
+from ..fitting._metrics import Errors, predict
 from . import options as shared
 
 
@@ -40,15 +40,15 @@ def run(options: argparse.Namespace) -> None:
     inputs = filter(Path.exists, map(Path, (options.potential, *options.structures)))
     if options.output.exists() and any(options.output.samefile(path) for path in inputs):
         raise FileExistsError(f"{options.output} is also an input; choose another name with -o")
-    potential = load(options.potential, elements=options.elements).to(
-        _distributed.local_device(options.device)
+    potential = load_module(options.potential, elements=options.elements).to(
+        distributed.local_device(options.device)
     )
     if isinstance(potential, Descriptor):
         raise ValueError(f"{options.potential} holds a descriptor, not a potential")
     pairs = list(
         predict(potential, shared.dataset_of(options.structures, options), shared.dtype_of(options))
     )
-    with replacing(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:
+    with atomic_path(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:
         for _, sample in pairs:
             atoms = sample.atoms.copy()
             atoms.info["group"] = " ".join(sample.group.replace("\\", "/").split())

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import argparse
 
-from .._potential import Potential
-from .._storage.export import FORMATS, export
-from .._storage.files import load
+from .._engines.export import FORMATS, export
+from .._potentials.potential import Potential
+from .._storage.load_save import load_module
 from . import options as shared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_potential(parser)
-    parser.add_argument("-o", "--output", default="model.pt", help="default: %(default)s")
     parser.add_argument(
-        "--format", choices=FORMATS, default=FORMATS[0], help="default: %(default)s"
+        "-o", "--output", default="model.pt", help="the file to write (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--format",
+        choices=FORMATS,
+        default=FORMATS[0],
+        help="which engines it is for (default: %(default)s)",
     )
 
 
 def run(options: argparse.Namespace) -> None:
-    potential = load(options.potential, elements=options.elements)
+    potential = load_module(options.potential, elements=options.elements)
     if not isinstance(potential, Potential):
         raise ValueError(f"{options.potential} is already exported, or holds only a descriptor")
     export(potential, options.output, options.format)

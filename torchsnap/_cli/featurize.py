@@ -11,10 +11,10 @@ from pathlib import Path
 
 from ase.data import chemical_symbols
 
-from .. import _distributed
-from .._descriptor import Descriptor
+from .._common import distributed
+from .._descriptors.base import Descriptor
+from .._descriptors.grid import GridDescriptor
 from .._featurize.source import Source
-from .._grid import GridDescriptor
 from . import options as shared
 
 
@@ -26,7 +26,9 @@ def _slice(text: str) -> slice:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", metavar="TRAJECTORY", nargs="+", type=Path)
+    parser.add_argument(
+        "inputs", metavar="TRAJECTORY", nargs="+", type=Path, help="one or more files of structures"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -38,7 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser, "the element of each numeric type of a dump, and the descriptor's elements"
     )
     parser.add_argument(
-        "--frames", type=_slice, default=slice(None), metavar="START:STOP:STEP", help="as in Python"
+        "--frames",
+        type=_slice,
+        default=slice(None),
+        metavar="START:STOP:STEP",
+        help="which frames to take, as a Python slice",
     )
     parser.add_argument(
         "--grid", type=int, nargs=3, metavar=("NX", "NY", "NZ"), help="at grid points, not atoms"
@@ -84,7 +90,7 @@ def run(options: argparse.Namespace) -> None:
     job = featurize.run(
         request,
         lambda source: _descriptor(options, source),
-        _distributed.local_device(options.device),
+        distributed.local_device(options.device),
     )
-    if _distributed.rank_and_size()[0] == 0:
+    if distributed.rank_and_size()[0] == 0:
         print(f"wrote {options.output}: {len(job.source)} frames, descriptors {list(job.shape)}")

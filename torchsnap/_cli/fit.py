@@ -6,28 +6,43 @@ The descriptor is SNAP with --twojmax 8 --rcutfac 4.7 unless flags say otherwise
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .. import _distributed, models
-from .._descriptor import AtomDescriptor
-from .._potential import Potential
-from .._storage.files import FIT_CHECKPOINT
+from .. import models
+from .._common import distributed
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._potentials.potential import Potential
+from .._storage.load_save import FIT_CHECKPOINT
 from ..fitting import Sample, StructureDataset, Weights, fit_linear, fit_network
 from ..fitting._fitsnap import read_job
-from ..fitting._report import write_results
+from ..fitting._training_state import best_epoch
 from . import options as shared
+from .fit_report import write_results
 
-_FOR_FITSNAP = ("command", "data", "output", "overwrite", "device")
-_TRAINING = {"epochs": 200, "batch_size": 4, "learning_rate": 3e-3, "validation": 0.1, "seed": 0}
+_FOR_FITSNAP = ("command", "data", "output", "overwrite", "device", "default_of")
+# The arguments of `fit_network` that have flags. Their defaults are that function's.
+_TRAINING = {
+    "epochs": "the number of passes over the data",
+    "batch_size": "the number of structures in a step",
+    "learning_rate": "Adam's learning rate at the start",
+    "validation": "the fraction of the data that is held back to choose the best epoch",
+    "seed": "decides the first weights, the held-back data and the order of the rest",
+}
+_LABEL_UNITS = {"energy": "eV/atom", "forces": "eV/Angstrom", "stress": "eV/Angstrom^3"}
 _NETWORK_ONLY = ("hidden", *_TRAINING, "float32")
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
+
+
+def _default(function: Callable[..., Any], name: str) -> Any:
+    return inspect.signature(function).parameters[name].default
 
 
 def _ridge(text: str) -> float | str:
@@ -38,15 +53,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data", metavar="DATA", nargs="+", help="files or folders, or one FitSNAP FILE.in"
     )
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR")
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="the folder for the potential and its report",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace a finished fit in DIR")
     parser.add_argument(
         "--test", nargs="+", metavar="DATA", help="data to report errors on, and not to fit"
     )
-    parser.add_argument("--model", choices=("linear", "quadratic", "mlp"), default="linear")
+    parser.add_argument(
+        "--model",
+        choices=("linear", "quadratic", "mlp"),
+        default="linear",
+        help="what turns features into energy (default: %(default)s)",
+    )
     shared.add_elements(parser, "the descriptor's elements (default: the data's, alphabetically)")
     parser.add_argument(
-        "--zbl", type=float, nargs=2, metavar=("INNER", "OUTER"), help="fit on top of ZBL"
+        "--zbl",
+        type=float,
+        nargs=2,
+        metavar=("INNER", "OUTER"),
+        help="fit on top of ZBL, which is switched off between these distances, in Angstrom",
     )
     for name, default in vars(Weights()).items():
         parser.add_argument(
@@ -54,33 +85,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             type=float,
             default=default,
             metavar="W",
-            help="default: %(default)s",
+            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s)",
         )
     parser.add_argument(
         "--group-weight", nargs=4, action="append", default=[], metavar=("GROUP", "ENERGY", "FORCES", "STRESS"),
         help="the three weights of one group",
     )  # fmt: skip
     parser.add_argument(
-        "--ridge", type=_ridge, default=0.0, help="a strength, or cv to cross-validate it"
+        "--ridge",
+        type=_ridge,
+        default=0.0,
+        help="the strength of the penalty on coefficients, or cv to cross-validate it",
     )
     shared.add_device(parser)
     network = parser.add_argument_group("networks")
     network.add_argument(
-        "--hidden", type=int, nargs="+", default=[64, 64], metavar="WIDTH", help="default: 64 64"
+        "--hidden",
+        type=int,
+        nargs="+",
+        default=list(_default(models.MLP, "hidden")),
+        metavar="WIDTH",
+        help="the widths of the hidden layers (default: %(default)s)",
     )
-    for name, value in _TRAINING.items():
+    for name, meaning in _TRAINING.items():
+        value = _default(fit_network, name)
         network.add_argument(
-            _flag(name), type=type(value), default=value, metavar="N", help="default: %(default)s"
+            _flag(name),
+            type=type(value),
+            default=value,
+            metavar="N",
+            help=f"{meaning} (default: %(default)s)",
         )
     shared.add_labels(parser)
     shared.add_descriptor(parser)
+    parser.set_defaults(default_of=parser.get_default)
 
 
 def _refuse_flags(options: argparse.Namespace, names: Sequence[str], reason: str) -> None:
-    parser = argparse.ArgumentParser()
-    add_arguments(parser)
     for name in names:
-        if getattr(options, name) != parser.get_default(name):
+        if getattr(options, name) != options.default_of(name):
             raise ValueError(f"{_flag(name)} has no effect {reason}")
 
 
@@ -127,12 +170,12 @@ def _fit_data(
     potential = Potential(descriptor, models.MLP(descriptor, hidden=options.hidden), zbl).to(device)
     state = options.output / "training.npz"
     options.output.mkdir(parents=True, exist_ok=True)
-    _distributed.on_first(lambda: state.unlink(missing_ok=True) if options.overwrite else None)
+    distributed.on_first(lambda: state.unlink(missing_ok=True) if options.overwrite else None)
     common |= {name: getattr(options, name) for name in _TRAINING}
     history = fit_network(
         potential, data, checkpoint=state, dtype=shared.dtype_of(options), **common
     )
-    best = min(range(len(history)), key=lambda epoch: list(history[epoch].values())[-1])
+    best = best_epoch(history)
     return (
         potential,
         sets,
@@ -150,8 +193,8 @@ def _check_folder(options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    device = _distributed.local_device(options.device)
-    _distributed.on_first(lambda: _check_folder(options))
+    device = distributed.local_device(options.device)
+    distributed.on_first(lambda: _check_folder(options))
     name, note = "potential", ""
     if len(options.data) == 1 and options.data[0].lower().endswith(".in"):
         _refuse_flags(
@@ -164,4 +207,4 @@ def run(options: argparse.Namespace) -> None:
         sets: dict[str, Sequence[Sample]] = {"training": job.training, "test": job.testing}
     else:
         potential, sets, note = _fit_data(options, device)
-    _distributed.on_first(lambda: print(write_results(potential, sets, options.output, name, note)))
+    distributed.on_first(lambda: print(write_results(potential, sets, options.output, name, note)))

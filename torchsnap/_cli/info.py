@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-from .. import _distributed
+from .._common import distributed
 from .._native import loader
-from .._self_check import TOLERANCES, compare_ops
 from .._version import __version__
+from .self_check import TOLERANCES, compare_ops
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +32,7 @@ def _check() -> int:
         raise ValueError(
             "there is a GPU, but the library has no CUDA kernels; reinstall with TORCHSNAP_CUDA=1"
         )
-    device = _distributed.local_device("cuda" if torch.cuda.is_available() else "cpu")
+    device = distributed.local_device("cuda" if torch.cuda.is_available() else "cpu")
     if device.type == "cuda":
         print(f"\n{torch.cuda.get_device_name(device)} against the CPU")
     else:
@@ -42,7 +42,7 @@ def _check() -> int:
     failures = 0
     for op, dtype, error in compare_ops(device):
         passed = error <= TOLERANCES[dtype]
-        failures += not passed
+        failures += 0 if passed else 1
         print(
             f"{op:24} {str(dtype).removeprefix('torch.'):8} {error:8.1e}  {'ok' if passed else 'FAILED'}"
         )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._native.toolchain import BuildError
 from .._version import __version__
-from . import evaluate, export, featurize, fit, info, plugin
+from . import build_plugin, evaluate, export, featurize, fit, info
 
 _COMMANDS = {
     "info": info,
@@ -16,7 +16,7 @@ _COMMANDS = {
     "fit": fit,
     "export": export,
     "featurize": featurize,
-    "build-plugin": plugin,
+    "build-plugin": build_plugin,
 }
 
 

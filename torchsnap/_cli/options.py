@@ -8,32 +8,15 @@ from typing import Any
 
 import torch
 
-from .._ace.descriptor import ACEDescriptor
-from .._descriptor import Descriptor
-from .._snap import SNAPDescriptor
-from .._storage.files import load_descriptor
+from .._descriptors.ace.descriptor import ACEDescriptor
+from .._descriptors.base import Descriptor
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
+from .._storage.load_save import load_descriptor
 from ..fitting import StructureDataset, read_dataset
 from ..fitting._readers import STRESS_UNITS
 
-_SNAP_NUMBERS = {
-    "twojmax": int,
-    "rcutfac": float,
-    "rfac0": float,
-    "rmin0": float,
-    "nnn": int,
-    "wmode": int,
-    "delta": float,
-}
-_SNAP_FLAGS = (
-    "switchflag",
-    "bzeroflag",
-    "quadraticflag",
-    "chem",
-    "bnormflag",
-    "wselfallflag",
-    "switchinnerflag",
-)
-_SNAP_LISTS = ("radii", "weights", "sinner", "dinner")
+_SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]
 _ACE = ("cutoff", "nmax", "lmax", "max_degree")
 
 
@@ -71,7 +54,7 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--stress-units",
         choices=list(STRESS_UNITS),
-        help="needed where a file leaves them in doubt",
+        help="the unit and sign of the data's stress, where a file leaves them in doubt",
     )
 
 
@@ -83,19 +66,38 @@ def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDa
 def add_descriptor(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--descriptor", metavar="FILE", help="any descriptor or potential file")
     snap = parser.add_argument_group("or a SNAP descriptor, with LAMMPS's names and defaults")
-    for name, kind in _SNAP_NUMBERS.items():
-        snap.add_argument(f"--{name}", type=kind, metavar="N" if kind is int else "X")
-    for name in _SNAP_FLAGS:
-        snap.add_argument(f"--{name}", type=int, nargs="?", const=1, choices=(0, 1))
-    for name in _SNAP_LISTS:
-        snap.add_argument(
-            f"--{name}", type=float, nargs="+", metavar="X", help="one for each element"
-        )
+    forms: dict[str, dict[str, Any]] = {
+        "real": {"type": float, "metavar": "X"},
+        "integer": {"type": int, "metavar": "N"},
+        "flag": {"type": int, "nargs": "?", "const": 1, "choices": (0, 1)},
+        "per element": {"type": float, "nargs": "+", "metavar": "X"},
+    }
+    for keyword in KEYWORDS:
+        snap.add_argument(f"--{keyword.name}", help=keyword.meaning, **forms[keyword.kind])
     ace = parser.add_argument_group("or a generated ACE basis")
-    ace.add_argument("--cutoff", type=float, metavar="X")
-    ace.add_argument("--nmax", type=int, nargs="+", metavar="N", help="one for each rank")
-    ace.add_argument("--lmax", type=int, nargs="+", metavar="L", help="one for each rank")
-    ace.add_argument("--max-degree", type=int, metavar="N")
+    ace.add_argument(
+        "--cutoff", type=float, metavar="X", help="the range of the basis, in Angstrom"
+    )
+    ace.add_argument(
+        "--nmax",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="the number of radial functions of each rank",
+    )
+    ace.add_argument(
+        "--lmax",
+        type=int,
+        nargs="+",
+        metavar="L",
+        help="the highest l of each rank, or one for all",
+    )
+    ace.add_argument(
+        "--max-degree",
+        type=int,
+        metavar="N",
+        help="keep functions whose sum of n + l is at most this",
+    )
 
 
 def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -113,8 +115,8 @@ def descriptor_of(
     defaults: dict[str, Any],
 ) -> Descriptor:
     """The descriptor that the flags ask for. `defaults` are for SNAP."""
-    snap, ace = _given(options, (*_SNAP_NUMBERS, *_SNAP_FLAGS, *_SNAP_LISTS)), _given(options, _ACE)
-    if bool(snap) + bool(ace) + (options.descriptor is not None) > 1:
+    snap, ace = _given(options, BY_NAME), _given(options, _ACE)
+    if [bool(snap), bool(ace), options.descriptor is not None].count(True) > 1:
         raise ValueError("give one of --descriptor, SNAP's flags and ACE's flags, not several")
     if options.descriptor is not None:
         return load_descriptor(options.descriptor)

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._descriptor import Descriptor
-from .._grid import GridDescriptor
+from .._common.paths import Paths
+from .._descriptors.base import Descriptor
+from .._descriptors.grid import GridDescriptor
+from .._descriptors.module import device_of
 from .jobs import GridJob, Job, make_job
-from .pipeline import Transfers
-from .source import Paths, Source
+from .prefetch import Transfers
+from .source import Source
 
 
 def _grids(job: Job, transfers: Transfers) -> Iterator[Tensor]:
@@ -58,12 +60,14 @@ def featurize(
 
     Args:
         paths: one file or several, in any format that ASE reads.
+        descriptor: any `Descriptor`, or a `GridDescriptor`.
         frames: a slice of the frames of all files together.
         elements: the element of each numeric type in LAMMPS's files.
+        dtype: the precision to compute in.
     """
     with tempfile.TemporaryDirectory() as spool:
         job = make_job(Source(paths, frames, elements, Path(spool)), descriptor)
         for message in job.source.warnings:
             warnings.warn(message, stacklevel=2)
-        transfers = Transfers(job.descriptor._known.device, dtype)
+        transfers = Transfers(device_of(job.descriptor), dtype)
         yield from (_grids if isinstance(job, GridJob) else _atoms)(job, transfers)

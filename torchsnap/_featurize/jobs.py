@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._descriptor import AtomDescriptor, Descriptor, require_descriptor
-from .._formats.text import blamed_on
-from .._graph import Neighborhood, edge_centres, search
-from .._grid import GridDescriptor
-from .._structures import Structures
-from .pipeline import Transfers, one_ahead
+from .._common.errors import blamed_on
+from .._common.structures import Structures
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.base import Descriptor, require_descriptor
+from .._descriptors.grid import GridDescriptor
+from .._descriptors.neighbors import Neighborhood, edge_centres, search
+from .prefetch import Transfers, one_ahead
 from .source import Source
 
 _UNIT_NUMBERS = 2 << 20  # of the result
@@ -87,11 +88,11 @@ class Job:
             self.source.close()
 
     def _blame_a_frame(self, unit: Unit, structures: Structures) -> None:
-        for own, frame in enumerate(unit.frames):
-            one = _select(structures, own, own + 1)
+        for index, frame in enumerate(unit.frames):
+            single = _select(structures, index, index + 1)
             with blamed_on(self.source.place(frame)):
-                types = self.descriptor._types(one.numbers)
-                search(one, types, self.descriptor.cutoff, one.positions[:0])
+                types = self.descriptor.types_of(single.numbers)
+                search(single, types, self.descriptor.cutoff, single.positions[:0])
 
 
 def _select(structures: Structures, first: int, end: int) -> Structures:
@@ -101,6 +102,14 @@ def _select(structures: Structures, first: int, end: int) -> Structures:
     return Structures(
         positions[atoms], numbers[atoms], cell[first:end], pbc[first:end], batch[atoms] - first
     )
+
+
+def _without_self_edges(edges: Neighborhood, first_centre: int) -> Neighborhood:
+    vectors, graph, shifts = edges
+    kept = (edge_centres(graph) + first_centre != graph.neighbors) | shifts.any(1)
+    offsets = graph.offsets - torch.arange(len(graph.offsets), device=kept.device)
+    graph = graph._replace(offsets=offsets, neighbors=graph.neighbors[kept])
+    return Neighborhood(vectors[kept], graph, shifts[kept])
 
 
 class AtomJob(Job):
@@ -132,11 +141,11 @@ class AtomJob(Job):
     def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
         base = int(self.source.offsets[unit.frames.start])
         rows = slice(unit.region[0].start - base, unit.region[0].stop - base)
-        found = self._neighborhood(structures, rows)
+        edges = self._neighborhood(structures, rows)
         if self.jacobians:
-            results = self._with_jacobians(found, rows.start, base)
+            results = self._with_jacobians(edges, rows.start, base)
         else:
-            results = {"descriptors": self.descriptor._features(found.vectors, found.graph)}
+            results = {"descriptors": self.descriptor.edge_features(edges.vectors, edges.graph)}
         features = results["descriptors"]
         sums = features.new_zeros(len(unit.frames), self.shape[1], dtype=torch.float64)
         sums.index_add_(0, structures.batch[rows], features.double())
@@ -144,23 +153,25 @@ class AtomJob(Job):
 
     def _neighborhood(self, structures: Structures, rows: slice) -> Neighborhood:
         """The edges of some of the atoms, which are searched around as points."""
-        types = self.descriptor._types(structures.numbers)
-        points, owners = structures.positions[rows], structures.batch[rows]
-        found = search(structures, types, self.descriptor.cutoff, points, point_batch=owners)
-        return found._replace(graph=found.graph._replace(centre_types=types[rows]))
+        types = self.descriptor.types_of(structures.numbers)
+        points, structure_of = structures.positions[rows], structures.batch[rows]
+        edges = search(structures, types, self.descriptor.cutoff, points, point_batch=structure_of)
+        edges = edges._replace(graph=edges.graph._replace(centre_types=types[rows]))
+        # As a point, an atom finds itself. The kernels ignore that edge, but nothing else does.
+        if self.jacobians or not isinstance(self.descriptor, AtomDescriptor):
+            return _without_self_edges(edges, rows.start)
+        return edges
 
-    def _with_jacobians(self, found: Neighborhood, first: int, base: int) -> dict[str, Tensor]:
-        """The centres start at atom `first` of the unit, whose atoms start at `base` in the store."""
+    def _with_jacobians(self, edges: Neighborhood, first: int, base: int) -> dict[str, Tensor]:
+        """`first` is the first centre among the unit's frames; `base` is their first atom's row in the store."""
         assert isinstance(self.descriptor, AtomDescriptor)
-        features, slopes = self.descriptor._jacobian(found.vectors, found.graph)
-        centres, neighbors = edge_centres(found.graph) + first, found.graph.neighbors
-        # As a point, an atom finds itself among its neighbours.
-        real = (centres != neighbors) | found.shifts.any(1)
+        features, jacobian = self.descriptor.edge_jacobian(edges.vectors, edges.graph)
+        centres, neighbors = edge_centres(edges.graph) + first, edges.graph.neighbors
         return {
             "descriptors": features,
-            "edge_index": torch.stack([centres, neighbors], 1)[real] + base,
-            "edge_vectors": found.vectors[real],
-            "jacobians": slopes[real],
+            "edge_index": torch.stack([centres, neighbors], 1) + base,
+            "edge_vectors": edges.vectors,
+            "jacobians": jacobian,
         }
 
 
@@ -172,7 +183,7 @@ class GridJob(Job):
         self.grid = grid
         self.shape = (len(source), *grid.shape, grid.num_features)
         points = max(1, min(_UNIT_NUMBERS // grid.num_features, 65536))
-        self.chunks = (1, *grid._block_shape(points), grid.num_features)
+        self.chunks = (1, *grid.block_shape(points), grid.num_features)
 
     def unit(self, index: int) -> Unit:
         region = self.region(index)

@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import _distributed
-from .._descriptor import Descriptor
-from .._grid import GridDescriptor
+from .._common import distributed
+from .._descriptors.base import Descriptor
+from .._descriptors.grid import GridDescriptor
 from .._storage.checkpoint import describe_descriptor
 from .._version import __version__
-from . import convert
+from . import npz_and_mala
 from .jobs import GridJob, Job, make_job
-from .pipeline import Transfers, one_ahead
+from .prefetch import Transfers, one_ahead
 from .source import Source
 from .store import FORMAT_VERSION, Store, read_attributes
 
@@ -55,7 +55,7 @@ class Request:
 def _check_output(request: Request, frames: int) -> None:
     """Refuses to replace finished output without the flag, and a foreign folder even with it."""
     targets = (
-        convert.mala_paths(request.output, frames)
+        npz_and_mala.mala_paths(request.output, frames)
         if request.output.suffix == ".npy"
         else [request.output]
     )
@@ -98,14 +98,14 @@ def _attributes(request: Request, job: Job) -> dict[str, Any]:
 def _open_store(request: Request, job: Job) -> list[int]:
     """Makes the store, or checks that an unfinished one is of this run. Returns the units to do."""
     store, wanted = Store(request.store, request.work, job), _attributes(request, job)
-    found = read_attributes(request.store)
-    if found is None or request.overwrite:
+    stored = read_attributes(request.store)
+    if stored is None or request.overwrite:
         store.create(wanted)
         return store.pending()
     had = {
-        **found["settings"],
-        "descriptor": found["descriptor"],
-        "version": found["format_version"],
+        **stored["settings"],
+        "descriptor": stored["descriptor"],
+        "version": stored["format_version"],
     }
     has = {**wanted["settings"], "descriptor": wanted["descriptor"], "version": FORMAT_VERSION}
     if differences := [key.removesuffix("_sha256") for key in has if had.get(key) != has[key]]:
@@ -119,9 +119,9 @@ def _open_store(request: Request, job: Job) -> list[int]:
 
 
 def _compute(store: Store, job: Job, pending: list[int], transfers: Transfers) -> None:
-    rank, size = _distributed.rank_and_size()
+    rank, size = distributed.rank_and_size()
     # Consecutive units, so that each process reads its own stretch of the input.
-    own = pending[len(pending) * rank // size : len(pending) * (rank + 1) // size]
+    share = pending[len(pending) * rank // size : len(pending) * (rank + 1) // size]
 
     def rows(index: int) -> int:
         return int(np.prod([part.stop - part.start for part in job.region(index)[:-1]]))
@@ -131,25 +131,25 @@ def _compute(store: Store, job: Job, pending: list[int], transfers: Transfers) -
         return item[0]
 
     downloads = (
-        (index, transfers.download(results)) for index, _, results in job.run(own, transfers)
+        (index, transfers.download(results)) for index, _, results in job.run(share, transfers)
     )
     name = "featurizing" if size == 1 else f"featurizing (rank 0 of {size})"
     unit = " points" if isinstance(job, GridJob) else " atoms"
     with tqdm(
-        desc=name, total=sum(map(rows, own)), unit=unit, unit_scale=True, disable=rank > 0
+        desc=name, total=sum(map(rows, share)), unit=unit, unit_scale=True, disable=rank > 0
     ) as bar:
         for index in one_ahead(write, downloads):
             bar.update(rows(index))
-    _distributed.gather(None)
+    distributed.gather(None)
 
 
 def _finish(request: Request, store: Store) -> None:
     store.collect(request.means)
     store.seal()
     if request.output.suffix == ".npz":
-        convert.write_npz(request.store, request.output)
+        npz_and_mala.write_npz(request.store, request.output)
     elif request.output.suffix == ".npy":
-        convert.write_mala(request.store, request.output)
+        npz_and_mala.write_mala(request.store, request.output)
     shutil.rmtree(request.work)
 
 
@@ -202,13 +202,13 @@ def run(
                 print(f"warning: {message}", file=sys.stderr)
             return source
 
-        source = _distributed.on_first(index)
+        source = distributed.on_first(index)
         job = make_job(source, choose_descriptor(source).to(device), request.jacobians)
-        pending = _distributed.on_first(lambda: _open_store(request, job))
+        pending = distributed.on_first(lambda: _open_store(request, job))
         store = Store(request.store, request.work, job)
         _compute(store, job, pending, Transfers(device, request.dtype))
         if request.jacobians:
-            store.copy_edges(_distributed.on_first(store.plan_edges), *_distributed.rank_and_size())
-            _distributed.gather(None)
-        _distributed.on_first(lambda: _finish(request, store))
+            store.copy_edges(distributed.on_first(store.plan_edges), *distributed.rank_and_size())
+            distributed.gather(None)
+        distributed.on_first(lambda: _finish(request, store))
     return job

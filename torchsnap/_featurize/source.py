@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 import hashlib
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._arguments import require_type
-from .._formats.text import FilePath
-from .._trajectories.base import Frame
-from .._trajectories.opening import index_trajectory
-
-Paths = FilePath | Iterable[FilePath]
-
-
-def as_paths(paths: Paths) -> list[Path]:
-    """One path or several, as a list."""
-    found = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    if not found:
-        raise ValueError("paths names no file")
-    return found
+from .._common.arguments import require_type
+from .._common.paths import Paths, as_paths
+from .._common.structures import Frame
+from .._formats.trajectories.detect import index_trajectory
 
 
 class Source:
@@ -37,6 +26,8 @@ class Source:
             index_trajectory(path, elements, spool / f"input{i}")
             for i, path in enumerate(as_paths(paths))
         ]
+        if not self.files:
+            raise ValueError("paths names no file")
         self.warnings = [
             f"{file.truncation}; the {len(file.counts)} before it are kept"
             for file in self.files
@@ -60,16 +51,16 @@ class Source:
 
     def place(self, index: int) -> str:
         """A frame's name in messages."""
-        file, own = self._locate(index)
-        return self.files[file].place(own)
+        file, within_file = self._locate(index)
+        return self.files[file].place(within_file)
 
     def frame(self, index: int) -> Frame:
         """A frame. The last one is kept, since a large frame is asked for piece by piece."""
         if self._last is None or self._last[0] != index:
-            file, own = self._locate(index)
+            file, within_file = self._locate(index)
             if file != self._reading:
                 self.close()
-            self._reading, self._last = file, (index, self.files[file].frame(own))
+            self._reading, self._last = file, (index, self.files[file].frame(within_file))
         return self._last[1]
 
     def close(self) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 import zarr
 from torch import Tensor
 
-from .._writing import replacing
+from .._common.atomic_write import atomic_path
 from .jobs import AtomJob, Job
 
 FORMAT = "torchsnap features"
@@ -120,7 +120,7 @@ class Store:
         corner = np.unravel_index(index, self._job.chunk_counts)
         _flush([self.path.joinpath("descriptors", "c", *map(str, corner))])
         arrays["numbers"] = arrays["numbers"].astype(np.uint8)
-        with replacing(self._receipt(index)) as scratch:
+        with atomic_path(self._receipt(index)) as scratch:
             np.savez(scratch, **arrays)
 
     def collect(self, means: bool) -> None:
@@ -151,10 +151,12 @@ class Store:
         """One row for each frame, from units that may share frames."""
         frame, total = -1, np.empty(0)
         for index in range(self._job.units):
-            for own, row in zip(self._job.unit(index).frames, self._read(index, name), strict=True):
-                if own != frame and frame >= 0:
+            for of_row, row in zip(
+                self._job.unit(index).frames, self._read(index, name), strict=True
+            ):
+                if of_row != frame and frame >= 0:
                     yield total[None]
-                frame, total = own, total + row if add and own == frame else row
+                frame, total = of_row, total + row if add and of_row == frame else row
         yield total[None]
 
     def plan_edges(self) -> np.ndarray:

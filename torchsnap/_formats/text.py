@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import codecs
-import contextlib
 import math
-import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-FilePath = str | os.PathLike[str]
+from .._common.errors import FormatError
+from .._common.paths import FilePath
 
 MAX_TEXT_BYTES = 256 << 20
 _MARKS = (
@@ -23,10 +22,6 @@ _MARKS = (
 )
 _REAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
-
-
-class FormatError(ValueError):
-    """A file cannot be read; the message names the file and, where there is one, the line."""
 
 
 def detect_encoding(start: bytes) -> str:
@@ -63,6 +58,25 @@ def parse_integer(word: str) -> int | None:
     return int(word) if _INTEGER.fullmatch(word) else None
 
 
+def require_real(word: str, what: str, error: Callable[[str], Exception]) -> float:
+    """A finite number, or else the error that `error` makes of the message."""
+    value = parse_real(word)
+    if value is None:
+        raise error(f"{what} must be a finite number, got '{word[:40]}'")
+    return value
+
+
+def require_integer(
+    word: str, what: str, error: Callable[[str], Exception], least: int, most: float = math.inf
+) -> int:
+    """A whole number within bounds, or else the error that `error` makes of the message."""
+    value = parse_integer(word)
+    if value is None or not least <= value <= most:
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise error(f"{what} must be an integer {bounds}, got '{word[:40]}'")
+    return value
+
+
 @dataclass(frozen=True)
 class Line:
     """The words of one line, and where they came from."""
@@ -80,17 +94,10 @@ class Line:
         return self.words[index]
 
     def real(self, index: int, what: str) -> float:
-        value = parse_real(self.word(index, what))
-        if value is None:
-            raise self.error(f"{what} must be a finite number, got '{self.words[index][:40]}'")
-        return value
+        return require_real(self.word(index, what), what, self.error)
 
     def integer(self, index: int, what: str, least: int = 0) -> int:
-        value = parse_integer(self.word(index, what))
-        if value is None or value < least:
-            got = self.words[index][:40]
-            raise self.error(f"{what} must be an integer of at least {least}, got '{got}'")
-        return value
+        return require_integer(self.word(index, what), what, self.error, least)
 
     def expect(self, count: int, what: str) -> None:
         if len(self.words) != count:
@@ -157,16 +164,3 @@ class Words:
         if self._next is not None:
             word = self.word("")
             raise self.line.error(f"'{word[:40]}' comes after all the data that the file announces")
-
-
-@contextlib.contextmanager
-def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
-    """Turns a refusal of values that were read into an error that names their place."""
-    try:
-        yield
-    except FormatError:
-        raise
-    except (ValueError, TypeError, ArithmeticError) as error:
-        raise FormatError(
-            f"{place if isinstance(place, str) else place(error)}: {error}"
-        ) from error

@@ -1,1 +1,1 @@
-"""Building and loading the native library."""
+"""The native library: building it, loading it, and calling its ops."""

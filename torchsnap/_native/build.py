@@ -93,7 +93,7 @@ def add_cpu_kernels(
     objects = [plan.compile(source, command) for source in plain]
     for size, extra in _SIMD_FLAGS.items():
         simd = [*command, *extra, f"-DTS_SIMD_BYTES={size}"]
-        for name in ("items", "edge_lists"):
+        for name in ("small_kernels", "neighbor_search"):
             objects.append(plan.compile(csrc / f"cpu/{name}.cpp", simd, f"_{size}"))
         for real in ("float", "double") if size in widths else ():
             source = csrc / "cpu/descriptors.cpp"

@@ -86,8 +86,10 @@ def _output_of(*command: str) -> str:
 def _default_architectures(nvcc: str) -> str:
     """The visible GPUs' architectures, or else the usual ones that this nvcc knows."""
     if torch.cuda.is_available():
-        found = {torch.cuda.get_device_capability(i) for i in range(torch.cuda.device_count())}
-        wanted = [f"{major}.{minor}" for major, minor in sorted(found)]
+        capabilities = {
+            torch.cuda.get_device_capability(i) for i in range(torch.cuda.device_count())
+        }
+        wanted = [f"{major}.{minor}" for major, minor in sorted(capabilities)]
     else:
         wanted = []
     known = re.findall(r"compute_(\d+)", _output_of(nvcc, "--list-gpu-arch"))
@@ -122,9 +124,9 @@ def find_cuda() -> Cuda | None:
     wish = os.environ.get("TORCHSNAP_CUDA", "")
     if wish not in ("", "0", "1"):
         raise BuildError(f"TORCHSNAP_CUDA must be 0 or 1, got '{wish}'")
-    found = "TORCHSNAP_CUDA=0" if wish == "0" else _locate_cuda()
-    if isinstance(found, Cuda):
-        return found
+    toolkit = "TORCHSNAP_CUDA=0" if wish == "0" else _locate_cuda()
+    if isinstance(toolkit, Cuda):
+        return toolkit
     if wish == "1":
-        raise BuildError(f"TORCHSNAP_CUDA=1, but {found}")
+        raise BuildError(f"TORCHSNAP_CUDA=1, but {toolkit}")
     return None

@@ -8,17 +8,20 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._ace.descriptor import ACEDescriptor
-from .._ace.potential import DensityEmbedding, embedded_potential
-from .._descriptor import AtomDescriptor, Descriptor
-from .._formats.ace_model import AceModel
-from .._formats.text import FilePath, FormatError
-from .._grid import GaussianDensity
-from .._potential import Potential, Uncertainty
-from .._snap import SNAPDescriptor
-from .._zbl import ZBL
-from ..models import MLP, Linear, Quadratic
-from .archive import read_archive, write_archive
+from .._common.errors import FormatError
+from .._common.paths import FilePath
+from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.base import Descriptor
+from .._descriptors.gaussian import GaussianDensity
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._formats.pace.spec import AceSpec
+from .._potentials.models.network import MLP
+from .._potentials.models.polynomial import Linear, Quadratic
+from .._potentials.pace import DensityEmbedding, embedded_potential
+from .._potentials.potential import Potential
+from .._potentials.zbl import ZBL
+from .npz import read_archive, write_archive
 
 _MODELS = {"linear": Linear, "quadratic": Quadratic, "mlp": MLP, "embedding": DensityEmbedding}
 _DESCRIPTORS = {"snap": SNAPDescriptor, "ace": ACEDescriptor, "gaussian": GaussianDensity}
@@ -35,7 +38,8 @@ def _name_of(module: nn.Module, known: Mapping[str, type]) -> str:
 
 def describe_descriptor(descriptor: Descriptor) -> dict[str, Any]:
     """Plain data from which `build_descriptor` makes the same descriptor."""
-    return {"kind": _name_of(descriptor, _DESCRIPTORS), **descriptor._settings()}
+    name = "ace" if type(descriptor) is ACEDensities else _name_of(descriptor, _DESCRIPTORS)
+    return {"kind": name, **descriptor.settings()}
 
 
 def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
@@ -43,9 +47,8 @@ def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
     settings = dict(description)
     kind = _DESCRIPTORS[settings.pop("kind")]
     if kind is ACEDescriptor:
-        return ACEDescriptor._from_model(
-            AceModel.from_data(settings["model"]), settings["as_densities"]
-        )
+        ace = ACEDensities if settings["as_densities"] else ACEDescriptor
+        return ace.from_spec(AceSpec.from_data(settings["model"]))
     return kind(**settings)
 
 
@@ -53,12 +56,12 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
     """All of a potential but its `state_dict`."""
     model: dict[str, Any] = {"kind": _name_of(potential.model, _MODELS)}
     if isinstance(potential.model, MLP):
-        activations, widths = zip(*potential.model._layer_list(), strict=True)
+        activations, widths = zip(*potential.model.layer_list(), strict=True)
         model.update(hidden=list(widths[:-1]), activation=list(activations))
     descriptor = describe_descriptor(potential.descriptor)
     if trainable := [name for name, _ in potential.descriptor.named_parameters()]:
         descriptor["trainable"] = trainable
-    zbl = None if potential.zbl is None else potential.zbl._settings()
+    zbl = None if potential.zbl is None else potential.zbl.settings()
     return {"descriptor": descriptor, "model": model, "zbl": zbl}
 
 
@@ -83,7 +86,7 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
     with torch.random.fork_rng(devices=[]):
         potential = Potential(descriptor, kind(descriptor, **settings), zbl)
     if "_uncertainty.factor" in arrays:
-        potential._uncertainty = Uncertainty(arrays["_uncertainty.factor"])
+        potential.set_uncertainty(arrays["_uncertainty.factor"])
     if not all(array.isfinite().all() for array in arrays.values()):
         raise ValueError("a parameter is NaN or infinite")
     potential.load_state_dict(arrays)

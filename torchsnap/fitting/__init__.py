@@ -1,8 +1,8 @@
 """From labelled structures to a potential. docs/fitting.md is the guide."""
 
 from ._data import Batch, Sample, StructureDataset, Weights, collate
-from ._errors import Errors, errors
 from ._linear import LinearFit, fit_linear
+from ._metrics import Errors, errors
 from ._network import fit_network
 from ._readers import read_dataset
 

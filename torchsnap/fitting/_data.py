@@ -12,15 +12,19 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from torch import Tensor
 
-from .. import _arguments
-from .._structures import Structures, from_ase
+from .._common import arguments
+from .._common.structures import Frame, Structures, from_ase
+from .._formats.trajectories.base import Labels
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Factors on the residuals of energy (eV/atom), forces (eV/A) and stress (eV/A^3).
+    """Factors on the residuals. As in FitSNAP they multiply those, so they are squared in the loss.
 
-    As in FitSNAP they multiply the residual, so they are squared in the loss.
+    Args:
+        energy: on the energy per atom, in eV.
+        forces: on each force component, in eV/Angstrom.
+        stress: on each Voigt component of the stress, in eV/Angstrom^3.
     """
 
     energy: float = 50.0
@@ -29,7 +33,7 @@ class Weights:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if _arguments.real(f"the {name} weight", value) < 0:
+            if arguments.real(f"the {name} weight", value) < 0:
                 raise ValueError(f"the {name} weight must not be negative, got {value}")
 
 
@@ -49,23 +53,29 @@ def _label(name: str, value: Any, shapes: list[tuple[int, ...]]) -> np.ndarray:
 class Sample:
     """One structure and whichever labels it has, in ASE's units and signs.
 
-    `weights`, if set, goes before those of its group.
+    Args:
+        atoms: the structure.
+        energy: in eV.
+        forces: [N, 3], in eV/Angstrom.
+        stress: [3, 3], or six numbers in Voigt order; in eV/Angstrom^3, tension positive.
+        group: the name under which it is weighted and its errors are listed.
+        weights: if set, they override those of its group and of the fit.
     """
 
     atoms: Atoms
     energy: float | None = None
     forces: np.ndarray | None = None
-    stress: np.ndarray | None = None  # [3, 3]; Voigt order is accepted
+    stress: np.ndarray | None = None
     group: str = "all"
     weights: Weights | None = None
 
     def __post_init__(self) -> None:
-        _arguments.require_type("atoms", self.atoms, Atoms, "an ase.Atoms")
-        _arguments.require_type("weights", self.weights, Weights | None, "a fitting.Weights")
+        arguments.require_type("atoms", self.atoms, Atoms, "an ase.Atoms")
+        arguments.require_type("weights", self.weights, Weights | None, "a fitting.Weights")
         count = len(self.atoms)
         if count == 0:
             raise ValueError("the structure has no atoms")
-        _arguments.check_numbers(self.atoms.numbers)
+        arguments.check_numbers(self.atoms.numbers)
         _label("positions", self.atoms.positions, [(count, 3)])
         if self.energy is not None:
             self.energy = _label("the energy", self.energy, [(), (1,)]).item()
@@ -89,13 +99,16 @@ class Keys:
     stress: str = "stress"
     group: str = "group"
 
-    def sample(self, atoms: Atoms, default_group: str = "all") -> Sample:
-        found = {**getattr(atoms.calc, "results", {}), **atoms.arrays, **atoms.info}
-        found = {**{key.lower(): value for key, value in found.items()}, **found}
-        group = found.get(self.group, found.get("config_type", default_group))
-        bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    def sample(self, frame: Frame, labels: Labels, default_group: str = "all") -> Sample:
+        values = {**labels.of_atoms, **labels.of_structure}
+        values = {**{key.lower(): value for key, value in values.items()}, **values}
+        group = values.get(self.group, values.get("config_type", default_group))
         return Sample(
-            bare, found.get(self.energy), found.get(self.forces), found.get(self.stress), str(group)
+            frame.to_ase(),
+            values.get(self.energy),
+            values.get(self.forces),
+            values.get(self.stress),
+            str(group),
         )
 
 
@@ -105,11 +118,19 @@ def as_sample(item: Sample | Atoms) -> Sample:
         raise TypeError(
             f"data must hold Samples or ase.Atoms, as read_dataset gives; got {type(item).__name__}"
         )
-    return item if isinstance(item, Sample) else Keys().sample(item)
+    return (
+        item
+        if isinstance(item, Sample)
+        else Keys().sample(Frame.from_ase(item), Labels.from_ase(item))
+    )
 
 
 class StructureDataset(torch.utils.data.Dataset[Sample]):
-    """Samples in memory, for a `DataLoader` with `collate_fn=collate`. Takes `ase.Atoms` too."""
+    """Samples in memory, for a `DataLoader` with `collate_fn=collate`.
+
+    Args:
+        samples: `Sample`s, or `ase.Atoms` with labels.
+    """
 
     def __init__(self, samples: Iterable[Sample | Atoms]) -> None:
         self.samples = [as_sample(item) for item in samples]
@@ -130,21 +151,37 @@ class StructureDataset(torch.utils.data.Dataset[Sample]):
 
 
 class Batch(NamedTuple):
-    """Structures with their labels. A missing label is zero, and False in its mask [S]."""
+    """S structures of N atoms in all, with their labels. A missing label is zero.
+
+    Args:
+        structures: the arguments of a descriptor or potential.
+        energy: [S], in eV.
+        forces: [N, 3], in eV/Angstrom.
+        stress: [S, 3, 3], in eV/Angstrom^3.
+        has_energy: [S], whether each structure has an energy.
+        has_forces: [S], the same for forces.
+        has_stress: [S], the same for stress.
+        sizes: [S], the number of atoms of each.
+    """
 
     structures: Structures
-    energy: Tensor  # [S]
-    forces: Tensor  # [N, 3]
-    stress: Tensor  # [S, 3, 3]
+    energy: Tensor
+    forces: Tensor
+    stress: Tensor
     has_energy: Tensor
     has_forces: Tensor
     has_stress: Tensor
-    sizes: Tensor  # [S], the number of atoms
+    sizes: Tensor
 
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> Batch:
-        """On another device, or with real numbers of another dtype."""
+        """A copy elsewhere, or in another precision.
+
+        Args:
+            device: where it goes.
+            dtype: that of its real numbers.
+        """
 
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
@@ -153,7 +190,11 @@ class Batch(NamedTuple):
 
 
 def collate(samples: Sequence[Sample]) -> Batch:
-    """Joins samples into a float64 batch."""
+    """Joins samples into a float64 batch.
+
+    Args:
+        samples: `Sample`s, or `ase.Atoms` with labels.
+    """
     if len(samples) == 0:
         raise ValueError("samples is empty")
     samples = [as_sample(item) for item in samples]
@@ -176,10 +217,10 @@ def read_weights(
     weights: Weights | None, by_group: Mapping[str, Weights] | None
 ) -> tuple[Weights, Mapping[str, Weights]]:
     """The arguments `weights` and `group_weights` of a fit, with their defaults."""
-    _arguments.require_type("weights", weights, Weights | None, "a fitting.Weights")
-    _arguments.require_type("group_weights", by_group, Mapping | None, "a dict by group")
-    for group, own in (by_group or {}).items():
-        _arguments.require_type(f"group_weights['{group}']", own, Weights, "a fitting.Weights")
+    arguments.require_type("weights", weights, Weights | None, "a fitting.Weights")
+    arguments.require_type("group_weights", by_group, Mapping | None, "a dict by group")
+    for group, of_group in (by_group or {}).items():
+        arguments.require_type(f"group_weights['{group}']", of_group, Weights, "a fitting.Weights")
     return weights or Weights(), by_group or {}
 
 
@@ -189,11 +230,11 @@ def weight_table(
     """The weights [S, 3] of energy, forces and stress; zero for a missing label."""
     rows = []
     for sample in samples:
-        own = sample.weights or by_group.get(sample.group, weights)
+        in_force = sample.weights or by_group.get(sample.group, weights)
         pairs = (
-            (sample.energy, own.energy),
-            (sample.forces, own.forces),
-            (sample.stress, own.stress),
+            (sample.energy, in_force.energy),
+            (sample.forces, in_force.forces),
+            (sample.stress, in_force.stress),
         )
         rows.append([0.0 if label is None else weight for label, weight in pairs])
     return torch.tensor(rows, dtype=torch.float64).view(-1, 3)

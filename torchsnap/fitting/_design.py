@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._descriptor import AtomDescriptor
-from .._energy import volumes
-from .._rows import linear_rows, row_width
-from .._stress import VOIGT
+from .._common.structures import volumes
+from .._common.units import VOIGT
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.design_rows import linear_rows
+from .._descriptors.module import device_of
 from ._data import Batch, Sample, collate
 
 MAX_COLUMNS = 20_000
@@ -29,21 +30,27 @@ class DesignMatrix:
         constants: bool,
         reference: nn.Module | None,
     ) -> None:
-        self.descriptor, self.quadratic, self.reference = descriptor, quadratic, reference
-        self.kinds = len(descriptor.elements)
-        self.width = row_width(descriptor, quadratic)
-        self.free = self.kinds if constants else 0
-        self.columns = self.free + self.kinds * self.width + 1
-        self.device = descriptor._known.device
+        self.descriptor = descriptor.with_products() if quadratic else descriptor
+        self.reference = reference
+        self.num_elements = len(descriptor.elements)
+        self.width = self.descriptor.num_features
+        self.free = self.num_elements if constants else 0
+        self.columns = self.free + self.num_elements * self.width + 1
+        self.device = device_of(descriptor)
         if self.columns - 1 > MAX_COLUMNS:
             raise ValueError(
                 f"the fit would have {self.columns - 1} coefficients, past the limit of {MAX_COLUMNS}"
             )
 
     def rows(self, samples: Sequence[Sample], weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The weighted rows; the sample of each, or -1 without weight; and each atom's energy row."""
+        """The rows of some samples, with their `weights` [S, 3].
+
+        Returns:
+            The weighted rows; for each row, the index of its sample, or -1 if its weight is zero;
+            and a row for each atom's energy, which anchors the uncertainty.
+        """
         batch = collate(samples).to(self.device)
-        owners = batch.structures.batch
+        structure_of = batch.structures.batch
         volume = volumes(batch.structures.cell).clamp(min=1e-100)
         rows, of_atoms = self._unweighted(batch)
         rows[:, -1] = self._targets(batch, volume)
@@ -51,36 +58,38 @@ class DesignMatrix:
         on_energy, on_forces, on_stress = weights.to(self.device).unbind(1)
         on_energy = on_energy / batch.sizes
         each = torch.arange(len(samples), device=self.device)
-        of_virials, of_forces = each.repeat_interleave(6), owners.repeat_interleave(3)
+        of_virials, of_forces = each.repeat_interleave(6), structure_of.repeat_interleave(3)
         scale = torch.cat([on_energy, (on_stress / volume)[of_virials], on_forces[of_forces]])
         rows *= scale.unsqueeze(1)
-        of_atoms *= torch.maximum(on_energy, on_forces)[owners].unsqueeze(1)
+        of_atoms *= torch.maximum(on_energy, on_forces)[structure_of].unsqueeze(1)
         return rows, torch.where(scale > 0, torch.cat([each, of_virials, of_forces]), -1), of_atoms
 
     def by_element(self, values: Tensor) -> Tensor:
         """[columns - 1, ...] as [element, constant and features, ...]."""
-        weights = values[self.free :].unflatten(0, (self.kinds, -1))
+        weights = values[self.free :].unflatten(0, (self.num_elements, -1))
         constants = values[: self.free] if self.free else torch.zeros_like(weights[:, 0])
         return torch.cat([constants.unsqueeze(1), weights], 1)
 
     def _unweighted(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        found = linear_rows(self.descriptor, batch.structures, quadratic=self.quadratic)
-        count, atoms, features = len(batch.sizes), len(found.types), slice(self.free, -1)
+        parts = linear_rows(self.descriptor, batch.structures)
+        count, atoms, features = len(batch.sizes), len(parts.types), slice(self.free, -1)
         of_atoms = batch.energy.new_zeros(atoms, self.columns)
-        of_atoms[:, : self.free] = nn.functional.one_hot(found.types, self.kinds)[:, : self.free]
-        of_atoms[:, features] = found.by_type().flatten(1)
+        of_atoms[:, : self.free] = nn.functional.one_hot(parts.types, self.num_elements)[
+            :, : self.free
+        ]
+        of_atoms[:, features] = parts.by_type().flatten(1)
 
         rows = batch.energy.new_zeros(7 * count + 3 * atoms, self.columns)
         energies, virials, forces = rows.split([count, 6 * count, 3 * atoms])
         energies.index_add_(0, batch.structures.batch, of_atoms)
-        virials[:, features].view(found.virials.shape).copy_(found.virials)
-        forces[:, features].view(found.forces.shape).copy_(found.forces)
+        virials[:, features].view(parts.virials.shape).copy_(parts.virials)
+        forces[:, features].view(parts.forces.shape).copy_(parts.forces)
         return rows, of_atoms
 
     def _targets(self, batch: Batch, volume: Tensor) -> Tensor:
         labels = {"energy": batch.energy, "forces": batch.forces, "stress": batch.stress}
         if self.reference is not None:
-            known = self.reference(*batch.structures)
-            labels = {name: label - known[name] for name, label in labels.items()}
+            of_reference = self.reference(*batch.structures)
+            labels = {name: label - of_reference[name] for name, label in labels.items()}
         virial = -labels["stress"][:, VOIGT[0], VOIGT[1]] * volume.unsqueeze(1)
         return torch.cat([labels["energy"], virial.flatten(), labels["forces"].flatten()])

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from ase import Atoms
 
-from .._formats.fitsnap_input import FitsnapInput, Group, read_fitsnap_input
-from .._formats.text import FilePath
-from .._snap import SNAPDescriptor
-from .._storage.lammps_in import zbl_of
-from .._stress import BAR
-from .._zbl import ZBL
+from .._common.paths import FilePath
+from .._common.units import BAR
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._formats.fitsnap import FitsnapInput, Group, read_fitsnap_input
+from .._potentials.zbl import ZBL
+from .._storage.from_lammps import zbl_of
 from ._data import Sample, Weights
 from ._linear import LinearFit, fit_linear
 from ._readers import read_dataset
@@ -54,7 +55,7 @@ def _as_fitsnap_sees(sample: Sample, settings: FitsnapInput, name: str, count: i
     if atoms.cell.volume == 0:
         raise group.line.error(f"a structure of group {name} has no cell")
     cell, rotation = atoms.cell.standard_form()
-    weights = np.array([group.eweight, group.fweight, group.vweight * BAR]) * settings.uses
+    weights = np.where(settings.uses, [group.eweight, group.fweight, group.vweight * BAR], 0.0)
     if settings.smart_weights:
         weights /= max(count, 1) * np.array([1, 3 * len(atoms), 6])
     shift = sum(settings.shifts.get(symbol, 0) for symbol in atoms.symbols)
@@ -79,7 +80,7 @@ def read_job(path: FilePath, device: torch.device | str = "cpu") -> FitsnapJob:
     for name, group in settings.groups.items():
         samples = _read_group(settings, name, group)
         training, testing = (
-            int(size) if size > 1 else max(int(size * len(samples) + 0.5), size > 0)
+            int(size) if size > 1 else max(int(size * len(samples) + 0.5), math.ceil(size))
             for size in (group.training_size, group.testing_size)
         )
         if training > len(samples):

@@ -11,7 +11,7 @@ from torch import Tensor
 _CUTOFF = 1e-13  # relative; smaller singular values are duplicate or dependent columns
 
 
-def triangle(blocks: Sequence[Tensor]) -> Tensor:
+def r_factor(blocks: Sequence[Tensor]) -> Tensor:
     """The R factor of the stacked blocks."""
     return torch.linalg.qr(torch.cat(list(blocks)), mode="r").R
 
@@ -34,7 +34,7 @@ class StreamedFactor:
 
     def factor(self) -> Tensor:
         if self._waiting:
-            self._blocks, self._waiting = [triangle(self._blocks)], 0
+            self._blocks, self._waiting = [r_factor(self._blocks)], 0
         return self._blocks[0]
 
 
@@ -74,11 +74,11 @@ class RidgePath:
     def covariance_root(self, ridge: float) -> Tensor:
         """L, such that L L^T is the covariance of the coefficients under noise of unit size."""
         weights = self._right / (self._values**2 + ridge).sqrt() / self._scale.unsqueeze(1)
-        shared = torch.cat([-self._absorbed[:, :-1] @ weights, weights])
-        own = torch.cat(
+        of_weights = torch.cat([-self._absorbed[:, :-1] @ weights, weights])
+        of_constants = torch.cat(
             [self._inverse, self._inverse.new_zeros(len(weights), self._inverse.size(1))]
         )
-        return torch.cat([shared, own], 1)
+        return torch.cat([of_weights, of_constants], 1)
 
 
 def squared_residual(factor: Tensor, coefficients: Tensor) -> float:
@@ -90,7 +90,7 @@ def cross_validate(factors: Sequence[Tensor], free: int, ridges: Sequence[float]
     """For each ridge, the squared residual of every fold under the fit to the other folds."""
     losses = [0.0] * len(ridges)
     for held, factor in enumerate(factors):
-        path = RidgePath(triangle([*factors[:held], *factors[held + 1 :]]), free)
+        path = RidgePath(r_factor([*factors[:held], *factors[held + 1 :]]), free)
         for index, ridge in enumerate(ridges):
             losses[index] += squared_residual(factor, path.solve(ridge))
     return losses

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,11 +13,12 @@ from ase import Atoms
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import _arguments, _distributed
-from .._formats.text import FilePath
-from .._potential import Potential, require_potential
-from .._stress import VOIGT
-from ..models import MLP
+from .._common import arguments, distributed
+from .._common.paths import FilePath
+from .._common.units import VOIGT
+from .._descriptors.module import device_of
+from .._potentials.models.network import MLP
+from .._potentials.potential import Potential, require_potential
 from ._data import (
     Sample,
     StructureDataset,
@@ -27,7 +29,7 @@ from ._data import (
     read_weights,
     weight_table,
 )
-from ._standardizing import standardize_network
+from ._network_init import standardize_network
 from ._training_state import TrainingState, fingerprint
 
 
@@ -43,7 +45,7 @@ class _Objective:
     def rows(self, samples: Sequence[Sample]) -> int:
         used = weight_table(samples, self.weights, self.by_group) > 0
         sizes = torch.tensor([[1, 3 * len(sample.atoms), 6] for sample in samples]).view(-1, 3)
-        return int((used * sizes).sum())
+        return int(sizes[used].sum())
 
     def total(self, potential: nn.Module, samples: Sequence[Sample]) -> Tensor:
         batch = collate(samples).to(self.device)
@@ -56,11 +58,11 @@ class _Objective:
 
     @torch.no_grad()
     def mean(self, potential: nn.Module, samples: Sequence[Sample]) -> float:
-        rank, size = _distributed.rank_and_size()
-        own = sum(
+        rank, size = distributed.rank_and_size()
+        share = sum(
             float(self.total(potential, batch)) for batch in batches_of(samples[rank::size], 4096)
         )
-        return sum(_distributed.gather(own)) / max(self.rows(samples), 1)
+        return sum(distributed.gather(share)) / max(self.rows(samples), 1)
 
 
 def _split(
@@ -69,7 +71,7 @@ def _split(
     samples = StructureDataset(data).samples
     if isinstance(validation, Iterable):
         return samples, StructureDataset(validation).samples
-    if not 0 <= _arguments.real("validation", validation) < 1:
+    if not 0 <= arguments.real("validation", validation) < 1:
         raise ValueError(f"validation must be a fraction below 1, or data; got {validation}")
     shuffled = np.random.default_rng(seed).permutation(len(samples))
     held = set(shuffled[: int(validation * len(samples))])
@@ -78,10 +80,10 @@ def _split(
 
 def _step(model: nn.Module, objective: _Objective, samples: list[Sample]) -> float:
     """Leaves the gradient of the batch's mean loss in the parameters, however it is shared out."""
-    rank, size = _distributed.rank_and_size()
-    own = samples[rank::size]
+    rank, size = distributed.rank_and_size()
+    share = samples[rank::size]
     # A process with no sample still has to take part in the reduction of the gradients.
-    total = objective.total(model, own or samples[:1]) * bool(own)
+    total = objective.total(model, share) if share else 0 * objective.total(model, samples[:1])
     (total * size / max(objective.rows(samples), 1)).backward()
     return float(total.detach())
 
@@ -108,11 +110,20 @@ def fit_network(
     each batch, so their number does not change the result.
 
     Args:
+        potential: a `Potential` with any model. All its parameters that require a gradient learn.
+        data: `Sample`s, or `ase.Atoms` with labels.
         validation: the fraction of the data to hold back, or other data.
+        weights: those of energy, forces and stress; by default `Weights()`.
+        group_weights: replaces `weights` for the groups that it names.
+        epochs: the number of passes over the data.
+        batch_size: the number of structures in a step.
+        learning_rate: Adam's at the start. It falls to a hundredth of that.
         standardize: sets an `MLP`'s input scaling and mean energy from the data. Switch it off to
             go on training a network that has them.
         checkpoint: a file that is written after each epoch. If it exists, training resumes from it.
         dtype: the precision to compute in; parameters keep theirs.
+        seed: decides which data is held back, and the order of the rest.
+        progress: whether to show a progress bar.
 
     Returns:
         For each epoch, the mean squared weighted residual of "training" and "validation" data.
@@ -121,17 +132,17 @@ def fit_network(
     trained = [parameter for parameter in potential.parameters() if parameter.requires_grad]
     if not trained:
         raise ValueError("potential has no parameter to train")
-    _arguments.integer("epochs", epochs, 1)
-    _arguments.integer("batch_size", batch_size, 1)
-    _arguments.real("learning_rate", learning_rate, positive=True)
-    training, held = _split(data, validation, _arguments.integer("seed", seed, 0))
-    objective = _Objective(*read_weights(weights, group_weights), potential._known.device, dtype)
+    arguments.integer("epochs", epochs, 1)
+    arguments.integer("batch_size", batch_size, 1)
+    arguments.real("learning_rate", learning_rate, positive=True)
+    training, held = _split(data, validation, arguments.integer("seed", seed, 0))
+    objective = _Objective(*read_weights(weights, group_weights), device_of(potential), dtype)
     check_groups(objective.by_group, {sample.group for sample in training + held})
     rows = objective.rows(training)
     if rows == 0:
         raise ValueError("data has no label with a weight above zero")
 
-    rank, size = _distributed.rank_and_size()
+    rank, size = distributed.rank_and_size()
     model: nn.Module = potential
     if size > 1:
         model = nn.parallel.DistributedDataParallel(potential, broadcast_buffers=False)
@@ -152,6 +163,11 @@ def fit_network(
         standardize_network(potential, potential.model, training)
 
     done = len(state.history)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs, learning_rate / 100)
+    # torch warns of a schedule that steps before its optimizer, as a resumed one must.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for _ in range(done):
+            schedule.step()
     bar = tqdm(
         range(done, epochs),
         "training",
@@ -161,8 +177,6 @@ def fit_network(
         unit=" epochs",
     )
     for epoch in bar:
-        decay = 0.505 + 0.495 * math.cos(math.pi * epoch / epochs)
-        optimizer.param_groups[0]["lr"] = learning_rate * decay
         order = np.random.default_rng([seed, epoch]).permutation(len(training))
         total = 0.0
         potential.train()
@@ -172,8 +186,9 @@ def fit_network(
             total += _step(model, objective, batch)
             nn.utils.clip_grad_norm_(trained, 10.0)
             optimizer.step()
+        schedule.step()
         potential.eval()
-        losses = {"training": sum(_distributed.gather(total)) / rows}
+        losses = {"training": sum(distributed.gather(total)) / rows}
         if held:
             losses["validation"] = objective.mean(potential, held)
         if not all(map(math.isfinite, losses.values())):

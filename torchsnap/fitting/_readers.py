@@ -2,91 +2,38 @@
 
 from __future__ import annotations
 
-import json
-import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms, units
+from ase import units
 
-from .._formats.text import FilePath, FormatError, blamed_on, read_text
-from .._stress import BAR
-from .._trajectories.opening import open_trajectory
+from .._common.errors import FormatError, blamed_on
+from .._common.paths import FilePath, as_paths
+from .._common.units import BAR
+from .._formats.fitsnap_json import is_fitsnap_json, read_fitsnap_json
+from .._formats.trajectories.detect import open_trajectory
 from ._data import Keys, Sample, StructureDataset
 
 # The factor to ASE's eV/A^3, tension positive. FitSNAP's is a pressure, in bar.
 STRESS_UNITS = {"ase": 1.0, "fitsnap": -1 / BAR, "GPa": units.GPa}
 _IMPLAUSIBLE_STRESS = 50.0  # eV/A^3, or 8 TPa
-_JSON_UNITS = {
-    "PositionsStyle": {"angstrom": 1.0},
-    "LatticeStyle": {"angstrom": 1.0},
-    "EnergyStyle": {"electronvolt": 1.0},
-    "ForcesStyle": {"electronvoltperangstrom": 1.0},
-    "StressStyle": {"bar": -1 / BAR, "kb": -1000 / BAR, "kbar": -1000 / BAR},
-}
 
 
-def _is_fitsnap_json(path: Path) -> bool:
-    return (
-        path.suffix.lower() == ".json" and re.search(r'"Dataset"\s*:', read_text(path)) is not None
-    )
-
-
-def _read_fitsnap_json(path: Path, group: str) -> Iterator[Sample]:
-    text = read_text(path)
-    # What comes before the first line that opens a brace is a comment.
-    start = re.search(r"^[ \t]*\{", text, re.MULTILINE)
-    offset = start.start() if start else 0
-    try:
-        dataset = json.loads("\n" * text.count("\n", 0, offset) + text[offset:])["Dataset"]
-        factors = {}
-        for key, known in _JSON_UNITS.items():
-            if key in dataset and str(dataset[key]).lower() not in known:
-                raise ValueError(
-                    f"{key} '{dataset[key]}' is not supported; known are {list(known)}"
-                )
-            factors[key] = known.get(str(dataset.get(key)).lower())
-        for entry in dataset["Data"]:
-            atoms = Atoms(
-                list(entry["AtomTypes"]), entry["Positions"], cell=entry["Lattice"], pbc=True
-            )
-            if entry.get("NumAtoms", len(atoms)) != len(atoms):
-                raise ValueError(
-                    f"NumAtoms is {entry['NumAtoms']}, but there are {len(atoms)} atoms"
-                )
-            sample = Sample(
-                atoms, entry.get("Energy"), entry.get("Forces"), entry.get("Stress"), group
-            )
-            if sample.stress is not None:
-                if (factor := factors["StressStyle"]) is None:
-                    raise ValueError("there is a Stress, but no StressStyle to give its unit")
-                sample.stress *= factor
-            yield sample
-    except json.JSONDecodeError as error:
-        raise FormatError(
-            f"{path}, line {error.lineno}: invalid or truncated JSON: {error.msg}"
-        ) from None
-    except KeyError as error:
-        raise FormatError(f"{path}: the key or element {error} is missing or unknown") from None
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        raise FormatError(f"{path}: {error}") from None
-
-
-def _read_with_ase(
+def _read_trajectory(
     path: Path, group: str, keys: Keys, stress_units: str | None
 ) -> Iterator[Sample]:
     with open_trajectory(path) as trajectory:
         if trajectory.truncation:
             raise FormatError(trajectory.truncation)
-        for place, atoms, from_ase in trajectory.labelled():
+        for place, frame, labels in trajectory.labelled():
             with blamed_on(place):
-                sample = keys.sample(atoms, group)
+                sample = keys.sample(frame, labels, group)
                 if sample.stress is not None and stress_units is not None:
                     sample.stress *= STRESS_UNITS[stress_units]
                 elif sample.stress is not None and (
-                    not from_ase or np.abs(sample.stress).max() > _IMPLAUSIBLE_STRESS
+                    not labels.in_ase_units or np.abs(sample.stress).max() > _IMPLAUSIBLE_STRESS
                 ):
                     raise ValueError(
                         "the stress may be FitSNAP's (bar, compression positive) rather than ASE's "
@@ -100,14 +47,14 @@ def _files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     endings = (".json", ".xyz", ".extxyz", ".traj")
-    found = sorted(
+    files = sorted(
         p
         for p in path.rglob("[!.]*")
         if p.is_file() and set(endings) & {s.lower() for s in p.suffixes}
     )
-    if not found:
+    if not files:
         raise FormatError(f"{path}: the folder has no {', '.join(endings)} files")
-    return found
+    return files
 
 
 def read_dataset(
@@ -125,6 +72,11 @@ def read_dataset(
     FitSNAP's JSON its folder's.
 
     Args:
+        paths: one file or folder, or several.
+        energy_key: the data's name for the energy, in eV.
+        forces_key: its name for the forces, in eV/Angstrom.
+        stress_key: its name for the stress.
+        group_key: its name for the group.
         stress_units: "ase" (eV/A^3, tension positive), "fitsnap" (bar, compression positive) or
             "GPa" (tension positive). FitSNAP's xyz and ASE's use the same key, so without this an
             xyz stress is accepted only from a file in ASE's own style and of a plausible size.
@@ -133,12 +85,14 @@ def read_dataset(
         raise ValueError(f"stress_units must be one of {list(STRESS_UNITS)}, got {stress_units!r}")
     keys = Keys(energy_key, forces_key, stress_key, group_key)
     samples: list[Sample] = []
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        for path in _files(Path(given)):
-            if _is_fitsnap_json(path):
-                samples += _read_fitsnap_json(path, path.resolve().parent.name)
+    for given in as_paths(paths):
+        for path in _files(given):
+            if is_fitsnap_json(path):
+                with blamed_on(str(path)):
+                    group = path.resolve().parent.name
+                    samples += [Sample(*entry, group) for entry in read_fitsnap_json(path)]
             else:
-                samples += _read_with_ase(
+                samples += _read_trajectory(
                     path, re.sub(r"\.\w+(\.(gz|bz2|xz))?$", "", path.name), keys, stress_units
                 )
     for name in ("energy", "forces", "stress"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _distributed
-from .._formats.text import FilePath
-from .._potential import Potential
-from .._storage.archive import read_archive, write_archive
-from ..models import MLP
+from .._common import distributed
+from .._common.paths import FilePath
+from .._potentials.models.network import MLP
+from .._potentials.potential import Potential
+from .._storage.npz import read_archive, write_archive
 from ._data import Sample
 
 
@@ -24,13 +24,13 @@ def fingerprint(
     potential: Potential, training: Sequence[Sample], held: Sequence[Sample], settings: list[Any]
 ) -> str:
     """A digest of the data, the settings and the potential's form."""
-    descriptor = potential.descriptor._settings()
+    descriptor = potential.descriptor.settings()
     for trained, _ in potential.descriptor.named_parameters():
         del descriptor[trained]
     form = [
         descriptor,
-        potential.zbl._settings() if potential.zbl is not None else None,
-        potential.model._layer_list() if isinstance(potential.model, MLP) else None,
+        potential.zbl.settings() if potential.zbl is not None else None,
+        potential.model.layer_list() if isinstance(potential.model, MLP) else None,
         {name: list(tensor.shape) for name, tensor in potential.state_dict().items()},
     ]
     digest = hashlib.sha256(
@@ -43,6 +43,12 @@ def fingerprint(
         for values in (atoms.numbers, atoms.positions, atoms.cell, atoms.pbc, *labels):
             digest.update(b"-" if values is None else np.asarray(values, np.float64).tobytes())
     return digest.hexdigest()
+
+
+def best_epoch(history: Sequence[Mapping[str, float]]) -> int:
+    """The index of the first epoch with the lowest validation loss, or else training loss."""
+    losses = [epoch.get("validation", epoch["training"]) for epoch in history]
+    return losses.index(min(losses))
 
 
 def _section(arrays: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -71,12 +77,12 @@ class TrainingState:
     def resume(self) -> bool:
         """Restores the state from the file, if there is one."""
         path = self._path
-        found = _distributed.on_first(
+        archive = distributed.on_first(
             lambda: read_archive(path, "training state") if path and Path(path).exists() else None
         )
-        if found is None:
+        if archive is None:
             return False
-        header, arrays = found
+        header, arrays = archive
         if header["fingerprint"] != self._digest:
             raise ValueError(
                 f"{path} is from a run with other data or settings; remove it to start anew"
@@ -89,27 +95,28 @@ class TrainingState:
             for index in state["param_groups"][0]["params"]
         }
         self._optimizer.load_state_dict(
-            state | {"state": {i: own for i, own in moments.items() if own}}
+            state
+            | {"state": {i: of_parameter for i, of_parameter in moments.items() if of_parameter}}
         )
         return True
 
     def finish_epoch(self, losses: dict[str, float]) -> None:
         """Records an epoch, and writes the file."""
         current = self._potential.state_dict()
-        kind = "validation" if "validation" in losses else "training"
-        if all(losses[kind] < earlier[kind] for earlier in self.history):
-            self.best = {name: tensor.clone() for name, tensor in current.items()}
         self.history.append(losses)
-        if self._path is None or _distributed.rank_and_size()[0] > 0:
+        if best_epoch(self.history) == len(self.history) - 1:
+            self.best = {name: tensor.clone() for name, tensor in current.items()}
+        if self._path is None or distributed.rank_and_size()[0] > 0:
             return
         sections = {"current": current, "best": self.best}
         sections |= {
-            f"optimizer/{i}": own for i, own in self._optimizer.state_dict()["state"].items()
+            f"optimizer/{i}": section
+            for i, section in self._optimizer.state_dict()["state"].items()
         }
         arrays = {
             f"{prefix}/{name}": array
-            for prefix, own in sections.items()
-            for name, array in own.items()
+            for prefix, section in sections.items()
+            for name, array in section.items()
         }
         write_archive(
             self._path,

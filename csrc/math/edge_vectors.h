@@ -1,0 +1,71 @@
+// Small kernels from positions and cells to edge vectors, and back for their gradients.
+#pragma once
+
+#include "math/number.h"
+
+namespace torchsnap {
+
+// vectors[edge] = positions[neighbour] - centres[centre] + shifts[edge] . cell, summed in double.
+template <class T> struct EdgeVectors {
+  Span<const int64_t> offsets, neighbors, batch;
+  Span<const std::int32_t> shifts;
+  Span<const T> positions, centres, cells;
+  Span<T> vectors;
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    const T *lattice = &cells[batch.present() ? 9 * batch[centre] : 0];
+    double cell[9];
+    double origin[3];
+    TS_UNROLL
+    for (int i = 0; i < 9; ++i) {
+      cell[i] = lattice[i];
+      origin[i / 3] = centres[3 * centre + i / 3];
+    }
+    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+      const T *atom = &positions[3 * neighbors[edge]];
+      const std::int32_t *shift = &shifts[3 * edge];
+      T vector[3];
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        const double image =
+            shift[0] * cell[axis] + shift[1] * cell[3 + axis] + shift[2] * cell[6 + axis];
+        vector[axis] = static_cast<T>(atom[axis] - origin[axis] + image);
+      }
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        vectors[3 * edge + axis] = vector[axis];
+      }
+    }
+  }
+};
+
+// Each centre's share of the adjoint of EdgeVectors: [centres, 3] and [centres, 3, 3].
+template <class T> struct SumByCentre {
+  Span<const int64_t> offsets;
+  Span<const std::int32_t> shifts;
+  Span<const T> gradient;
+  Span<T> by_centre, by_cell;
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    T total[3] = {};
+    T cell[9] = {};
+    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        const T value = gradient[3 * edge + axis];
+        total[axis] -= value;
+        TS_UNROLL
+        for (int row = 0; row < 3; ++row) {
+          cell[3 * row + axis] += static_cast<T>(shifts[3 * edge + row]) * value;
+        }
+      }
+    }
+    TS_UNROLL
+    for (int i = 0; i < 9; ++i) {
+      by_centre[3 * centre + i / 3] = total[i / 3];
+      by_cell[9 * centre + i] = cell[i];
+    }
+  }
+};
+
+} // namespace torchsnap

@@ -1,0 +1,155 @@
+// Stages that treat every lane alike: filling, fixed sparse matrices, and moving rows between the
+// workspace and the caller's [centres, features] arrays.
+#pragma once
+
+#include "math/job.h"
+#include "math/transpose.h"
+
+namespace torchsnap {
+
+template <class N> struct Fill {
+  Buffer target;
+  int count;
+  RealOf<N> value;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto out = team.template rows<N>(target);
+    for (int i = team.first; i < count; i += team.step) {
+      out[i] = constant<N>(value);
+    }
+  }
+};
+
+template <class N, class Exec> Buffer zeros(Exec &exec, int count) {
+  const Buffer buffer = exec.template reserve<N>(count);
+  exec.run(Fill<N>{buffer, count, 0}, count / 16);
+  return buffer;
+}
+
+struct SparseRow {
+  int target, begin, end;
+};
+
+// Rows that read nearby columns go together, for the cache, and among those by length, which
+// keeps the CPU's loop branch predictable.
+template <class T> struct SparseMatrix {
+  int height = 0;
+  int width = 0;
+  Span<const SparseRow> rows;
+  Span<const unsigned> columns; // times 8
+  Span<const T> values;
+};
+
+// Applies the matrix to each of `blocks` vectors that lie one after another.
+template <class N> struct MultiplySparse {
+  SparseMatrix<RealOf<N>> matrix;
+  int blocks;
+  Buffer source, target;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    for (int block = 0; block < blocks; ++block) {
+      const auto in = team.template rows<N>(source).from(block * matrix.width).pinned();
+      const auto out = team.template rows<N>(target).from(block * matrix.height);
+      for (int index = team.first; index < matrix.height; index += team.step) {
+        const SparseRow row = matrix.rows[index];
+        N sum{};
+        for (int64_t entry = row.begin; entry < row.end; ++entry) {
+          sum += in.from_eighths(matrix.columns[entry])[0] * matrix.values[entry];
+        }
+        out[row.target] = sum;
+      }
+    }
+  }
+};
+
+template <class N, class Exec>
+Buffer apply(Exec &exec, const SparseMatrix<RealOf<N>> &matrix, Buffer source, int blocks = 1) {
+  const Buffer target = exec.template reserve<N>(int64_t{matrix.height} * blocks);
+  exec.run(MultiplySparse<N>{matrix, blocks, source, target}, matrix.height / 4);
+  return target;
+}
+
+// A worker moves this many consecutive features, so that a GPU thread uses whole memory sectors.
+inline constexpr int kFeatureRun = 8;
+
+// features[centre, k] = source[k] - baseline[type of the centre, k]
+template <class N> struct StoreFeatures {
+  Job<RealOf<N>> job;
+  Span<const RealOf<N>> baseline;
+  Buffer source;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto in = team.template rows<N>(source);
+    const int count = job.feature_count;
+    RealOf<N> *rows[Team::lanes];
+    for (int l = 0; l < Team::lanes; ++l) {
+      rows[l] = team.centre[l] < 0 ? nullptr : &job.features[team.centre[l] * count];
+    }
+    const int run = team.step == 1 ? count : kFeatureRun;
+    for (int begin = team.first * run; begin < count; begin += team.step * run) {
+      const int end = begin + run < count ? begin + run : count;
+      store_rows<LanesOf<N>>(rows, begin, end, [&](int k) { return outcome(in[k]); });
+      for (int l = 0; Plain<N> && baseline.present() && l < Team::lanes; ++l) {
+        if (rows[l] != nullptr) {
+          const RealOf<N> *lone_centre = &baseline[job.graph.centre_types[team.centre[l]] * count];
+          for (int k = begin; k < end; ++k) {
+            rows[l][k] -= lone_centre[k];
+          }
+        }
+      }
+    }
+  }
+};
+
+// target[k] = beta[centre, k]
+template <class V> struct LoadBeta {
+  Job<RealOf<V>> job;
+  Buffer target;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto out = team.template rows<V>(target);
+    const int count = job.feature_count;
+    for (int l = 0; l < Team::lanes; ++l) {
+      const int64_t centre = team.centre[l];
+      for (int begin = team.first * kFeatureRun; begin < count; begin += team.step * kFeatureRun) {
+        for (int k = begin; k < begin + kFeatureRun && k < count; ++k) {
+          set_lane(out[k], l, centre < 0 ? 0 : job.beta[centre * count + k]);
+        }
+      }
+    }
+  }
+};
+
+// values[centre] = scale * left . right - beta[centre] . baseline[type of the centre]
+template <class V> struct StoreValues {
+  Job<RealOf<V>> job;
+  Span<const RealOf<V>> baseline;
+  Buffer left, right;
+  int count;
+  RealOf<V> scale;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    if (team.first != 0) {
+      return;
+    }
+    V sum{};
+    for (int i = 0; i < count; ++i) {
+      sum += team.template rows<V>(left)[i] * team.template rows<V>(right)[i];
+    }
+    const int features = job.feature_count;
+    for (int l = 0; l < Team::lanes; ++l) {
+      const int64_t centre = team.centre[l];
+      if (centre < 0) {
+        continue;
+      }
+      const int64_t type = job.graph.centre_types[centre];
+      RealOf<V> value = scale * lane(sum, l);
+      for (int k = 0; baseline.present() && k < features; ++k) {
+        value -= job.beta[centre * features + k] * baseline[type * features + k];
+      }
+      job.values[centre] = value;
+    }
+  }
+};
+
+} // namespace torchsnap

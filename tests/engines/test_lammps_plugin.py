@@ -1,0 +1,148 @@
+"""pair_style torchsnap, in the real lmp program."""
+
+import re
+
+import ase.io
+import numpy as np
+import pytest
+
+import torchsnap as ts
+from tests.support.helpers import (
+    assert_near,
+    command,
+    crystal,
+    emt_frames,
+    random_potential,
+    small_descriptor,
+)
+from tests.support.lammps_reference import BAR, POTENTIALS, included, run_program
+
+# One worker builds the plugin for all of these.
+pytestmark = pytest.mark.xdist_group("plugin")
+
+
+@pytest.fixture(scope="module")
+def plugin(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plugin")
+    assert command("build-plugin", "-o", folder) == 0
+    return f"plugin load {folder}/torchsnapplugin.so"
+
+
+def simulate(folder, atoms, elements, pair, steps=0, ranks=1):
+    """Thermo rows of (pe, etotal, press), and the last id, x, f, energy and stress of each atom."""
+    ase.io.write(folder / "start.data", atoms, "lammps-data", specorder=elements, masses=True)
+    script = [
+        "units metal",
+        "processors * 1 1",
+        "read_data start.data",
+        *pair,
+        "velocity all create 600 1 loop geom" * (steps > 0),
+    ]
+    script += [
+        "compute e all pe/atom",
+        "compute s all stress/atom NULL virial",
+        "fix md all nve",
+        "timestep 0.0005",
+    ]
+    script += [
+        "thermo 10",
+        "thermo_style custom step pe etotal press",
+        "thermo_modify format float %.16g",
+        f"run {steps}",
+    ]
+    script += [
+        "dump last all custom 1 last.dump id xu yu zu fx fy fz c_e c_s[*]",
+        "dump_modify last sort id format float %.16g",
+        "run 0",
+    ]
+    output = run_program(script, folder, ranks).stdout
+    thermo = np.array(re.findall(r"^ +\d+ +(\S+) +(\S+) +(\S+) *$", output, re.MULTILINE), float)
+    return thermo, np.loadtxt(folder / "last.dump", skiprows=9)
+
+
+def test_it_follows_the_trajectory_of_pair_style_snap(plugin, tmp_path):
+    assert command("export", POTENTIALS / "WBe_Wood_PRB2019.snap", "-o", tmp_path / "model.pt") == 0
+    atoms, elements = crystal(["W", "W", "W", "Be"], (4, 3, 2)), ["W", "Be"]
+    thermo, last = simulate(tmp_path, atoms, elements, included("WBe_Wood_PRB2019.snap"), 100)
+    assert len(thermo) == 12
+    for ranks in (1, 2):
+        found = simulate(
+            tmp_path,
+            atoms,
+            elements,
+            [plugin, "pair_style torchsnap", "pair_coeff * * model.pt W Be"],
+            100,
+            ranks,
+        )
+        for column in range(3):
+            assert_near(found[0][:, column], thermo[:, column], 1e-10)
+        for columns in (slice(1, 4), slice(4, 7), slice(7, 8), slice(8, 14)):
+            assert_near(found[1][:, columns], last[:, columns], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "model", "elements"),
+    [("ace", "Linear", ["Be", "W"]), ("ace", "MLP", ["W", "Be"]), ("snap", "MLP", ["Be"])],
+)
+def test_overlay_any_element_order_and_a_rank_without_atoms(
+    kind, model, elements, plugin, tmp_path
+):
+    potential = random_potential(small_descriptor(kind), model)
+    ts.export(potential, tmp_path / "model.pt")
+    atoms = crystal(elements, triclinic=False, constant=2.5)
+    atoms.positions[:, 0] += 10
+    atoms.cell[0, 0] = 60
+    pair = [
+        plugin,
+        "pair_style hybrid/overlay zbl 2.0 5.5 torchsnap",
+        "pair_coeff * * zbl 9 9",
+        f"pair_coeff * * torchsnap model.pt {' '.join(elements)}",
+    ]
+    thermo, last = simulate(tmp_path, atoms, elements, pair, ranks=2)
+
+    potential.zbl = ts.models.ZBL(
+        potential.elements, 2.0, 5.5, dict.fromkeys([("W", "W"), ("W", "Be"), ("Be", "Be")], (9, 9))
+    )
+    expected = potential(*ts.from_ase(atoms))
+    assert_near(last[:, 4:7], expected["forces"], 1e-10)
+    assert_near(last[:, 7], expected["energies"], 1e-10)
+    assert_near(
+        last[:, 8:].sum(0) / atoms.get_volume(),
+        expected["stress"][0, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * BAR,
+        1e-10,
+    )
+    assert_near(thermo[0, 2], -expected["stress"][0].trace() / 3 * BAR, 1e-10)
+
+
+def test_a_trained_network_conserves_energy(plugin, tmp_path):
+    snap = ts.SNAPDescriptor(["Cu"], 4.4, 4)
+    potential = ts.Potential(snap, ts.models.MLP(snap, hidden=[8]))
+    ts.fitting.fit_network(potential, emt_frames(20, ["Cu"]), epochs=30, learning_rate=0.02)
+    ts.export(potential, tmp_path / "model.pt")
+    atoms = crystal(["Cu"], 2, False, 3.8, lattice="fcc")
+    thermo, _ = simulate(
+        tmp_path, atoms, ["Cu"], [plugin, "pair_style torchsnap", "pair_coeff * * model.pt Cu"], 400
+    )
+    assert thermo[:, 1].std() < 1e-3 * thermo[:, 0].std()
+
+
+@pytest.mark.parametrize(
+    ("units", "style", "coefficients", "cause"),
+    [
+        ("real", "", "model.pt W", "needs units metal"),
+        ("metal", "", "model.pt Cu", "unknown element Cu; the model has W Be"),
+        ("metal", "", "model.pt W Be", "each of the 1 atom types"),
+        ("metal", "", "in.lammps W", "cannot load in.lammps"),
+        ("metal", "device nowhere", "model.pt W", "nowhere"),
+        ("metal", "speed 11", "model.pt W", "not: speed 11"),
+    ],
+)
+def test_mistakes_are_lammps_errors(units, style, coefficients, cause, plugin, tmp_path):
+    ts.export(random_potential(small_descriptor("snap")), tmp_path / "model.pt")
+    script = [f"units {units}", "region box block 0 9 0 9 0 9", "create_box 1 box", plugin]
+    done = run_program(
+        [*script, f"pair_style torchsnap {style}", f"pair_coeff * * {coefficients}"],
+        tmp_path,
+        check=False,
+    )
+    assert done.returncode == 1 and re.search(f"ERROR: .*{cause}", done.stdout)

@@ -1,0 +1,149 @@
+"""The ops, called directly: their registration, and what they do with bad arguments."""
+
+import pytest
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+import torchsnap as ts
+from tests.support.helpers import command, crystal, random_potential, small_descriptor
+from torchsnap._cli.self_check import sample_calls
+from torchsnap._native import loader
+
+CALLS = {kind: sample_calls(small_descriptor(kind), torch.float64) for kind in ("snap", "ace")}
+OPS = [
+    (kind, name)
+    for kind, calls in CALLS.items()
+    for name in calls
+    if kind == "snap" or "descriptor" in name
+]
+WITHOUT_GRADIENT = (
+    "neighbors",
+    "neighbor_cutoffs",
+    "descriptor_jacobian",
+    "descriptor_rows",
+    "jacobian_sums",
+)
+
+
+def arguments_of(kind, name, device):
+    return [
+        value.to(device, copy=True) if isinstance(value, Tensor) else value
+        for value in CALLS[kind][name]
+    ]
+
+
+def test_the_samples_cover_every_op():
+    registered = {
+        name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchsnap::")
+    }
+    assert registered == {f"torchsnap::{name}" for name in CALLS["snap"]}
+
+
+@pytest.mark.parametrize(("kind", "name"), OPS)
+def test_opcheck(kind, name, device):
+    arguments = arguments_of(kind, name, device)
+    reals = [
+        value for value in arguments if isinstance(value, Tensor) and value.is_floating_point()
+    ]
+    # The Hessian op has a derivative by its tangents alone.
+    for tensor in (
+        [] if name in WITHOUT_GRADIENT else reals[-1:] if name == "descriptor_hessian" else reals
+    ):
+        tensor.requires_grad_()
+    results = torch.library.opcheck(getattr(torch.ops.torchsnap, name).default, arguments)
+    assert set(results.values()) == {"SUCCESS"}
+
+
+def spoiled(argument, tensor):
+    """Wrong versions of one argument."""
+    yield tensor.unsqueeze(-1)
+    yield tensor.to(torch.float16 if tensor.is_floating_point() else torch.int16)
+    if tensor.dim() > 1 and argument != "jacobian":
+        yield tensor[:1] if argument == "edge_index" else tensor[..., :2]
+    values = [-7, 10**12] if tensor.dtype == torch.int64 and argument != "known" else []
+    values += [float("nan"), float("inf")] * (argument in ("edges", "lengths"))
+    for value in values:
+        changed = tensor.clone()
+        changed.view(-1)[1] = value
+        yield changed
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(("kind", "name"), OPS)
+def test_each_spoiled_argument_is_refused(kind, name, device):
+    op, arguments = getattr(torch.ops.torchsnap, name).default, arguments_of(kind, name, device)
+    for index, (argument, value) in enumerate(zip(op._schema.arguments, arguments, strict=True)):
+        for wrong in spoiled(argument.name, value) if isinstance(value, Tensor) else ():
+            with pytest.raises(
+                (ValueError, TypeError),
+                match="edge"
+                if argument.name == "lengths" and wrong.dtype == value.dtype and wrong.dim() == 1
+                else argument.name.removesuffix("s"),
+            ):
+                op(*arguments[:index], wrong, *arguments[index + 1 :])
+
+
+def test_a_definition_past_the_limits_is_refused():
+    edges, definition, *rest = CALLS["snap"]["descriptor"]
+    for position, value, cause in (
+        (0, 2, "newer torchsnap"),
+        (3, 21, "twojmax"),
+        (4, 100, "features"),
+    ):
+        changed = definition.clone()
+        changed[position] = value
+        with pytest.raises(ValueError, match=cause):
+            torch.ops.torchsnap.descriptor(edges, changed, *rest)
+    with pytest.raises(ValueError, match="ends before"):
+        torch.ops.torchsnap.descriptor(edges, definition[:-1], *rest)
+
+
+def test_a_definition_changed_in_place_takes_effect():
+    edges, definition, *rest = CALLS["snap"]["descriptor"]
+    own, other = definition.clone(), small_descriptor("snap", bzeroflag=0)._definition
+    before = torch.ops.torchsnap.descriptor(edges, own, *rest)
+    after = torch.ops.torchsnap.descriptor(edges, own.copy_(other), *rest)
+    assert after[:, 0].allclose(before[:, 0] + 1)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"kind": "snap"}, {"kind": "snap", "nnn": 8, "wmode": 1}, {"kind": "ace"}], ids=str
+)
+def test_from_edges_reads_nothing_back_from_a_gpu(keywords):
+    """Fake tensors have no values, so any read fails; so does a table on the wrong device."""
+    descriptor = small_descriptor(**keywords)
+    descriptor.validate = False
+    gpu = "cuda" if torch.version.cuda else "meta"  # even fake CUDA tensors need a CUDA build
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        for name, buffer in descriptor.named_buffers():
+            descriptor._buffers[name] = torch.empty(buffer.shape, dtype=buffer.dtype, device=gpu)
+        indices = torch.empty(2, 30, dtype=torch.int64, device=gpu)
+        numbers = torch.empty(5, dtype=torch.int64, device=gpu)
+        values = descriptor.from_edges(torch.empty(30, 3, device=gpu), indices, numbers)
+    assert values.device.type == gpu and values.shape == (5, descriptor.num_features)
+
+
+def test_a_potential_leaves_no_table_on_another_device():
+    potential = random_potential(small_descriptor("snap"), zbl=(2.0, 4.8)).to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv()) as mode, torch.no_grad():
+        structures = [mode.from_tensor(tensor).to("meta") for tensor in PLAIN_STRUCTURES]
+        assert potential(*structures)["forces"].is_meta
+
+
+PLAIN_STRUCTURES = ts.from_ase(crystal())
+
+
+@pytest.mark.skipif(loader.built_with_cuda(), reason="this build has CUDA kernels")
+def test_a_cuda_call_of_a_cpu_build_says_how_to_rebuild():
+    keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CUDA)
+    with pytest.raises(RuntimeError, match="built without CUDA.*TORCHSNAP_CUDA=1 pip install"):
+        torch.ops.torchsnap.descriptor.default.redispatch(keys, *CALLS["snap"]["descriptor"])
+
+
+def test_info_and_its_check(capsys):
+    assert command("info", "--check") == 0
+    output = capsys.readouterr().out
+    assert torch.__version__ in output and str(loader.library_path()) in output
+    assert output.count(" ok\n") == 2 * len(CALLS["snap"])

@@ -1,1 +1,0 @@
-"""The atomic cluster expansion: radial tables, bases, descriptor and potentials."""

@@ -1,0 +1,69 @@
+"""The folder that a fit leaves."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._common.atomic_write import atomic_path, write_texts
+from .._formats.endings import ending_of
+from .._potentials.potential import Potential
+from .._storage.load_save import FIT_CHECKPOINT, save
+from .._storage.to_lammps import stock_family
+from ..fitting._data import Sample
+from ..fitting._metrics import DISPLAY_UNITS, Errors, errors
+
+_PLOTTED_POINTS = 20_000
+
+
+def plot_parity(results: Mapping[str, Errors], path: Path) -> None:
+    """Predictions against labels, with a colour for each set of data."""
+    from matplotlib.figure import Figure
+
+    quantities = [
+        q for q in DISPLAY_UNITS if any(result.rmse(q) is not None for result in results.values())
+    ]
+    figure = Figure(figsize=(4 * len(quantities), 4), layout="constrained")
+    for quantity, axes in zip(
+        quantities, figure.subplots(1, len(quantities), squeeze=False)[0], strict=True
+    ):
+        unit, size = DISPLAY_UNITS[quantity]
+        for name, result in results.items():
+            if (rmse := result.rmse(quantity)) is not None:
+                both = result.labels_and_predictions(quantity, None) / size
+                shown = both[:, :: both.shape[1] // _PLOTTED_POINTS + 1]
+                axes.scatter(
+                    *shown, s=6, alpha=0.6, linewidths=0, label=f"{name}: RMSE {rmse / size:.3g}"
+                )
+        middle = float(np.mean(axes.get_xlim()))
+        axes.axline((middle, middle), slope=1, color="0.4", linewidth=0.7)
+        axes.set(title=quantity, xlabel=f"label ({unit})", ylabel=f"prediction ({unit})")
+        axes.locator_params(nbins=5)
+        axes.legend(loc="upper left", markerscale=2)
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def write_results(
+    potential: Potential, sets: Mapping[str, Sequence[Sample]], folder: Path, name: str, note: str
+) -> str:
+    """Writes the checkpoint, LAMMPS's files, the errors and the plots. Returns a report."""
+    folder.mkdir(parents=True, exist_ok=True)
+    written = save(potential, folder / FIT_CHECKPOINT)
+    ending = ending_of(stock_family(potential), "include")
+    try:
+        written += save(potential, folder / (re.sub(r"[^\w.+-]", "_", name) + ending))
+    except ValueError as error:
+        note = f"{note}\n\nThere are no files for stock LAMMPS: {error}."
+
+    results = {
+        label: result for label, samples in sets.items() if (result := errors(potential, samples))
+    }
+    tables = [f"## Errors on the {label} data\n\n{result}" for label, result in results.items()]
+    report = "\n\n".join([*tables, note.strip()]).strip() + "\n"
+    written += write_texts({folder / "errors.md": report})
+    plot_parity(results, folder / "parity.png")
+    return f"{report}\nwrote {', '.join(path.name for path in written)} and parity.png to {folder}"

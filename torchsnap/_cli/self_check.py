@@ -1,0 +1,124 @@
+"""Runs every op on a device, and compares it with the CPU's baseline code on the same input."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from ase.build import bulk
+from torch import Tensor
+
+from .._common.structures import from_ase
+from .._descriptors.ace.descriptor import ACEDescriptor
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.base import neighborhood_of
+from .._descriptors.neighbors import edge_centres
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._native import loader
+
+TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-4}
+
+
+def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """Arguments for each op, on the CPU: 37 atoms of W and Be in two structures."""
+    frames = [bulk("W", a=3.2) * (3, 3, 4), bulk("W", a=3.1)]
+    frames[0].rattle(0.1, seed=0)
+    frames[0].numbers[::3] = 4
+    frames[1].cell[0, 0] += 0.2
+    positions, numbers, cell, pbc, batch = structures = from_ase(frames, dtype)
+    vectors, graph, shifts = neighborhood_of(descriptor, structures)
+    generator = torch.Generator().manual_seed(0)
+    tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
+    beta = torch.randn(len(numbers), descriptor.kernel_width, dtype=dtype, generator=generator)
+    jacobian = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
+    shuffled = torch.stack([edge_centres(graph), graph.neighbors])[
+        :, torch.randperm(len(vectors), generator=generator)
+    ]
+    connections = batch, graph.offsets, graph.neighbors, shifts, True
+    kernel = descriptor.kernel_arguments(graph._replace(validate=True))
+    return {
+        "element_types": (numbers, torch.tensor([74, 4]), True),
+        "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
+        "group_edges": (shuffled, len(numbers), len(numbers), True),
+        "neighbor_cutoffs": (
+            vectors.double().norm(dim=1),
+            graph.offsets,
+            None,
+            9,
+            descriptor.cutoff,
+            0.0,
+            True,
+        ),
+        "edge_vectors": (positions, positions.clone(), cell, *connections),
+        "edge_vectors_backward": (tangents, len(numbers), len(frames), *connections),
+        "jacobian_sums": (jacobian, vectors, graph.offsets, graph.neighbors, len(numbers), True),
+        "descriptor": (vectors, *kernel),
+        "descriptor_tangent": (vectors, tangents, *kernel),
+        "descriptor_backward": (vectors, beta, *kernel),
+        "descriptor_linear": (vectors, beta, *kernel),
+        "descriptor_hessian": (vectors, beta, tangents, *kernel),
+        "descriptor_jacobian": (vectors, *kernel),
+        "descriptor_rows": (vectors, batch, len(frames), len(descriptor.elements), *kernel),
+    }
+
+
+def sample_descriptors() -> list[AtomDescriptor]:
+    """Between them they take every path of the kernels."""
+    return [
+        SNAPDescriptor(["W", "Be"], 4.8, 8, radii=[0.5, 0.42], weights=[1.0, 0.96]),
+        SNAPDescriptor(
+            ["W", "Be"], 4.8, 3, chem=True, switchinnerflag=True, sinner=2.6, dinner=0.3
+        ),
+        # With coarse splines, rounding seldom moves a distance across a node, where the second derivative jumps.
+        ACEDescriptor(
+            ["W", "Be"], 4.8, [4, 2, 2, 1], [0, 3, 2, 1], parity="both", spline_step=0.05
+        ),
+    ]
+
+
+@contextlib.contextmanager
+def _baseline() -> Iterator[None]:
+    chosen = loader.instruction_set()
+    loader.use_instruction_set("baseline")
+    try:
+        yield
+    finally:
+        loader.use_instruction_set(chosen)
+
+
+def _call(name: str, arguments: tuple[Any, ...], device: torch.device | str) -> list[Tensor]:
+    moved = [value.to(device) if isinstance(value, Tensor) else value for value in arguments]
+    results = getattr(torch.ops.torchsnap, name)(*moved)
+    return [
+        result.cpu().double() for result in ([results] if isinstance(results, Tensor) else results)
+    ]
+
+
+def _difference(result: Tensor, expected: Tensor) -> float:
+    if result.shape != expected.shape or not result.isfinite().all():
+        return float("inf")
+    return float((result - expected).abs().max() / expected.abs().max().clamp(min=1e-300))
+
+
+def compare_ops(
+    device: torch.device, reference: Callable[[], AbstractContextManager[Any]] = _baseline
+) -> Iterator[tuple[str, torch.dtype, float]]:
+    """Each op and dtype, with its largest difference over the largest entry."""
+    descriptors = sample_descriptors()
+    for dtype in TOLERANCES:
+        worst: dict[str, float] = {}
+        for descriptor in descriptors:
+            with reference():
+                calls = sample_calls(descriptor, dtype)
+                expected = {
+                    name: _call(name, arguments, "cpu") for name, arguments in calls.items()
+                }
+            for name, arguments in calls.items():
+                worst[name] = max(
+                    worst.get(name, 0),
+                    *map(_difference, _call(name, arguments, device), expected[name]),
+                )
+        yield from ((name, dtype, error) for name, error in worst.items())

@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, errors, structures, units, safe writing and processes."""

@@ -1,0 +1,1 @@
+"""The atomic cluster expansion: radial tables, bases and the descriptor."""

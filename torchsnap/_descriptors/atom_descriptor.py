@@ -1,0 +1,167 @@
+"""The contract of a descriptor that potentials and fits can be built on."""
+
+import copy
+from collections.abc import Iterable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._common import arguments
+from .._common.internal import internal
+from .._native import ops
+from .._native.kernel_arguments import KernelArguments
+from . import quadratic
+from .base import Descriptor
+from .neighbors import Graph, edge_centres
+
+
+class AtomDescriptor(Descriptor):
+    """A descriptor with native kernels, and so with derivatives that need no autograd.
+
+    The layers above use the `edge_…` methods, which take edge vectors and a graph. These add the
+    quadratic expansion, if there is one, to the `_native_…` methods, which call the ops and which
+    a subclass may override.
+
+    Attributes:
+        kernel_width: the number of features that the ops give.
+    """
+
+    _definition: Tensor
+
+    def __init__(
+        self, elements: str | Iterable[str | int], cutoff: float, kernel_width: int
+    ) -> None:
+        super().__init__(elements, cutoff, kernel_width)
+        self.kernel_width = kernel_width
+        self._widths = [kernel_width]  # and then the width after each quadratic expansion
+
+    @torch.jit.export
+    def jacobian(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, the edges, and the derivative of each centre's row by each edge's vector.
+
+        Args:
+            positions: [N, 3], in Angstrom; float32 or float64.
+            numbers: [N], atomic numbers.
+            cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
+            pbc: [3] or [S, 3]; by default periodic if there is a cell.
+            batch: [N], each atom's structure among S.
+
+        Returns:
+            B [N, K], edge_index [2, E] sorted by centre, and dB [E, 3, K] in 1/Angstrom. They are
+            outside autograd.
+        """
+        edges = self._search(positions, numbers, cell, pbc, batch)
+        features, jacobian = self.edge_jacobian(edges.vectors.detach(), edges.graph)
+        return features, torch.stack([edge_centres(edges.graph), edges.graph.neighbors]), jacobian
+
+    def sum_edges(
+        self, vectors: Tensor, centres: Tensor, centre_types: Tensor, neighbor_types: Tensor
+    ) -> Tensor:
+        # Every edge gets a neighbour of its own.
+        count, edges = centre_types.size(0), torch.arange(centres.size(0), device=centres.device)
+        offsets, order = torch.ops.torchsnap.group_edges(
+            torch.stack([centres, edges]), count, edges.size(0), self.validate
+        )
+        graph = Graph(offsets, order, edges, centre_types, neighbor_types, self.validate)
+        return self.edge_features(vectors, graph)
+
+    @internal
+    def edge_features(self, vectors: Tensor, graph: Graph) -> Tensor:
+        features = self._native_features(vectors, graph)
+        for _ in self._widths[1:]:
+            features = quadratic.expand(features)
+        return features
+
+    @internal
+    def edge_gradient(
+        self, vectors: Tensor, graph: Graph, features: Tensor, beta: Tensor
+    ) -> Tensor:
+        """The gradient of (beta * features).sum() by the vectors, at fixed beta."""
+        for width in self._widths[:-1][::-1]:
+            beta = quadratic.contract(features[:, :width], beta)
+        return self._native_gradient(vectors, graph, beta)
+
+    @internal
+    def edge_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """(beta * features).sum(1) and its gradient, in one pass where there is a kernel for it."""
+        if len(self._widths) == 1:
+            return self._native_linear(vectors, graph, beta)
+        features = self.edge_features(vectors, graph)
+        return (features * beta).sum(1), self.edge_gradient(vectors, graph, features, beta)
+
+    @internal
+    def edge_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """The features, and the derivative [E, 3, K] of each centre's row by each edge's vector."""
+        features, jacobian = self._native_jacobian(vectors, graph)
+        for _ in self._widths[1:]:
+            jacobian = quadratic.expand_jacobian(features[edge_centres(graph)], jacobian)
+            features = quadratic.expand(features)
+        return features, jacobian
+
+    @internal
+    def is_bare_kernel(self) -> bool:
+        """Whether the features are the ops' own, from the edge vectors alone."""
+        return len(self._widths) == 1
+
+    @internal
+    def kernel_arguments(self, graph: Graph) -> KernelArguments:
+        """What the ops need beside the edges."""
+        offsets, order, neighbors, centre_types, atom_types, validate = graph
+        definition = self._definition.to(offsets.device)
+        return KernelArguments(
+            definition,
+            offsets,
+            order,
+            neighbors,
+            centre_types,
+            atom_types,
+            self.kernel_width,
+            validate,
+        )
+
+    @internal
+    def with_products(self) -> Self:
+        """A view of this descriptor whose features are followed by their products."""
+        view = copy.copy(self)
+        view._append_products()  # noqa: SLF001 (of this class)
+        return view
+
+    def _append_products(self) -> None:
+        self.num_features = quadratic.expanded_count(self.num_features)
+        self._widths = [*self._widths, self.num_features]
+
+    def _define(self, definition: Tensor) -> None:
+        # Autograd saves the definition, and cannot if it was made in inference mode.
+        with torch.inference_mode(False):
+            definition = definition.to(self._atomic_numbers.device, copy=definition.is_inference())
+        self.register_buffer("_definition", definition, persistent=False)
+
+    def _native_features(self, vectors: Tensor, graph: Graph) -> Tensor:
+        return ops.features(vectors, self.kernel_arguments(graph))
+
+    def _native_gradient(self, vectors: Tensor, graph: Graph, beta: Tensor) -> Tensor:
+        return ops.gradient(vectors, beta, self.kernel_arguments(graph))
+
+    def _native_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:
+        return ops.linear(vectors, beta, self.kernel_arguments(graph))
+
+    def _native_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        return ops.jacobian(vectors, self.kernel_arguments(graph))
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        self._rename(_kernel_features="kernel_width")
+        self._widths = sorted({self.kernel_width, self.num_features})
+
+
+def require_atom_descriptor(descriptor: object) -> None:
+    """Raises unless this is a descriptor with native kernels."""
+    arguments.require_type("descriptor", descriptor, AtomDescriptor, "a SNAP or ACE descriptor")

@@ -1,0 +1,86 @@
+"""Edges grouped by centre, which is all that the kernels see of a structure."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common.structures import Structures, as_indices, check_vectors
+from .._native import ops  # noqa: F401  (registers the ops)
+
+
+class Graph(NamedTuple):
+    """Centre c owns the edges order[offsets[c]:offsets[c + 1]]; no order means stored order."""
+
+    offsets: Tensor
+    order: Tensor | None
+    neighbors: Tensor
+    centre_types: Tensor
+    atom_types: Tensor
+    validate: bool  # whether the ops should check the indices, which on a GPU synchronises
+
+
+class Neighborhood(NamedTuple):
+    """The result of a neighbour search."""
+
+    vectors: Tensor
+    graph: Graph
+    shifts: Tensor
+
+
+def search(
+    structures: Structures,
+    types: Tensor,
+    cutoff: float,
+    points: Tensor | None = None,
+    point_type: int = 0,
+    point_batch: Tensor | None = None,
+) -> Neighborhood:
+    """The edges of every atom, or of the points. Several structures need each point's own."""
+    positions, _, cell, pbc, batch = structures
+    centres = positions if points is None else points
+    offsets, neighbors, shifts = torch.ops.torchsnap.neighbors(
+        positions, cell, pbc, batch, points, point_batch, cutoff
+    )
+    centre_batch = batch if points is None else point_batch
+    vectors = torch.ops.torchsnap.edge_vectors(
+        positions, centres, cell, centre_batch, offsets, neighbors, shifts, False
+    )
+    centre_types = types if points is None else types.new_full([centres.size(0)], point_type)
+    return Neighborhood(
+        vectors, Graph(offsets, None, neighbors, centre_types, types, False), shifts
+    )
+
+
+def group_edges(
+    vectors: Tensor, edge_index: Tensor, types: Tensor, centres: int, validate: bool
+) -> Graph:
+    """The graph of a caller's own list, in any order. The first `centres` atoms can be centres."""
+    check_vectors("vectors", vectors)
+    edge_index = as_indices("edge_index", edge_index)
+    if edge_index.dim() != 2 or edge_index.size(0) != 2 or edge_index.size(1) != vectors.size(0):
+        raise ValueError(
+            f"edge_index must have shape [2, {vectors.size(0)}], one column for each of the "
+            f"vectors, got {list(edge_index.shape)}"
+        )
+    offsets, order = torch.ops.torchsnap.group_edges(edge_index, centres, types.size(0), validate)
+    return Graph(offsets, order, edge_index[1], types[:centres], types, validate)
+
+
+def edge_centres(graph: Graph) -> Tensor:
+    """The centre of each edge."""
+    centres = torch.repeat_interleave(graph.offsets.diff(), output_size=graph.neighbors.size(0))
+    order = graph.order
+    return centres if order is None else torch.empty_like(centres).scatter(0, order, centres)
+
+
+def sum_by_centre(values: Tensor, centres: Tensor, graph: Graph) -> Tensor:
+    """Sums a per-edge quantity over the edges of each centre."""
+    shape = [graph.centre_types.size(0)] + list(values.shape[1:])  # noqa: RUF005 (TorchScript)
+    return values.new_zeros(shape).index_add(0, centres, values)
+
+
+def safe_lengths(vectors: Tensor) -> Tensor:
+    """Edge lengths, with finite derivatives. A coincident pair gets a length past any cutoff."""
+    squares = (vectors * vectors).sum(1)
+    return torch.where(squares <= 1e-20, 1e12, squares).sqrt()

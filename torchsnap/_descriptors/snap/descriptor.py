@@ -1,0 +1,366 @@
+"""The SNAP bispectrum descriptor."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._common import arguments
+from ..._common.arguments import PerElement
+from ..._common.internal import internal
+from ..._formats.lammps import snap_keywords, snap_settings
+from ..._native import ops
+from ..._native.definition import DefinitionWriter
+from ..atom_descriptor import AtomDescriptor
+from ..neighbors import Graph, edge_centres, sum_by_centre
+from . import adaptive_cutoff
+
+MAX_TWOJMAX = 20
+MAX_FEATURES = 50_000
+MAX_QUADRATIC_FEATURES = 1_000_000
+_FAMILY = 1
+
+ChemMap = bool | int | Sequence[int] | Mapping[str, int]
+
+
+def momenta(twojmax: int) -> list[tuple[int, int, int]]:
+    """The (n1, n2, n) of the components, in LAMMPS's order."""
+    return [
+        (n1, n2, n)
+        for n1 in range(twojmax + 1)
+        for n2 in range(n1 + 1)
+        for n in range(n1 + n2 % 2, min(twojmax, n1 + n2) + 1, 2)
+    ]
+
+
+def _read_chem(chem: ChemMap, elements: list[str]) -> tuple[int, list[int]]:
+    """The number of densities, and the density of each element."""
+    chem = arguments.to_python(chem)
+    if isinstance(chem, Mapping):
+        if set(chem) != set(elements):
+            raise ValueError(f"chem must have the keys {elements}, got {list(chem)}")
+        chem = [chem[element] for element in elements]
+    if isinstance(chem, str) or not isinstance(chem, Sequence):
+        separate = arguments.flag("chem", chem)
+        return (len(elements), list(range(len(elements)))) if separate else (1, [0] * len(elements))
+    values = [arguments.integer("chem", value, 0, 128) for value in chem]
+    if len(values) == len(elements):
+        return max(values) + 1, values
+    if len(values) == len(elements) + 1 and max(values[1:]) < values[0]:
+        return values[0], values[1:]
+    raise ValueError(
+        f"chem must give a density for each of {elements}, optionally after their count; got {chem}"
+    )
+
+
+def _read_trainable(trainable: bool | str | Iterable[str]) -> list[str]:
+    if not isinstance(trainable, Iterable):
+        return ["radii", "weights"] if arguments.flag("trainable", trainable) else []
+    names = [trainable] if isinstance(trainable, str) else list(trainable)
+    if not set(names) <= {"radii", "weights"}:
+        raise ValueError(f"trainable can name 'radii' and 'weights', got {names}")
+    return names
+
+
+class SNAPDescriptor(AtomDescriptor):
+    """The bispectrum components of LAMMPS's `compute sna/atom`.
+
+    The keywords have LAMMPS's names and defaults; docs/conventions.md has the formulas. A value for
+    each element is one number for all, a list, or a dict by symbol.
+
+    Args:
+        elements: chemical symbols, in the order of LAMMPS's types.
+        rcutfac: the cutoff of a pair is rcutfac * (R_i + R_j), in Angstrom.
+        twojmax: twice the highest angular momentum, from 0 to 20.
+        radii: R for each element. Times `rcutfac`, it is in Angstrom.
+        weights: what a neighbour of each element counts for in the density; without unit.
+        rfac0: the polar angle on the 3-sphere at the cutoff, as a fraction of pi.
+        rmin0: the distance at which that angle is zero, in Angstrom.
+        switchflag: whether neighbours fade out smoothly towards the cutoff.
+        bzeroflag: whether to subtract the features of a lone atom.
+        quadraticflag: whether to append the products of the features.
+        chem: True for one density per element, or each element's density as a list or dict. As in
+            LAMMPS, the list may start with the number of densities.
+        bnormflag: whether to divide each component by 2j + 1.
+        wselfallflag: with `chem`, whether every density has the centre's self term.
+        switchinnerflag: whether close neighbours fade out too; it needs `sinner` and `dinner`.
+        sinner: the middle of that inner switching for each element, in Angstrom.
+        dinner: its half width for each element, in Angstrom.
+        nnn: a number of neighbours, which then sets each centre's cutoff.
+        wmode: with `nnn`, 0 counts neighbours sharply and 1 smoothly.
+        delta: the width of the smooth count, in Angstrom.
+        trainable: True, "radii" or "weights" makes those attributes parameters.
+    """
+
+    _chem: list[int]
+    _sinner: list[float]
+    _dinner: list[float]
+    radii: Tensor
+    weights: Tensor
+
+    def __init__(
+        self,
+        elements: str | Iterable[str | int],
+        rcutfac: float,
+        twojmax: int,
+        *,
+        radii: PerElement = 0.5,
+        weights: PerElement = 1.0,
+        rfac0: float = 0.99363,
+        rmin0: float = 0.0,
+        switchflag: bool | int = True,
+        bzeroflag: bool | int = True,
+        quadraticflag: bool | int = False,
+        chem: ChemMap = False,
+        bnormflag: bool | int = False,
+        wselfallflag: bool | int = False,
+        switchinnerflag: bool | int = False,
+        sinner: PerElement | None = None,
+        dinner: PerElement | None = None,
+        nnn: int | None = None,
+        wmode: bool | int = 0,
+        delta: float = 0.001,
+        trainable: bool | str | Iterable[str] = False,
+    ) -> None:
+        symbols = arguments.symbols(elements)
+        rcutfac = arguments.real("rcutfac", rcutfac, positive=True)
+        twojmax = arguments.integer("twojmax", twojmax, 0, MAX_TWOJMAX)
+        num_densities, density_of = _read_chem(chem, symbols)
+        # `_redefine` sets the true cutoff, once the radii are known.
+        super().__init__(symbols, rcutfac, num_densities**3 * len(momenta(twojmax)))
+        self.rcutfac, self.twojmax = rcutfac, twojmax
+        self.num_densities, self._chem = num_densities, density_of
+        self.rfac0 = arguments.real("rfac0", rfac0, positive=True)
+        self.rmin0 = arguments.real("rmin0", rmin0)
+        self.switchflag = arguments.flag("switchflag", switchflag)
+        self.bzeroflag = arguments.flag("bzeroflag", bzeroflag)
+        self.quadraticflag = arguments.flag("quadraticflag", quadraticflag)
+        self.bnormflag = arguments.flag("bnormflag", bnormflag)
+        self.wselfallflag = arguments.flag("wselfallflag", wselfallflag)
+        self._set_inner_switch(switchinnerflag, sinner, dinner)
+        self._set_neighbor_count(nnn, wmode, delta)
+        if self.quadraticflag:
+            self._append_products()
+        self._check_feature_count()
+
+        names = _read_trainable(trainable)
+        if names and nnn is not None:
+            raise ValueError("trainable has no effect with nnn, which ignores radii and weights")
+        self._trainable = bool(names)
+        for name, value in (("radii", radii), ("weights", weights)):
+            values = arguments.per_element(name, value, self.elements, positive=name == "radii")
+            tensor = torch.tensor(values, dtype=torch.float64)
+            if name in names:
+                self.register_parameter(name, nn.Parameter(tensor))
+            else:
+                self.register_buffer(name, tensor)
+        self.point_type = len(self.elements)
+        self._redefine()
+        if self.rmin0 >= self._cutoff:
+            raise ValueError(f"rmin0 must be below the cutoff {self._cutoff:g}, got {self.rmin0}")
+
+    @classmethod
+    def from_lammps(cls, line: str, elements: str | Iterable[str | int]) -> Self:
+        """The descriptor of a LAMMPS compute.
+
+        Args:
+            line: a pasted `compute … sna/atom …` command, or that of another SNAP compute.
+            elements: the chemical symbol of each of its types.
+        """
+        arguments.require_type("line", line, str, "text")
+        names = arguments.symbols(elements)
+        return cls(names, **snap_settings.parse_compute(line, len(names)))
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        other: str | os.PathLike[str] | None = None,
+        *,
+        elements: Iterable[str] | None = None,
+    ) -> Self:
+        """The descriptor of LAMMPS's potential files.
+
+        Args:
+            path: a `.mliap.descriptor`, a `.snapparam` or a `.snapcoeff`.
+            other: the second of those last two, if its stem differs.
+            elements: chemical symbols for the file's elements, in its order, if its names are not.
+        """
+        settings = snap_settings.read_descriptor(path, other, elements)
+        with settings.blame():
+            return cls(**settings.arguments)
+
+    @property
+    def labels(self) -> list[str]:
+        """`B(n1,n2,n)`; with chem `B[densities](n1,n2,n)`; and products of those if quadratic."""
+        names = [
+            "+".join(
+                e
+                for e, its_density in zip(self.elements, self._chem, strict=True)
+                if its_density == density
+            )
+            or f"#{density}"
+            for density in range(self.num_densities)
+        ]
+        blocks = [f"[{','.join(block)}]" for block in itertools.product(names, repeat=3)]
+        labels = [
+            f"B{block}({n1},{n2},{n})"
+            for block in (blocks if self.num_densities > 1 else [""])
+            for n1, n2, n in momenta(self.twojmax)
+        ]
+        if self.quadraticflag:
+            pairs = itertools.combinations_with_replacement(labels, 2)
+            labels += [f"{a}^2/2" if a == b else f"{a}*{b}" for a, b in pairs]
+        return labels
+
+    def _set_inner_switch(
+        self, enabled: bool | int, sinner: PerElement | None, dinner: PerElement | None
+    ) -> None:
+        self.switchinnerflag = arguments.flag("switchinnerflag", enabled)
+        if self.switchinnerflag and (sinner is None or dinner is None):
+            raise ValueError("switchinnerflag needs both sinner and dinner")
+        if not self.switchinnerflag and (sinner is not None or dinner is not None):
+            raise ValueError("sinner and dinner need switchinnerflag")
+        self._sinner = arguments.per_element(
+            "sinner", 0 if sinner is None else sinner, self.elements
+        )
+        dinner = 1 if dinner is None else dinner
+        self._dinner = arguments.per_element("dinner", dinner, self.elements, positive=True)
+
+    def _set_neighbor_count(self, nnn: int | None, wmode: bool | int, delta: float) -> None:
+        self._nnn = 0 if nnn is None else arguments.integer("nnn", nnn, 1, 10**9)
+        if arguments.real("delta", delta) < 0.001:
+            raise ValueError(f"delta must be at least 0.001, got {delta}")
+        self._nnn_width = float(delta) if arguments.flag("wmode", wmode) and self._nnn else 0.0
+
+    def _check_feature_count(self) -> None:
+        for number, limit in (
+            (self.kernel_width, MAX_FEATURES),
+            (self.num_features, MAX_QUADRATIC_FEATURES),
+        ):
+            if number > limit:
+                raise ValueError(
+                    f"twojmax, chem and quadraticflag give {number} features, past the limit of {limit}"
+                )
+
+    def _redefine(self) -> None:
+        """Writes the definition of the ops from the attributes."""
+
+        def pair_means(values: Any) -> np.ndarray:
+            # The last row is for points that are not atoms: the neighbour alone decides.
+            by_element = np.asarray(values, dtype=np.float64)
+            return np.vstack([(by_element[:, None] + by_element) / 2, by_element])
+
+        radii = arguments.per_element("radii", self.radii, self.elements, positive=True)
+        cutoffs = self.rcutfac * (2 * pair_means(radii))
+        weights = np.broadcast_to(self.weights.tolist(), cutoffs.shape)
+        writer = DefinitionWriter(_FAMILY)
+        writer.integers(len(self.elements), self.twojmax, self.num_densities)
+        writer.integers(
+            self.bzeroflag, self.bnormflag, self.wselfallflag, *self._chem, self._chem[0]
+        )
+        writer.reals([self.rfac0, self.rmin0])
+        writer.integers(self.switchflag, self.switchinnerflag)
+        writer.reals(
+            np.stack([cutoffs, weights, pair_means(self._sinner), pair_means(self._dinner)], -1)
+        )
+        self._define(writer.tensor())
+        self._cutoff = float(cutoffs.max())
+
+    def _load_from_state_dict(self, *positional: Any, **keywords: Any) -> None:
+        super()._load_from_state_dict(*positional, **keywords)
+        self._redefine()
+
+    @internal
+    def settings(self) -> dict[str, Any]:
+        """Constructor arguments, as plain data, that give these numbers."""
+        settings: dict[str, Any] = {"elements": list(self.elements)}
+        settings |= {name: getattr(self, name) for name in snap_keywords.SCALARS if name != "chem"}
+        settings.update(radii=self.radii.tolist(), weights=self.weights.tolist())
+        settings["chem"] = [self.num_densities, *self._chem] if self.num_densities > 1 else False
+        if self.switchinnerflag:
+            settings.update(sinner=list(self._sinner), dinner=list(self._dinner))
+        if self._nnn:
+            settings.update(
+                nnn=self._nnn, wmode=self._nnn_width > 0, delta=self._nnn_width or 0.001
+            )
+        return settings
+
+    @internal
+    def search_radius(self) -> float:
+        if self._trainable:
+            if not bool((self.radii > 0).all() & (self.radii + self.weights).isfinite().all()):
+                raise ValueError("radii must stay positive, and radii and weights finite")
+            return 2 * self.rcutfac * float(self.radii.detach().max())
+        return self._cutoff
+
+    @internal
+    def is_bare_kernel(self) -> bool:
+        return super().is_bare_kernel() and not (self._nnn or self._trainable)
+
+    def _edges(self, vectors: Tensor, graph: Graph) -> Tensor:
+        """The vectors, with a cutoff and a weight each where the definition's do not apply."""
+        if self._nnn > 0:
+            cutoffs = adaptive_cutoff.edge_cutoffs(
+                vectors, graph, edge_centres(graph), self._nnn, self._cutoff, self._nnn_width
+            )
+            weights = torch.ones_like(cutoffs)
+        elif self._trainable:
+            radii = self.radii.to(vectors.device)
+            centre = graph.centre_types[edge_centres(graph)]
+            neighbor = graph.atom_types[graph.neighbors]
+            centre = torch.where(centre == self.point_type, neighbor, centre)
+            cutoffs = self.rcutfac * (
+                radii.index_select(0, centre) + radii.index_select(0, neighbor)
+            )
+            weights = self.weights.to(vectors.device).index_select(0, neighbor)
+        else:
+            return vectors
+        return torch.cat([vectors, torch.stack([cutoffs, weights], 1).to(vectors.dtype)], 1)
+
+    def _cutoff_gradients(self, vectors: Tensor, graph: Graph, centres: Tensor) -> Tensor:
+        return adaptive_cutoff.cutoff_gradients(
+            vectors, graph, centres, self._nnn, self._cutoff, self._nnn_width
+        )
+
+    def _by_vectors(self, vectors: Tensor, graph: Graph, gradient: Tensor) -> Tensor:
+        """From the gradient by `_edges` to that by the vectors."""
+        if self._nnn_width == 0:
+            return gradient[:, :3]
+        centres = edge_centres(graph)
+        by_cutoff = sum_by_centre(gradient[:, 3:4], centres, graph)[centres]
+        return gradient[:, :3] + by_cutoff * self._cutoff_gradients(vectors, graph, centres)
+
+    def _native_features(self, vectors: Tensor, graph: Graph) -> Tensor:
+        return ops.features(self._edges(vectors, graph), self.kernel_arguments(graph))
+
+    def _native_gradient(self, vectors: Tensor, graph: Graph, beta: Tensor) -> Tensor:
+        gradient = ops.gradient(self._edges(vectors, graph), beta, self.kernel_arguments(graph))
+        return self._by_vectors(vectors, graph, gradient)
+
+    def _native_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradient = ops.linear(
+            self._edges(vectors, graph), beta, self.kernel_arguments(graph)
+        )
+        return values, self._by_vectors(vectors, graph, gradient)
+
+    def _native_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        edges, kernel = self._edges(vectors, graph).detach(), self.kernel_arguments(graph)
+        features, jacobian = ops.jacobian(edges, kernel)
+        if self._nnn_width > 0:
+            # An edge also moves its centre's cutoff, on which all of that centre's features depend.
+            centres = edge_centres(graph)
+            along_cutoff = torch.zeros_like(edges)
+            along_cutoff[:, 3] = 1
+            by_cutoff = ops.tangent(edges, along_cutoff, kernel)[centres]
+            cutoff_gradients = self._cutoff_gradients(vectors, graph, centres)
+            jacobian = jacobian + cutoff_gradients.unsqueeze(2) * by_cutoff.unsqueeze(1)
+        return features, jacobian
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        self._rename(_densities="num_densities")

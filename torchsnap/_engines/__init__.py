@@ -1,0 +1,1 @@
+"""Potentials for other programs: ASE, TorchScript, metatomic and the LAMMPS plugin."""

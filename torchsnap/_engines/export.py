@@ -1,0 +1,35 @@
+"""`export`, which writes a potential for an MD engine."""
+
+from __future__ import annotations
+
+from .._common.paths import FilePath
+from .._formats.endings import ending_of
+from .._potentials.potential import Potential
+from .torchscript import export_torchscript
+
+FORMATS = ("torchscript", "metatomic")
+
+
+def export(potential: Potential, path: FilePath, format: str = "torchscript") -> None:
+    """Writes a potential, with any scriptable model, as one file for an MD engine.
+
+    Args:
+        potential: a `Potential`.
+        path: the file to write; its name ends in `.pt`.
+        format: "torchscript" for `pair_style torchsnap` and C++ programs, or "metatomic", which
+            also puts the op library into a folder `extensions` beside the file.
+    """
+    if format not in FORMATS:
+        raise ValueError(f"format must be one of {FORMATS}, got {format!r}")
+    if not str(path).endswith(ending_of("exported", "whole")):
+        raise ValueError(f"{path}: the name of an exported model must end in .pt")
+    if format == "torchscript":
+        export_torchscript(potential, path)
+        return
+    try:
+        from .metatomic import export_metatomic
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"the metatomic format needs {error.name}; run: pip install metatomic-torch metatomic-ase"
+        ) from error
+    export_metatomic(potential, path)

@@ -1,0 +1,105 @@
+"""A potential as one TorchScript file for MD engines."""
+
+import contextlib
+import copy
+import json
+import warnings
+import zipfile
+from collections.abc import Iterator
+
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor, nn
+
+from .._common.atomic_write import atomic_path
+from .._common.errors import FormatError
+from .._common.paths import FilePath
+from .._potentials.potential import Potential, require_potential
+from .._version import __version__
+
+FORMAT_VERSION = 1
+HEADER = "torchsnap.json"
+
+
+class ExportedPotential(nn.Module):
+    """The interface that engines rely on; docs/engines.md describes it."""
+
+    elements: list[str]
+    atomic_numbers: list[int]
+
+    def __init__(self, potential: Potential) -> None:
+        super().__init__()
+        self.potential = potential
+        self.format_version = FORMAT_VERSION
+        self.elements = list(potential.elements)
+        self.atomic_numbers = [atomic_numbers[symbol] for symbol in potential.elements]
+        self.cutoff = potential.cutoff
+        self.units = "metal"
+        self.length_unit = "Angstrom"
+        self.energy_unit = "eV"
+
+    def forward(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> dict[str, Tensor]:
+        return self.potential(positions, numbers, cell, pbc, batch)
+
+    @torch.jit.export
+    def from_edges(
+        self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int | None = None
+    ) -> dict[str, Tensor]:
+        return self.potential.from_edges(vectors, edge_index, numbers, centres)
+
+    @torch.jit.export
+    def uncertainty(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        return self.potential.uncertainty(positions, numbers, cell, pbc, batch)
+
+
+@contextlib.contextmanager
+def quiet_deprecation() -> Iterator[None]:
+    """torch deprecates TorchScript, but the engines need it, and a user can do nothing about that."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r".*torch\.jit\.")
+        yield
+
+
+def frozen_copy(potential: Potential) -> Potential:
+    """A copy on the CPU, for inference only."""
+    require_potential(potential)
+    return copy.deepcopy(potential).cpu().eval().requires_grad_(False)
+
+
+def export_torchscript(potential: Potential, path: FilePath) -> None:
+    """Writes the file."""
+    exported = ExportedPotential(frozen_copy(potential)).eval()
+    names = ("format_version", "elements", "atomic_numbers", "cutoff", "units")
+    header = {"torchsnap_version": __version__, **{name: getattr(exported, name) for name in names}}
+    with quiet_deprecation(), atomic_path(path) as scratch, open(scratch, "wb") as file:
+        torch.jit.save(torch.jit.script(exported), file, _extra_files={HEADER: json.dumps(header)})
+
+
+def load_exported(path: FilePath) -> torch.jit.ScriptModule:
+    """Reads the file, which runs the TorchScript in it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            name = next(name for name in archive.namelist() if name.endswith(f"extra/{HEADER}"))
+            version = int(json.loads(archive.read(name))["format_version"])
+    except (zipfile.BadZipFile, StopIteration, ValueError, KeyError) as error:
+        raise FormatError(
+            f"{path}: this is no model from torchsnap export, or a damaged one"
+        ) from error
+    if version > FORMAT_VERSION:
+        raise FormatError(f"{path}: format version {version} needs a newer torchsnap")
+    with quiet_deprecation():
+        return torch.jit.load(str(path), map_location="cpu")

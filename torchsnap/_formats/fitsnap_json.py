@@ -1,0 +1,70 @@
+"""FitSNAP's JSON files of training data."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from .._common.errors import FormatError
+from .._common.units import BAR
+from .text import read_text
+
+_JSON_UNITS = {
+    "PositionsStyle": {"angstrom": 1.0},
+    "LatticeStyle": {"angstrom": 1.0},
+    "EnergyStyle": {"electronvolt": 1.0},
+    "ForcesStyle": {"electronvoltperangstrom": 1.0},
+    "StressStyle": {"bar": -1 / BAR, "kb": -1000 / BAR, "kbar": -1000 / BAR},
+}
+
+
+def is_fitsnap_json(path: Path) -> bool:
+    """Whether this is such a file, and not ASE's JSON."""
+    return (
+        path.suffix.lower() == ".json" and re.search(r'"Dataset"\s*:', read_text(path)) is not None
+    )
+
+
+def read_fitsnap_json(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
+    """Each structure, with its energy, forces and stress in ASE's units, or None for those."""
+    text = read_text(path)
+    # What comes before the first line that opens a brace is a comment.
+    start = re.search(r"^[ \t]*\{", text, re.MULTILINE)
+    offset = start.start() if start else 0
+    try:
+        dataset = json.loads("\n" * text.count("\n", 0, offset) + text[offset:])["Dataset"]
+        factors = {}
+        for key, known in _JSON_UNITS.items():
+            if key in dataset and str(dataset[key]).lower() not in known:
+                raise ValueError(
+                    f"{key} '{dataset[key]}' is not supported; known are {list(known)}"
+                )
+            factors[key] = known.get(str(dataset.get(key)).lower())
+        for entry in dataset["Data"]:
+            atoms = Atoms(
+                list(entry["AtomTypes"]), entry["Positions"], cell=entry["Lattice"], pbc=True
+            )
+            if entry.get("NumAtoms", len(atoms)) != len(atoms):
+                raise ValueError(
+                    f"NumAtoms is {entry['NumAtoms']}, but there are {len(atoms)} atoms"
+                )
+            stress = entry.get("Stress")
+            if stress is not None:
+                if (factor := factors["StressStyle"]) is None:
+                    raise ValueError("there is a Stress, but no StressStyle to give its unit")
+                stress = factor * np.array(stress, dtype=np.float64)
+            yield atoms, entry.get("Energy"), entry.get("Forces"), stress
+    except json.JSONDecodeError as error:
+        raise FormatError(
+            f"{path}, line {error.lineno}: invalid or truncated JSON: {error.msg}"
+        ) from None
+    except KeyError as error:
+        raise FormatError(f"{path}: the key or element {error} is missing or unknown") from None
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        raise FormatError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""PACE's files of ACE bases and potentials."""

@@ -1,0 +1,241 @@
+"""Text trajectories whose frames are a short header and then one line for each atom.
+
+Indexing reads the headers and only counts the other lines. numpy's C parser reads those, several
+times faster than ASE's readers do.
+"""
+
+from __future__ import annotations
+
+import array
+import bz2
+import codecs
+import collections
+import gzip
+import io
+import itertools
+import lzma
+import re
+import statistics
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common.errors import FormatError, blamed_on
+from ..._common.structures import Frame
+from ..text import parse_integer, parse_real
+from .base import Labels, Trajectory
+
+MAX_HEADER_BYTES = 1 << 20
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+DECOMPRESSION_ERRORS = (zlib.error, lzma.LZMAError, gzip.BadGzipFile)
+
+
+class _CutTolerantStream(io.RawIOBase):
+    """A compressed stream that ends, rather than fails, where its file was cut off."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self.was_cut = stream, False
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._stream.seek(offset, whence))
+
+    def tell(self) -> int:
+        return int(self._stream.tell())
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return int(self._stream.readinto1(buffer))
+        except EOFError:
+            self.was_cut = True
+            return 0
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
+def open_bytes(path: Path) -> io.BufferedReader:
+    """The content of a file, compressed or not."""
+    with open(path, "rb") as file:
+        start = file.read(6)
+    for magic, opener in _OPENERS.items():
+        if start.startswith(magic):
+            return io.BufferedReader(_CutTolerantStream(opener(path, "rb")), 1 << 16)
+    return open(path, "rb")
+
+
+class HeaderReader:
+    """Reads header lines and keeps count of them. It raises EOFError where a frame is cut off."""
+
+    def __init__(self, stream: Any, number: int = 0) -> None:
+        self.stream, self.number = stream, number
+
+    def text(self, skip_blank: bool = True) -> str:
+        while True:
+            line = self.stream.readline(MAX_HEADER_BYTES)
+            self.number += 1
+            if len(line) == MAX_HEADER_BYTES:
+                raise ValueError(f"the line is longer than the limit of {MAX_HEADER_BYTES} bytes")
+            if not line.endswith(b"\n"):
+                raise EOFError(line)
+            if line.strip() or not skip_blank:
+                return str(line.removeprefix(codecs.BOM_UTF8).decode(errors="replace").strip())
+
+    def count(self, what: str) -> int:
+        line = self.text()
+        value = parse_integer([*line.split(), ""][0])
+        if value is None or not 0 <= value < 2**31:
+            raise ValueError(f"expected {what}, got '{line[:60]}'")
+        return value
+
+    def reals(self, count: int, what: str) -> list[float]:
+        line = self.text()
+        values = [value for value in map(parse_real, line.split()[:count]) if value is not None]
+        if len(values) != count:
+            raise ValueError(f"{what} needs {count} finite numbers, got '{line[:60]}'")
+        return values
+
+
+def _seems_whole(last: bytes, before: list[bytes]) -> bool:
+    """Whether a last line without a line end looks like the lines before it, or is cut short."""
+    if not before:
+        return len(last.split()) >= 3
+    if len(last.split()) != len(before[-1].split()):
+        return False
+    number, *others = (line.split()[-1].lower() for line in (last, *before) if line.strip())
+    decimals = {len(word.partition(b".")[2]) for word in others}
+    if len(decimals) == 1:
+        return len(number.partition(b".")[2]) >= decimals.pop()
+    digits = [len(re.sub(rb"\D|e.*", b"", word).lstrip(b"0")) for word in (number, *others)]
+    return digits[0] >= min(statistics.median_low(digits[1:]), 12)
+
+
+class Columns(NamedTuple):
+    """Adjacent columns of the atoms' lines."""
+
+    start: int
+    width: int = 1
+    dtype: str = "f8"
+
+
+def read_columns(body: bytes, count: int, columns: Mapping[str, Columns]) -> np.ndarray:
+    """Named columns of `count` lines, as a structured array."""
+    dtype = [(name, c.dtype, (c.width,) if c.width > 1 else ()) for name, c in columns.items()]
+    if count == 0:
+        return np.empty(0, dtype)
+
+    def parse(data: bytes) -> np.ndarray:
+        positions = [c.start + offset for c in columns.values() for offset in range(c.width)]
+        with warnings.catch_warnings(action="ignore"):
+            return np.loadtxt(
+                io.BytesIO(data),
+                dtype,
+                comments=None,
+                usecols=positions,
+                ndmin=1,
+                encoding="latin-1",
+            )
+
+    try:
+        table = parse(body)
+    except ValueError:
+        table = parse(with_c_exponents(body))
+    if len(table) != count:
+        raise ValueError(f"the frame has {len(table)} atoms, but announces {count}")
+    return table
+
+
+def with_c_exponents(data: bytes) -> bytes:
+    """Fortran's 1.0D+00 as 1.0e+00."""
+    return re.sub(rb"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([-+]?\d+)(?![\w.])", rb"\1e\2", data)
+
+
+class TextTrajectory(Trajectory):
+    """Subclasses read a frame's header, and turn it and the atoms' lines into a frame."""
+
+    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+        """`content` is the file, or a copy of it in UTF-8."""
+        super().__init__(path, elements)
+        self._content = content
+        self._stream: io.BufferedReader | None = None
+        self.counts = counts = array.array("q")
+        self._starts, self._line_numbers = array.array("q", [0]), array.array("q", [0])
+        with open_bytes(content) as stream:
+            lines = HeaderReader(stream)
+            try:
+                while self._index_frame(lines, counts):
+                    self._starts.append(stream.tell())
+                    self._line_numbers.append(lines.number)
+            except (ValueError, *DECOMPRESSION_ERRORS) as error:
+                raise FormatError(f"{path}, line {lines.number}: {error}") from error
+
+    def _index_frame(self, lines: HeaderReader, counts: array.array[int]) -> bool:
+        try:
+            count = self._read_header(lines)[0]
+            tail = collections.deque(enumerate(itertools.islice(lines.stream, count), 1), 32)
+            lines_read, last = tail.pop() if tail else (0, b"\n")
+            if lines_read == count and (
+                last.endswith(b"\n") or _seems_whole(last, [line for _, line in tail])
+            ):
+                lines.number += count
+                counts.append(count)
+                return True
+        except EOFError:
+            lines.stream.seek(self._starts[-1])
+            rest = lines.stream.read(MAX_HEADER_BYTES).strip(b" \t\r\n\x1a\0")
+            if not rest and not getattr(lines.stream.raw, "was_cut", False):
+                return False
+        self.truncation = f"{self.place(len(counts))}: the frame is cut off"
+        return False
+
+    def place(self, index: int) -> str:
+        return f"{self.path}, line {self._line_numbers[index] + 1} (frame {index})"
+
+    def _raw_frame(self, index: int) -> bytes:
+        if self._stream is None:
+            self._stream = open_bytes(self._content)
+        self._stream.seek(self._starts[index])
+        return self._stream.read(self._starts[index + 1] - self._starts[index])
+
+    def frame(self, index: int, labels: Labels | None = None) -> Frame:
+        stream = io.BytesIO(self._raw_frame(index))
+        with blamed_on(self.place(index)):
+            try:
+                count, header = self._read_header(HeaderReader(stream))
+            except EOFError:
+                raise ValueError("the file changed while it was being read") from None
+            frame = self._read_atoms(header, stream.read(), count, labels)
+            if not (np.isfinite(frame.positions).all() and np.isfinite(frame.cell).all()):
+                raise ValueError("a position or the cell is NaN or infinite")
+        return frame
+
+    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
+        for index in range(len(self.counts)):
+            labels = Labels()
+            yield self.place(index), self.frame(index, labels), labels
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None
+
+    def _read_header(self, lines: HeaderReader) -> tuple[int, Any]:
+        """The number of atoms, and whatever `_read_atoms` needs."""
+        raise NotImplementedError
+
+    def _read_atoms(self, header: Any, body: bytes, count: int, labels: Labels | None) -> Frame:
+        raise NotImplementedError

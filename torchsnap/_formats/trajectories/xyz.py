@@ -1,0 +1,112 @@
+"""Plain and extended xyz."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._common.arguments import check_numbers
+from ..._common.structures import Frame
+from ..text import parse_integer, parse_real
+from .base import Labels
+from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
+
+_TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
+_PLAIN = "species:S:1:pos:R:3"
+_PAIR = re.compile(
+    r"""(?<![^\s"])([\w.-]+)\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\S+)"""
+)
+_GEOMETRY = ("lattice", "properties", "pbc")
+
+
+class _Column(NamedTuple):
+    """An entry of `Properties`."""
+
+    name: str
+    letter: str  # r for real, i for integer, s for text, l for logical
+    start: int
+    width: int
+
+
+def _words(value: str) -> list[str]:
+    return re.findall(r"[^\s,\"'{}\[\]]+", value)
+
+
+def _geometry(pairs: Mapping[str, str]) -> dict[str, list[str]]:
+    """The words of the keys that describe the structure."""
+    return {key.lower(): _words(value) for key, value in pairs.items() if key.lower() in _GEOMETRY}
+
+
+def _columns(geometry: Mapping[str, list[str]]) -> dict[str, _Column]:
+    """By their names in lower case."""
+    properties = "".join(geometry.get("properties", [_PLAIN]))
+    words = properties.split(":")
+    if len(words) % 3 or not all(re.fullmatch(r"[0-9]{1,4}", width) for width in words[2::3]):
+        raise ValueError(f"Properties must be like {_PLAIN}, got '{properties[:60]}'")
+    columns: dict[str, _Column] = {}
+    start = 0
+    for name, letter, width in zip(words[::3], words[1::3], map(int, words[2::3]), strict=True):
+        columns[name.lower()] = _Column(name, letter.lower(), start, width)
+        start += width
+    return columns
+
+
+def _value(text: str) -> Any:
+    """A value of the comment line: a number, an array of numbers, or else text."""
+    words = _words(text.replace("_JSON", ""))
+    if len(words) == 1 and (whole := parse_integer(words[0])) is not None:
+        return whole
+    numbers = [parse_real(word) for word in words]
+    if not numbers or None in numbers:
+        unquoted = text[1:-1] if text[0] in "\"'" else text
+        return re.sub(r"\\(.)", r"\1", unquoted)
+    return numbers[0] if len(numbers) == 1 else np.array(numbers)
+
+
+def _cell_and_pbc(geometry: Mapping[str, list[str]]) -> tuple[np.ndarray, np.ndarray]:
+    lattice = [parse_real(word) for word in geometry.get("lattice", ["0"] * 9)]
+    if len(lattice) != 9 or None in lattice:
+        raise ValueError("Lattice needs nine finite numbers")
+    periodic = [
+        _TRUTH.get(word.lower()) for word in geometry.get("pbc", [str("lattice" in geometry)])
+    ]
+    if len(periodic) not in (1, 3) or None in periodic:
+        raise ValueError('pbc must be like "T T F"')
+    return np.array(lattice).reshape(3, 3), np.array(periodic * 3)[:3]
+
+
+class XyzTrajectory(TextTrajectory):
+    def _read_header(self, lines: HeaderReader) -> tuple[int, str]:
+        return lines.count("the number of atoms"), lines.text(skip_blank=False)
+
+    def _read_atoms(self, header: str, body: bytes, count: int, labels: Labels | None) -> Frame:
+        pairs = dict(_PAIR.findall(header))
+        geometry = _geometry(pairs)
+        columns = _columns(geometry)
+        position = columns.pop("pos", None) or columns.pop("positions", None)
+        element = columns.pop("species", None) or columns.pop("z", None)
+        if position is None or element is None:
+            raise ValueError("Properties needs pos, and species or Z")
+        has_names = element.name.lower() == "species"
+        others = (
+            [] if labels is None else [c for c in columns.values() if c.letter == "r" and c.width]
+        )
+        wanted = {
+            "element": Columns(element.start, 1, "S8" if has_names else "i8"),
+            "position": Columns(position.start, 3),
+        }
+        wanted |= {f"column {c.name}": Columns(c.start, c.width) for c in others}
+        table = read_columns(body, count, wanted)
+        numbers = self.numbers_of_names(table["element"]) if has_names else table["element"].copy()
+        check_numbers(numbers)
+        if labels is not None:
+            labels.of_structure |= {
+                key: _value(text) for key, text in pairs.items() if key.lower() not in _GEOMETRY
+            }
+            labels.of_atoms |= {c.name: table[f"column {c.name}"] for c in others}
+            # ASE always writes pbc, and FitSNAP's files lack it.
+            labels.in_ase_units = "pbc" in geometry
+        return Frame(table["position"].copy(), numbers, *_cell_and_pbc(geometry))

@@ -1,0 +1,18 @@
+"""The arguments that every descriptor op ends with."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class KernelArguments(NamedTuple):
+    """A definition, the fields of a graph, and the number of features that the definition gives."""
+
+    definition: Tensor
+    offsets: Tensor
+    order: Tensor | None
+    neighbors: Tensor
+    centre_types: Tensor
+    atom_types: Tensor
+    features: int
+    validate: bool

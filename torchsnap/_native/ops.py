@@ -1,0 +1,74 @@
+"""The descriptor ops, as functions that work alike in eager mode and in TorchScript."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from . import shape_kernels  # noqa: F401  (loads the library, and registers those kernels)
+from .kernel_arguments import KernelArguments
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def interruptible(function: Function) -> Function:
+    """Makes an op that Ctrl-C stops raise KeyboardInterrupt.
+
+    The library is not linked to Python. It can only fail with a RuntimeError, and leave the
+    KeyboardInterrupt pending. TorchScript, which has no `try`, compiles the bare function.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except RuntimeError:
+            _raise_pending_exception()
+            raise
+
+    wrapper.__prepare_scriptable__ = lambda: function  # type: ignore[attr-defined]
+    return cast(Function, wrapper)
+
+
+def _raise_pending_exception() -> None:
+    """Empty on purpose: Python raises a pending exception on entering any function."""
+
+
+@interruptible
+def features(edges: Tensor, kernel: KernelArguments) -> Tensor:
+    """B [centres, K]."""
+    return torch.ops.torchsnap.descriptor(edges, *kernel)
+
+
+@interruptible
+def tangent(edges: Tensor, tangents: Tensor, kernel: KernelArguments) -> Tensor:
+    """The derivative of B along `tangents`, which are shaped like the edges."""
+    return torch.ops.torchsnap.descriptor_tangent(edges, tangents, *kernel)
+
+
+@interruptible
+def gradient(edges: Tensor, beta: Tensor, kernel: KernelArguments) -> Tensor:
+    """The gradient of (beta * B).sum() by the edges."""
+    return torch.ops.torchsnap.descriptor_backward(edges, beta, *kernel)
+
+
+@interruptible
+def linear(edges: Tensor, beta: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
+    """(beta * B).sum(1), and the gradient of its sum by the edges."""
+    return torch.ops.torchsnap.descriptor_linear(edges, beta, *kernel)
+
+
+@interruptible
+def jacobian(edges: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
+    """B, and the derivative [E, 3, K] of each centre's row by each edge's vector."""
+    return torch.ops.torchsnap.descriptor_jacobian(edges, *kernel)
+
+
+@interruptible
+def rows(
+    edges: Tensor, batch: Tensor, structures: int, types: int, kernel: KernelArguments
+) -> tuple[Tensor, Tensor, Tensor]:
+    """B, the force rows [N, T, 3, K] and the virial rows [S, T, 6, K]."""
+    return torch.ops.torchsnap.descriptor_rows(edges, batch, structures, types, *kernel)

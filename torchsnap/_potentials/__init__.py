@@ -1,0 +1,1 @@
+"""Energy, forces and stress: models, ZBL, and PACE's embeddings."""

@@ -1,0 +1,1 @@
+"""Models: what turns an atom's features into its energy."""

@@ -1,0 +1,115 @@
+"""A feed-forward network."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..._common import arguments
+from ..._common.internal import internal
+from ..._descriptors.base import Descriptor
+from .base import ElementwiseModel
+
+_ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu")
+
+
+class Layer(nn.Module):
+    """One layer, with weights for each element."""
+
+    def __init__(self, elements: int, inputs: int, outputs: int, activation: str) -> None:
+        super().__init__()
+        if activation not in _ACTIVATIONS:
+            raise ValueError(f"activation must be one of {_ACTIVATIONS}, got {activation!r}")
+        self.activation = activation
+        self.bias = nn.Parameter(torch.zeros(elements, outputs, dtype=torch.float64))
+        weight = torch.randn(elements, outputs, inputs, dtype=torch.float64) / math.sqrt(inputs)
+        self.weight = nn.Parameter(weight)
+
+    def forward(self, inputs: Tensor, element: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The outputs, the slope of the activation, and the weights."""
+        weight = self.weight[element].to(inputs)
+        x = nn.functional.linear(inputs, weight, self.bias[element].to(inputs))
+        if self.activation == "tanh":
+            y = torch.tanh(x)
+            return y, 1 - y * y, weight
+        if self.activation == "relu":
+            return torch.relu(x), (x > 0).to(x.dtype), weight
+        if self.activation == "linear":
+            return x, torch.ones_like(x), weight
+        y = torch.sigmoid(x)
+        if self.activation == "sigmoid":
+            return y, y * (1 - y), weight
+        return x * y, y * (1 + x * (1 - y)), weight
+
+
+class MLP(ElementwiseModel):
+    """A feed-forward network on (B - offset) / scale; those two buffers are [elements, K].
+
+    Args:
+        features: the descriptor, or else its number of features.
+        num_elements: needed only where `features` is a number; 1 by default.
+        hidden: the widths of the hidden layers.
+        activation: "tanh", "sigmoid", "relu", "linear" or "silu" (which LAMMPS's files lack). A
+            list gives one for each layer, the output layer included.
+    """
+
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        features: Descriptor | int,
+        num_elements: int | None = None,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        activation: str | Sequence[str] = "tanh",
+    ) -> None:
+        super().__init__(features, num_elements)
+        arguments.require_type("hidden", hidden, Iterable, "a list of widths")
+        arguments.require_type("activation", activation, Iterable, "a name or a list of names")
+        widths = [
+            self.num_features,
+            *(arguments.integer("hidden", n, 1, 2**14) for n in hidden),
+            1,
+        ]
+        names = (
+            [activation] * len(hidden) + ["linear"] if isinstance(activation, str) else activation
+        )
+        if len(names) != len(hidden) + 1:
+            raise ValueError(f"activation needs {len(hidden) + 1} entries, got {len(names)}")
+        self.layers = nn.ModuleList(
+            Layer(self.num_elements, inputs, outputs, name)
+            for (inputs, outputs), name in zip(itertools.pairwise(widths), names, strict=True)
+        )
+        self.register_buffer("offset", self._zeros(self.num_features).data)
+        self.register_buffer("scale", torch.ones_like(self.offset))
+
+    def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
+        scale = self.scale[element].to(features)
+        values = (features - self.offset[element].to(features)) / scale
+        slopes: list[Tensor] = []
+        weights: list[Tensor] = []
+        for layer in self.layers:
+            values, slope, weight = layer(values, element)
+            slopes.append(slope)
+            weights.append(weight)
+        gradient = torch.ones_like(values)
+        for index in range(len(slopes) - 1, -1, -1):
+            gradient = (gradient * slopes[index]) @ weights[index]
+        return values.squeeze(1).to(features.dtype), gradient.to(features.dtype) / scale
+
+    @internal
+    def layer_list(self) -> list[tuple[str, int]]:
+        """Each layer's activation and width."""
+        return [
+            (layer.activation, layer.bias.size(1))
+            for layer in self.layers
+            if isinstance(layer, Layer)
+        ]
+
+    @internal
+    def in_file_order(self, tensors: Sequence[Tensor]) -> Tensor:
+        nodes = zip(tensors[::2], tensors[1::2], strict=True)
+        return torch.cat([torch.cat([b.unsqueeze(-1), w], -1).flatten(-2) for b, w in nodes], -1)

@@ -1,0 +1,63 @@
+"""Energies that are linear or quadratic in the features."""
+
+from torch import Tensor
+
+from ..._common import arguments
+from ..._common.internal import internal
+from ..._descriptors.base import Descriptor
+from ..._descriptors.quadratic import symmetric_indices
+from .base import ElementwiseModel
+
+
+class Linear(ElementwiseModel):
+    """E = bias + weight . B, in eV. The parameters start at zero.
+
+    Args:
+        features: the descriptor, or else its number of features.
+        num_elements: needed only where `features` is a number; 1 by default.
+    """
+
+    def __init__(self, features: Descriptor | int, num_elements: int | None = None) -> None:
+        super().__init__(features, num_elements)
+        self.bias = self._zeros()
+        self.weight = self._zeros(self.num_features)
+
+    @internal
+    def coefficients(self, types: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each atom's constant [N] and beta [N, K], with the dtype and device of `like`."""
+        bias, weight = self.bias.to(like), self.weight.to(like)
+        return bias.index_select(0, types), weight.index_select(0, types)
+
+    @internal
+    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        bias, weight = self.coefficients(types, features)
+        return bias + (weight * features).sum(1), weight
+
+
+class Quadratic(ElementwiseModel):
+    """E = bias + weight . B + B^T A B / 2, in eV, without forming the products of the features.
+
+    `quadratic` holds the upper triangle of the symmetric A, row by row, as LAMMPS's files do.
+
+    Args:
+        features: the descriptor, or else its number of features.
+        num_elements: needed only where `features` is a number; 1 by default.
+    """
+
+    _triangle: Tensor
+
+    def __init__(self, features: Descriptor | int, num_elements: int | None = None) -> None:
+        super().__init__(features, num_elements)
+        count = arguments.integer("features", self.num_features, 1, 5000)
+        self.bias = self._zeros()
+        self.weight = self._zeros(count)
+        self.quadratic = self._zeros(count * (count + 1) // 2)
+        self.register_buffer("_triangle", symmetric_indices(count), persistent=False)
+
+    def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
+        weight = self.weight[element].to(features)
+        a_times_b = (features @ self.quadratic[element][self._triangle].to(features)).to(
+            features.dtype
+        )
+        energies = self.bias[element].to(features) + (features * (weight + a_times_b / 2)).sum(1)
+        return energies, weight + a_times_b

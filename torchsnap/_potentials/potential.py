@@ -1,0 +1,205 @@
+"""A descriptor and a model, joined into an interatomic potential."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._common import arguments
+from .._common.internal import internal
+from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
+from .._descriptors.module import uncompiled
+from .._descriptors.neighbors import Graph
+from .base import EnergyModule
+from .models.base import ElementwiseModel, Model
+from .models.polynomial import Linear, Quadratic
+from .uncertainty import Uncertainty
+from .zbl import ZBL
+
+
+def _takes_types(model: nn.Module) -> bool:
+    if isinstance(model, torch.jit.ScriptModule):
+        return len(model.forward.schema.arguments) > 2  # type: ignore[attr-defined]
+    return any(
+        parameter.name == "types" or parameter.default is parameter.empty
+        for parameter in list(inspect.signature(model.forward).parameters.values())[1:2]
+    )
+
+
+class Potential(EnergyModule):
+    """Energy, forces and stress from a descriptor and a model of each atom's energy.
+
+    Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
+    every output is differentiable by the parameters, and by positions and cell if those ask for it.
+
+    Args:
+        descriptor: a `SNAPDescriptor` or an `ACEDescriptor`.
+        model: one of `torchsnap.models`, or a module that maps features [N, K], and optionally
+            types [N], to energies [N] or [N, 1]. A module of your own computes in its own dtype.
+        zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
+    """
+
+    # Constants, so that TorchScript compiles only the branches that suit the model.
+    __constants__ = (
+        "_model_gives_beta",
+        "_model_is_linear",
+        "_model_is_quadratic",
+        "_model_takes_types",
+    )
+    _model_dtype: Tensor
+
+    def __init__(
+        self,
+        descriptor: AtomDescriptor,
+        model: nn.Module,
+        zbl: ZBL | tuple[float, float] | None = None,
+    ) -> None:
+        require_atom_descriptor(descriptor)
+        arguments.require_type("model", model, nn.Module, "a torch module")
+        super().__init__(descriptor.elements)
+        wanted = descriptor.num_features, len(self.elements)
+        if (
+            isinstance(model, ElementwiseModel)
+            and (model.num_features, model.num_elements) != wanted
+        ):
+            raise ValueError(
+                f"model is for {model.num_features} features and {model.num_elements} elements, "
+                f"but the descriptor has {wanted[0]} and {wanted[1]}"
+            )
+        if zbl is not None and not isinstance(zbl, ZBL):
+            arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
+            zbl = ZBL(self.elements, *zbl)
+        if zbl is not None and zbl.elements != self.elements:
+            raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
+        self.descriptor = descriptor
+        self.model = model
+        self.zbl = zbl
+        self._uncertainty: Uncertainty | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "model":
+            self._classify_model()
+
+    def _classify_model(self) -> None:
+        model = uncompiled(self.model)
+        # A subclass with a `forward` of its own has another energy than `energy_and_beta` gives.
+        gives_beta = isinstance(model, Model) and type(model).forward is Model.forward
+        self._model_gives_beta = gives_beta
+        self._model_is_linear = gives_beta and isinstance(model, Linear)
+        self._model_is_quadratic = isinstance(model, Quadratic)
+        self._model_takes_types = _takes_types(model)
+        # TorchScript cannot look at the model's parameters, but this follows their casts.
+        like = self._model_parameter(torch.empty(0, dtype=torch.float64))
+        self.register_buffer("_model_dtype", like.new_empty(0), persistent=False)
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        self._classify_model()
+
+    @internal
+    def set_uncertainty(self, factor: Tensor) -> None:
+        """Attaches what a linear fit knows of its coefficients' covariance."""
+        self._uncertainty = Uncertainty(factor)
+
+    @torch.jit.export
+    def uncertainty(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        """The standard error [N] of each atom's energy, in eV; large outside the training data.
+
+        Args:
+            positions: [N, 3], in Angstrom; float32 or float64.
+            numbers: [N], atomic numbers.
+            cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
+            pbc: [3] or [S, 3]; by default periodic if there is a cell.
+            batch: [N], each atom's structure among S.
+        """
+        if self._uncertainty is None:
+            raise ValueError("only a potential from a linear or quadratic fit has an uncertainty")
+        else:
+            features = self.descriptor(positions, numbers, cell, pbc, batch)
+            return self._uncertainty(features, self.types_of(numbers), self._model_is_quadratic)
+
+    @internal
+    def search_radius(self) -> float:
+        radius = self.descriptor.search_radius()
+        if self.zbl is not None:
+            radius = max(radius, self.zbl.outer)
+        return radius
+
+    @internal
+    def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        energies, gradient = self._model_energies(vectors, graph)
+        if self.zbl is not None:
+            zbl_energies, zbl_gradient = self.zbl.edge_energies(vectors, graph)
+            energies, gradient = energies + zbl_energies, gradient + zbl_gradient
+        return energies, gradient
+
+    @internal
+    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's energies [N] and their gradients [N, K], whichever kind of model it is."""
+        if self._model_gives_beta:
+            return self.model.energy_and_beta(features, types)  # type: ignore[operator]
+        elif torch.jit.is_scripting():
+            training = torch.is_grad_enabled()
+            torch.set_grad_enabled(True)
+            result = self._differentiate_model(features, types, self._model_dtype, training)
+            torch.set_grad_enabled(training)
+            return result
+        else:
+            return self._differentiate_eagerly(features, types)
+
+    def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        if self._model_is_linear:
+            bias, beta = self.model.coefficients(graph.centre_types, vectors)  # type: ignore[operator]
+            values, gradient = self.descriptor.edge_linear(vectors, graph, beta)
+            return values + bias, gradient
+        else:
+            features = self.descriptor.edge_features(vectors, graph)
+            energies, beta = self.energy_and_beta(features, graph.centre_types)
+            return energies, self.descriptor.edge_gradient(vectors, graph, features, beta)
+
+    def _model_parameter(self, fallback: Tensor) -> Tensor:
+        """A tensor with the dtype that the model computes in."""
+        return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
+
+    def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        training = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            # Copies, since autograd cannot use tensors made in inference mode.
+            like = self._model_parameter(features)
+            return self._differentiate_model(features.clone(), types.clone(), like, training)
+
+    def _call_model(self, inputs: Tensor, types: Tensor) -> Tensor:
+        if self._model_takes_types:  # noqa: SIM108 (TorchScript compiles only the branch in force)
+            energies = self.model(inputs, types)
+        else:
+            energies = self.model(inputs)
+        if energies.numel() != inputs.size(0):
+            raise ValueError(
+                f"model must return one energy for each of {inputs.size(0)} atoms, "
+                f"got shape {list(energies.shape)}"
+            )
+        return energies.reshape(-1)
+
+    def _differentiate_model(
+        self, features: Tensor, types: Tensor, like: Tensor, training: bool
+    ) -> tuple[Tensor, Tensor]:
+        inputs = features if features.requires_grad else features.detach().requires_grad_(True)
+        energies = self._call_model(inputs.to(like.dtype), types).to(features.dtype)
+        beta = torch.autograd.grad([energies.sum()], [inputs], create_graph=training)[0]
+        assert beta is not None
+        return energies if training else energies.detach(), beta
+
+
+def require_potential(potential: object) -> None:
+    """Raises unless this is a `Potential` itself."""
+    arguments.require_type("potential", potential, Potential, "a Potential")

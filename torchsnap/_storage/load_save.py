@@ -1,0 +1,139 @@
+"""`load` and `save`, which choose a format by the file's name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import cast
+
+import torch
+
+from .._common.arguments import require_type
+from .._common.atomic_write import write_texts
+from .._common.errors import FormatError
+from .._common.paths import FilePath
+from .._descriptors.ace.descriptor import ACEDescriptor
+from .._descriptors.base import Descriptor
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._engines.torchscript import load_exported
+from .._formats.endings import FILE_TYPES, FileType, coefficients_and_settings, file_type
+from .._formats.lammps.snap_settings import format_settings
+from .._formats.pace.yace import format_yace
+from .._potentials.potential import Potential
+from . import from_lammps, to_lammps
+from .checkpoint import load_checkpoint, save_checkpoint
+
+FIT_CHECKPOINT = "potential.npz"
+
+_WRITERS = {
+    "snap": to_lammps.snap_texts,
+    "mliap": to_lammps.mliap_texts,
+    "pace": to_lammps.pace_texts,
+}
+
+
+def load(
+    path: FilePath, other: FilePath | None = None, *, elements: Iterable[str] | None = None
+) -> Potential:
+    """Reads a `Potential`. No code in the file is run, except for an exported `.pt`.
+
+    Args:
+        path: a `.snap`, `.mliap`, `.pace` or `.mod` include file; a `.snapcoeff` or
+            `.mliap.model`; a `.yace` or `.ace`; a checkpoint (`.npz`) or the folder of a fit; or
+            an exported `.pt`.
+        other: the `.snapparam` or `.mliap.descriptor`, if its stem differs.
+        elements: chemical symbols for the file's elements, in its order, if its names are not.
+
+    Returns:
+        A `Potential`. Two kinds of file give something else, which a type checker must be told with
+        `typing.cast`: an exported model is a TorchScript module that is called like a potential,
+        and the checkpoint of a descriptor alone is that descriptor.
+    """
+    return cast(Potential, load_module(path, other, elements))
+
+
+def load_module(
+    path: FilePath, other: FilePath | None = None, elements: Iterable[str] | None = None
+) -> Potential | Descriptor | torch.jit.ScriptModule:
+    """`load`, with every type that it can give."""
+    path = Path(path) / FIT_CHECKPOINT if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: there is no such file")
+    known = file_type(path)
+    if known is not None and known.role in ("coefficients", "settings"):
+        load_pair = from_lammps.load_snap if known.family == "snap" else from_lammps.load_mliap
+        return load_pair(*coefficients_and_settings(path, other), elements)[0]
+    if other is not None:
+        raise FormatError(f"{path}: of two files, one must be a .snapcoeff or a .mliap.model")
+    if known is None:
+        endings = ", ".join(known.ending for known in FILE_TYPES)
+        raise FormatError(f"{path}: unknown kind of potential file; known endings are {endings}")
+    if known.role == "include":
+        return from_lammps.load_include(path, elements)
+    if known.family == "pace":
+        return from_lammps.load_pace(path, elements)[0]
+    if elements is not None:
+        raise ValueError(f"elements does not apply to a {known.ending} file, which has its own")
+    return load_checkpoint(path) if known.family == "checkpoint" else load_exported(path)
+
+
+def load_descriptor(path: FilePath) -> Descriptor:
+    """The descriptor of any file that has one."""
+    match file_type(path):
+        case FileType(family="pace", role="whole" | "legacy"):
+            return ACEDescriptor.from_file(path)
+        case FileType(role="settings") | FileType(family="snap", role="coefficients"):
+            return SNAPDescriptor.from_file(path)
+    loaded = load_module(path)
+    if not isinstance(loaded, Potential | Descriptor):
+        raise FormatError(f"{path}: an exported model does not give its descriptor back")
+    return loaded.descriptor if isinstance(loaded, Potential) else loaded
+
+
+def _descriptor_text(descriptor: Descriptor, path: Path) -> str:
+    match descriptor, file_type(path):
+        case ACEDescriptor() as ace, FileType(family="pace", role="whole", is_written=True):
+            return format_yace(ace.spec)
+        case SNAPDescriptor() as snap, FileType(family="mliap", role="settings"):
+            if snap.quadraticflag:
+                raise ValueError("a .mliap.descriptor has no form for quadraticflag")
+            return format_settings(snap.settings(), mliap=True)
+    raise ValueError(
+        f"{path}: a descriptor is saved as .npz, or as .mliap.descriptor (SNAP) or .yace (ACE)"
+    )
+
+
+def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
+    """Writes a potential or a descriptor in the format that the name asks for.
+
+    Args:
+        module: a `Potential` or a descriptor.
+        path: the file. Its ending is one of these:
+
+            - `.npz`: torchsnap's checkpoint, which holds everything but a model class of your own.
+            - `.snap`, `.mliap`, `.pace`: a LAMMPS include file, with the ZBL term, and the files
+              that it names.
+            - `.snapcoeff`, `.mliap.model`, `.yace`: those files alone. A potential with a ZBL term
+              gets its include file too, since that is the only place for the term.
+            - `.mliap.descriptor`, `.yace`: a descriptor.
+
+    Returns:
+        The files that were written.
+    """
+    require_type("module", module, Potential | Descriptor, "a Potential or a descriptor")
+    path = Path(path)
+    for name, tensor in module.state_dict().items():
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} has a NaN or infinite value, so nothing was written")
+    known = file_type(path)
+    if known is not None and known.family == "checkpoint":
+        save_checkpoint(module, path)
+        return [path]
+    if isinstance(module, Descriptor):
+        return write_texts({path: _descriptor_text(module, path)})
+    if known is None or not known.is_written or not path.name.endswith(known.ending):
+        endings = ", ".join(known.ending for known in FILE_TYPES if known.is_written)
+        raise ValueError(f"{path}: the name must end in {endings}; ts.export writes TorchScript")
+    include = known.role == "include" or module.zbl is not None
+    writer = _WRITERS[str(known.family)]
+    return write_texts(writer(module, str(path).removesuffix(known.ending), include))
