@@ -10,8 +10,36 @@
 
 #include <stdexcept>
 
+// From whichever OpenMP runtime torch is bound to.
+extern "C" int omp_get_max_threads() __attribute__((weak));
+extern "C" void omp_set_num_threads(int) __attribute__((weak));
+
 namespace torchsnap {
 namespace {
+
+// torch shares OpenMP's thread count with its host. LAMMPS's /omp styles size their arrays by that
+// count once, so it must be as they left it whenever they run.
+class BorrowedThreads {
+public:
+  explicit BorrowedThreads(int threads)
+      : host_(omp_get_max_threads != nullptr ? omp_get_max_threads() : 0) {
+    // torch sets the count by itself on its first use in a thread, which has to come first.
+    at::internal::lazy_init_num_threads();
+    set(threads);
+  }
+  BorrowedThreads(const BorrowedThreads &) = delete;
+  BorrowedThreads &operator=(const BorrowedThreads &) = delete;
+  ~BorrowedThreads() { set(host_); }
+
+private:
+  static void set(int threads) {
+    if (omp_set_num_threads != nullptr) {
+      omp_set_num_threads(threads);
+    }
+  }
+
+  int host_;
+};
 
 constexpr std::int64_t kFormatVersion = 1;
 
@@ -46,13 +74,15 @@ template <class T> at::Tensor view(std::vector<T> &values) {
 struct ExportedModel::State {
   at::Device device;
   at::ScalarType dtype;
+  int threads;
   torch::jit::Module module;
   at::Tensor energies, gradient;
 };
 
 ExportedModel::ExportedModel(const std::string &path, const ModelOptions &options) {
   briefly([&] {
-    at::set_num_threads(options.threads);
+    const BorrowedThreads threads(options.threads);
+    at::set_num_threads(options.threads); // for the matrix library, which has a count of its own
     const at::Device device = choose_device(options);
     const torch::jit::Module module = torch::jit::load(path, device);
     TORCH_CHECK(module.hasattr("format_version"), "it is not from torchsnap export");
@@ -62,8 +92,12 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     atomic_numbers = module.attr("atomic_numbers").toIntVector();
     units = module.attr("units").toStringRef();
     cutoff = module.attr("cutoff").toDouble();
-    state_ = std::make_unique<State>(
-        State{device, options.single_precision ? at::kFloat : at::kDouble, module, {}, {}});
+    state_ = std::make_unique<State>(State{device,
+                                           options.single_precision ? at::kFloat : at::kDouble,
+                                           options.threads,
+                                           module,
+                                           {},
+                                           {}});
   });
 }
 
@@ -71,6 +105,7 @@ ExportedModel::~ExportedModel() = default;
 
 PairResults ExportedModel::evaluate(PairList &pairs) {
   return briefly([&] {
+    const BorrowedThreads threads(state_->threads);
     const at::NoGradGuard no_grad;
     // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first
     // steps.

@@ -5,6 +5,8 @@
 // ghost atoms go back to their owners in LAMMPS's reverse communication, so newton must be on.
 #include <algorithm>
 #include <cstdlib>
+#include <cstring>
+#include <optional>
 #include <thread>
 
 #if defined(__linux__)
@@ -21,12 +23,17 @@
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "pair.h"
+#include "universe.h"
 #include "update.h"
 
 namespace torchsnap {
 namespace {
 
 using namespace LAMMPS_NS;
+
+// xx yy zz xy xz yz yx zx zy
+constexpr int kCentroidAxes[9][2] = {{0, 0}, {1, 1}, {2, 2}, {0, 1}, {0, 2},
+                                     {1, 2}, {1, 0}, {2, 0}, {2, 1}};
 
 int usable_cores() {
 #if defined(__linux__)
@@ -38,6 +45,28 @@ int usable_cores() {
   return static_cast<int>(std::thread::hardware_concurrency());
 }
 
+struct MachineShare {
+  int rank, ranks;
+};
+
+// This rank's place on its machine, as its launcher tells it.
+std::optional<MachineShare> share_by_launcher() {
+  constexpr const char *kVariables[][2] = {
+      {"OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"},
+      {"MPI_LOCALRANKID", "MPI_LOCALNRANKS"},
+      {"MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"},
+      {"PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"},
+      {"SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"}};
+  for (const auto &[rank_name, size_name] : kVariables) {
+    const char *rank = std::getenv(rank_name);
+    const char *size = std::getenv(size_name);
+    if (rank != nullptr && size != nullptr && std::atoi(size) > 0) {
+      return MachineShare{std::max(std::atoi(rank), 0), std::atoi(size)};
+    }
+  }
+  return std::nullopt;
+}
+
 class PairTorchsnap final : public Pair {
 public:
   explicit PairTorchsnap(LAMMPS *lammps) : Pair(lammps) {
@@ -45,12 +74,13 @@ public:
     restartinfo = 0;
     one_coeff = 1;
     manybody_flag = 1;
-    centroidstressflag = CENTROID_NOTAVAIL;
+    centroidstressflag = CENTROID_AVAIL;
   }
 
   ~PairTorchsnap() override {
     memory->destroy(setflag);
     memory->destroy(cutsq);
+    memory->destroy(scale_);
   }
 
   void settings(int count, char **words) override {
@@ -71,6 +101,10 @@ public:
                 key + " " + value);
       }
     }
+    // LAMMPS keeps the object and its coefficients when a style is named again.
+    if (model_ != nullptr) {
+      load(model_name_);
+    }
   }
 
   void coeff(int count, char **words) override {
@@ -80,7 +114,8 @@ public:
                         "NULL for each of the " +
                             std::to_string(types) + " atom types");
     }
-    load(words[2]);
+    model_name_ = words[2];
+    load(model_name_);
     numbers_.assign(types + 1, 0);
     for (int type = 1; type <= types; ++type) {
       numbers_[type] = atomic_number(words[2 + type]);
@@ -88,11 +123,13 @@ public:
     if (allocated == 0) {
       memory->create(setflag, types + 1, types + 1, "pair:setflag");
       memory->create(cutsq, types + 1, types + 1, "pair:cutsq");
+      memory->create(scale_, types + 1, types + 1, "pair:scale");
       allocated = 1;
     }
     for (int i = 1; i <= types; ++i) {
       for (int j = 1; j <= types; ++j) {
         setflag[i][j] = numbers_[i] != 0 && numbers_[j] != 0 ? 1 : 0;
+        scale_[i][j] = 1;
       }
     }
   }
@@ -109,6 +146,12 @@ public:
       error->all(FLERR, "pair_style torchsnap: a NULL type needs pair_style hybrid");
     }
     return model_->cutoff;
+  }
+
+  // For fix adapt. As in pair_style snap, an atom's energy takes the entry of its own type.
+  void *extract(const char *name, int &dimension) override {
+    dimension = 2;
+    return std::strcmp(name, "scale") == 0 ? static_cast<void *>(scale_) : nullptr;
   }
 
   void compute(int eflag, int vflag) override {
@@ -129,19 +172,30 @@ public:
   }
 
 private:
-  // The ranks of a machine share its cores, unless OMP_NUM_THREADS says otherwise.
-  ModelOptions default_options() const {
+  MachineShare machine_share() const {
     char name[MPI_MAX_PROCESSOR_NAME] = {};
     int length = 0;
     MPI_Get_processor_name(name, &length);
     int machine = static_cast<int>(std::hash<std::string>()(name));
     std::vector<int> machines(comm->nprocs);
     MPI_Allgather(&machine, 1, MPI_INT, machines.data(), 1, MPI_INT, world);
-    const auto ranks = static_cast<int>(std::ranges::count(machines, machine));
+    const MachineShare in_partition{
+        static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine)),
+        static_cast<int>(std::ranges::count(machines, machine))};
+    // Other partitions cannot be asked, since they need not be running this command.
+    if (const auto share = share_by_launcher(); share && share->ranks > in_partition.ranks) {
+      return *share;
+    } else if (!share && universe->nworlds > 1) {
+      return {universe->me, universe->nprocs};
+    }
+    return in_partition;
+  }
 
+  // The ranks of a machine share its cores, unless OMP_NUM_THREADS says otherwise.
+  ModelOptions default_options() const {
+    const auto [rank, ranks] = machine_share();
     ModelOptions options;
-    options.local_rank =
-        static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine));
+    options.local_rank = rank;
     const int cores = usable_cores();
     const char *requested = std::getenv("OMP_NUM_THREADS");
     options.threads =
@@ -168,6 +222,11 @@ private:
     if (model_->units != update->unit_style) {
       error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->units +
                             ", not " + update->unit_style);
+    }
+    if (comm->me == 0) {
+      utils::logmesg(lmp, "pair_style torchsnap: device " + options_.device + ", threads " +
+                              std::to_string(options_.threads) + ", local rank " +
+                              std::to_string(options_.local_rank) + "\n");
     }
   }
 
@@ -228,12 +287,16 @@ private:
     }
   }
 
+  double scale_of(int i) const { return scale_[atom->type[i]][atom->type[i]]; }
+
   void tally(const PairResults &results) {
     double **f = atom->f;
     for (std::size_t edge = 0; edge < pairs_.centres.size(); ++edge) {
       const int i = atoms_[pairs_.centres[edge]];
       const int j = atoms_[pairs_.neighbors[edge]];
-      const double *g = results.gradient + 3 * edge;
+      const double *unscaled = results.gradient + 3 * edge;
+      const double scale = scale_of(i);
+      const double g[3] = {scale * unscaled[0], scale * unscaled[1], scale * unscaled[2]};
       const double *d = &pairs_.vectors[3 * edge];
       for (int axis = 0; axis < 3; ++axis) {
         f[i][axis] += g[axis];
@@ -243,18 +306,26 @@ private:
         ev_tally_xyz(i, j, atom->nlocal, force->newton_pair, 0, 0, g[0], g[1], g[2], -d[0], -d[1],
                      -d[2]);
       }
+      // The centre's energy flows to the neighbour that moves, so the heat flux needs the whole of
+      // an edge's virial there.
+      for (int entry = 0; cvflag_atom != 0 && entry < 9; ++entry) {
+        cvatom[j][entry] -= d[kCentroidAxes[entry][0]] * g[kCentroidAxes[entry][1]];
+      }
     }
     for (int centre = 0; centre < pairs_.owned; ++centre) {
+      const double energy = scale_of(atoms_[centre]) * results.energies[centre];
       if (eflag_global != 0) {
-        eng_vdwl += results.energies[centre];
+        eng_vdwl += energy;
       }
       if (eflag_atom != 0) {
-        eatom[atoms_[centre]] += results.energies[centre];
+        eatom[atoms_[centre]] += energy;
       }
     }
   }
 
   ModelOptions options_;
+  std::string model_name_;
+  double **scale_ = nullptr;
   std::unique_ptr<ExportedModel> model_;
   std::vector<std::int64_t> numbers_; // of each type; 0 for NULL
   std::vector<int> atoms_, places_;   // from the model's count to LAMMPS's, and back

@@ -1,9 +1,8 @@
 // The ops that turn structures into edges, and edge gradients back into those of structures.
-#include <sys/resource.h>
-#include <unistd.h>
 
 #include <sstream>
 
+#include "torch/memory_limit.h"
 #include "torch/ops.h"
 
 namespace torchsnap {
@@ -25,17 +24,7 @@ std::string element_name(int64_t number) {
 }
 
 // The edges whose neighbour, shift and vector would fill the memory that the process may use.
-int64_t most_edges() {
-  static const auto physical =
-      static_cast<rlim_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGE_SIZE));
-  rlim_t bytes = physical;
-  for (const auto resource : {RLIMIT_AS, RLIMIT_DATA}) {
-    if (rlimit limit{}; getrlimit(resource, &limit) == 0) {
-      bytes = std::min(bytes, limit.rlim_cur);
-    }
-  }
-  return static_cast<int64_t>(bytes / 44);
-}
+int64_t most_edges() { return static_cast<int64_t>(usable_memory() / 44); }
 
 // What edge_vectors and its backward op share.
 struct PeriodicEdges {

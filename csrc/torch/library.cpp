@@ -1,4 +1,5 @@
 // The op schemas and their kernels. The schemas are public: exported models call them by name.
+#include <c10/core/InferenceMode.h>
 #include <torch/library.h>
 
 #include "torch/ops.h"
@@ -18,6 +19,17 @@ void refuse_cuda(const c10::OperatorHandle & /*op*/, c10::Stack * /*stack*/) {
               "torchsnap was built without CUDA, but got a CUDA tensor. With a CUDA build of "
               "torch and nvcc on PATH, rebuild it from its checkout: TORCHSNAP_CUDA=1 pip "
               "install --force-reinstall --no-deps --no-build-isolation .");
+}
+
+// Enters or leaves inference mode, and returns the mode before. TorchScript has no way to do so.
+bool set_inference_mode(bool enabled) {
+  const bool before = c10::InferenceMode::is_enabled();
+  if (enabled != before) {
+    // A guard that is never destroyed, so that its effect outlasts this call. It owns nothing.
+    alignas(c10::InferenceMode) std::byte storage[sizeof(c10::InferenceMode)];
+    new (storage) c10::InferenceMode(enabled);
+  }
+  return before;
 }
 
 template <class Attach> void for_each_kernel(Attach attach) {
@@ -40,6 +52,10 @@ template <class Attach> void for_each_kernel(Attach attach) {
 } // namespace
 
 TORCH_LIBRARY(torchsnap, m) {
+  // CONSERVATIVE tells TorchScript that the op has a side effect.
+  m.def(torch::schema("set_inference_mode(bool enabled) -> bool",
+                      c10::AliasAnalysisKind::CONSERVATIVE),
+        &set_inference_mode);
   m.def("element_types(Tensor numbers, Tensor known, bool validate) -> Tensor");
   m.def("neighbors(Tensor positions, Tensor cell, Tensor pbc, Tensor? batch, Tensor? points, "
         "Tensor? point_batch, float cutoff) -> (Tensor, Tensor, Tensor)");

@@ -1,10 +1,12 @@
 """pair_style torchsnap, in the real lmp program."""
 
+import os
 import re
 
 import ase.io
 import numpy as np
 import pytest
+import torch
 
 import torchsnap as ts
 from tests.support.helpers import (
@@ -146,3 +148,104 @@ def test_mistakes_are_lammps_errors(units, style, coefficients, cause, plugin, t
         check=False,
     )
     assert done.returncode == 1 and re.search(f"ERROR: .*{cause}", done.stdout)
+
+
+def energies_printed(commands, folder, *flags, ranks=1):
+    """Runs commands on a crystal; each `run` is followed by its energy."""
+    ase.io.write(
+        folder / "start.data", crystal(), "lammps-data", specorder=["W", "Be"], masses=True
+    )
+    script = ["units metal", "read_data start.data"]
+    for line in commands:
+        script += [line, 'print "ENERGY $(pe:%.16g)"'] if line.startswith("run") else [line]
+    output = run_program(script, folder, ranks, flags=flags).stdout
+    return [float(word) for word in re.findall(r"(?m)^ENERGY (\S+)", output)]
+
+
+@pytest.fixture
+def exported(tmp_path):
+    potential = random_potential(small_descriptor("snap"))
+    ts.export(potential, tmp_path / "model.pt")
+    return potential
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(1, 2), (2, 1)])
+def test_the_openmp_styles_keep_their_threads(ours, theirs, exported, plugin, tmp_path):
+    commands = [
+        plugin,
+        f"pair_style hybrid/overlay zbl 3 4 torchsnap threads {ours}",
+        "pair_coeff * * zbl 74 74",
+        "pair_coeff * * torchsnap model.pt W Be",
+        "fix md all nve",
+        "run 2",
+    ]
+    found = energies_printed(commands, tmp_path, "-sf", "omp", "-pk", "omp", str(theirs))
+    assert_near(found, energies_printed(commands, tmp_path), 1e-12)
+
+
+def test_a_second_style_line_and_fix_adapt(exported, plugin, tmp_path):
+    commands = [
+        plugin,
+        "pair_style torchsnap precision single",
+        "pair_coeff * * model.pt W Be",
+        "run 0",
+    ]
+    commands += ["pair_style torchsnap precision double", "run 0", "variable s equal 0.25"]
+    commands += ["fix a all adapt 1 pair torchsnap scale * * v_s", "run 0"]
+    commands += [
+        "dump d all custom 1 forces.dump id fx fy fz",
+        "dump_modify d sort id format float %.16g",
+        "run 0",
+    ]
+    single, double, scaled, _ = energies_printed(commands, tmp_path)
+    expected = exported(*ts.from_ase(crystal()))
+    assert abs(single / double - 1) > 1e-10
+    assert_near([double, 4 * scaled], expected["energy"].repeat(2), 1e-12)
+    assert_near(
+        4 * np.loadtxt(tmp_path / "forces.dump", skiprows=9)[:, 1:], expected["forces"], 1e-10
+    )
+
+
+def test_the_centroid_stress_gives_the_heat_flux(exported, plugin, tmp_path):
+    """In a cluster, the flux of potential energy is the sum of (r_i - r_j) dE_i/dr_j . v_j."""
+    atoms = crystal(triclinic=False)
+    atoms.center(vacuum=6)
+    pair = [plugin, "pair_style torchsnap", "pair_coeff * * model.pt W Be"]
+    pair += [
+        "compute c all centroid/stress/atom NULL virial",
+        "dump c all custom 1 centroid.dump id c_c[*]",
+    ]
+    simulate(tmp_path, atoms, ["W", "Be"], [*pair, "dump_modify c sort id format float %.16g"])
+    found = np.loadtxt(tmp_path / "centroid.dump", skiprows=9, max_rows=len(atoms))[:, 1:]
+
+    positions, *rest = ts.from_ase(atoms)
+    slopes = torch.autograd.functional.jacobian(lambda x: exported(x, *rest)["energies"], positions)
+    expected = torch.einsum("ija,ijb->jab", positions[:, None] - positions, slopes)
+    assert_near(
+        found, -BAR * expected[:, [0, 1, 2, 0, 0, 1, 1, 2, 2], [0, 1, 2, 1, 2, 2, 0, 0, 1]], 1e-10
+    )
+
+
+def test_ases_stresses_are_those_of_lammps(exported, plugin, tmp_path):
+    atoms = crystal()
+    _, last = simulate(
+        tmp_path,
+        atoms,
+        ["W", "Be"],
+        [plugin, "pair_style torchsnap", "pair_coeff * * model.pt W Be"],
+    )
+    found = ts.Calculator(exported).get_property("stresses", atoms) * atoms.get_volume() * BAR
+    assert_near(found[:, :3], last[:, 8:11], 1e-10)
+
+
+def test_partitions_share_the_cores(exported, plugin, tmp_path):
+    commands = [plugin, "pair_style torchsnap", "pair_coeff * * model.pt W Be", "run 0"]
+    energies_printed(commands, tmp_path, "-partition", "2x1", "-pscreen", "screen", ranks=2)
+    requested = os.environ.get("OMP_NUM_THREADS")
+    cores = len(os.sched_getaffinity(0))
+    threads = min(int(requested), cores) if requested else max(cores // 2, 1)
+    for partition in (0, 1):
+        assert (
+            f"threads {threads}, local rank {partition}"
+            in (tmp_path / f"screen.{partition}").read_text()
+        )

@@ -11,6 +11,7 @@ import torchsnap as ts
 from tests.support.helpers import (
     DATA,
     as_users_save,
+    assert_near,
     assert_same_outputs,
     crystal,
     random_potential,
@@ -156,3 +157,17 @@ def test_a_refused_write_leaves_nothing(tmp_path):
         with pytest.raises(ValueError, match=cause):
             ts.save(potential, tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+def test_unequal_cutoffs_of_a_pair_get_a_longer_neighbour_list(tmp_path):
+    potential = random_potential(small_descriptor("ace"))
+    include = ts.save(potential, tmp_path / "a.pace")[-1]
+    assert include.read_text().splitlines()[-3:] == [
+        "pair_style hybrid/overlay zero 4.4 pace",
+        "pair_coeff * * zero",
+        "pair_coeff * * pace a.yace W Be",
+    ]
+    structures = ts.from_ase(crystal())
+    assert_near(ts.load(include)(*structures)["forces"], potential(*structures)["forces"], 1e-12)
+    with pytest.warns(UserWarning, match="hybrid/overlay zero 4.4 pace"):
+        ts.save(potential, tmp_path / "b.yace")

@@ -9,6 +9,7 @@ import torch
 from ase import Atoms
 
 import torchsnap as ts
+from tests.support import sample_files
 from tests.support.helpers import (
     DATA,
     ELEMENTS,
@@ -66,7 +67,11 @@ def write_seeds(folder):
         "x.in": FITSNAP_INPUT + REFERENCE,
         "x.json": JSON,
         "x.dump": DUMP,
+        "x.cfg": sample_files.MTP,
+        "x.data": sample_files.DATA_FILE,
+        "OUTCAR": sample_files.outcar() * 2,
     }
+    sample_files.write_deepmd(folder, raw=True)
     for name, text in texts.items():
         (folder / name).write_text(text)
 
@@ -115,7 +120,9 @@ def fitsnap_input(path):
 
 
 def dataset(path):
-    data = ts.fitting.read_dataset(path)
+    data = ts.fitting.read_dataset(
+        path.parent if path.suffix == ".raw" else path, elements=ELEMENTS
+    )
     return list(ts.fitting.collate(data.samples)[1:4]) if data.elements else []
 
 
@@ -132,6 +139,6 @@ TARGETS = {
     **dict.fromkeys(("snap.definition", "ace.definition"), definition),
     "x.compute": compute_line,
     "x.in": fitsnap_input,
-    **dict.fromkeys(("x.json", "x.extxyz"), dataset),
+    **dict.fromkeys(("x.json", "x.extxyz", "x.cfg", "x.data", "OUTCAR", "type.raw"), dataset),
     **dict.fromkeys(("XDATCAR", "x.dump"), trajectory),
 }

@@ -138,7 +138,7 @@ def included(name):
     return [f"shell putenv LAMMPS_POTENTIALS={POTENTIALS}", f"include {POTENTIALS / name}"]
 
 
-def run_program(commands, folder, ranks=1, env=None, check=True, timeout=600):
+def run_program(commands, folder, ranks=1, env=None, check=True, timeout=600, flags=()):
     """Runs the lmp program on a script, under MPI."""
     Path(folder, "in.lammps").write_text("\n".join(commands) + "\n")
     tools = Path(sys.prefix, "bin")
@@ -146,7 +146,7 @@ def run_program(commands, folder, ranks=1, env=None, check=True, timeout=600):
         ranks > 1
     )
     done = subprocess.run(
-        [*launcher, tools / "lmp", "-in", "in.lammps", "-log", "none", "-nocite"],
+        [*launcher, tools / "lmp", "-in", "in.lammps", "-log", "none", "-nocite", *flags],
         cwd=folder,
         env=env or os.environ,
         stdin=subprocess.DEVNULL,

@@ -7,6 +7,7 @@ import ase.io
 import numpy as np
 import pytest
 import torch
+import xarray
 import zarr
 from ase import Atoms
 
@@ -207,3 +208,37 @@ def test_finished_output_and_foreign_folders_are_kept(tmp_path, capsys):
     assert (tmp_path / "mine/notes").exists() and torch.isfinite(
         next(ts.featurize("in.traj", small_descriptor("snap")))
     ).all()
+
+
+@pytest.mark.parametrize("extra", [["--jacobians"], ["--grid", 2, 3, 4]])
+def test_a_store_opens_in_xarray(extra, tmp_path):
+    frames = [crystal(seed=seed) for seed in range(2)]
+    ase.io.write(tmp_path / "a.traj", frames)
+    flags = "--twojmax", 2, "--rcutfac", 4, "--means", *extra
+    assert command("featurize", tmp_path / "a.traj", "-o", tmp_path / "a.zarr", *flags) == 0
+    store = xarray.open_zarr(tmp_path / "a.zarr", consolidated=False, chunks=None)
+    assert store.descriptors.dims[-1] == "feature" and store.sizes["frame"] == 2
+    assert_near(store.cells.isel(frame=1).values, frames[1].cell.array, 0)
+
+
+def test_malas_points_in_a_left_handed_cell(tmp_path):
+    ase.io.write(
+        tmp_path / "a.traj", ase.Atoms("W", cell=[[0, 3, 0], [4, 1, 0], [0, 0, 5]], pbc=True)
+    )
+    flags = "--twojmax 2 --rcutfac 4 --grid 2 2 2".split()
+    assert command("featurize", tmp_path / "a.traj", "-o", tmp_path / "a.npy", *flags) == 0
+    assert_near(np.load(tmp_path / "a.npy")[1, 1, 1, :3], [(3 + 1) / 2, 4 / 2, 5 / 2], 1e-15)
+
+
+@pytest.mark.parametrize("edges_at_once", [1, 2000, 10**9])
+def test_a_large_frame_is_searched_in_stretches(edges_at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_UNIT_NUMBERS", 100)
+    monkeypatch.setattr(jobs, "_SEARCHED_EDGES", edges_at_once)
+    frames = [crystal(repeat=4), crystal(), crystal(repeat=3)]
+    for chosen in (frames[:1], frames):
+        ase.io.write(tmp_path / "a.traj", chosen)
+        for descriptor in (small_descriptor("snap"), ts.GaussianDensity(["W", "Be"], 4.0, 1.0)):
+            for found, atoms in zip(
+                ts.featurize(tmp_path / "a.traj", descriptor), chosen, strict=True
+            ):
+                assert_near(found, descriptor(*ts.from_ase(atoms)), 1e-13)

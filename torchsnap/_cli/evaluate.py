@@ -10,7 +10,6 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from .._common import distributed
 from .._common.atomic_write import atomic_path
 from .._descriptors.base import Descriptor
-from .._storage.load_save import load_module
 from ..fitting._metrics import Errors, predict
 from . import options as shared
 
@@ -21,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "structures",
         metavar="STRUCTURES",
         nargs="+",
-        help="files that ASE reads, or FitSNAP's data",
+        help="files or folders of structures",
     )
     parser.add_argument(
         "-o",
@@ -40,14 +39,12 @@ def run(options: argparse.Namespace) -> None:
     inputs = filter(Path.exists, map(Path, (options.potential, *options.structures)))
     if options.output.exists() and any(options.output.samefile(path) for path in inputs):
         raise FileExistsError(f"{options.output} is also an input; choose another name with -o")
-    potential = load_module(options.potential, elements=options.elements).to(
-        distributed.local_device(options.device)
-    )
+    device = distributed.local_device(options.device)
+    data = shared.dataset_of(options.structures, options)
+    potential = shared.potential_of(options, data.elements).to(device)
     if isinstance(potential, Descriptor):
         raise ValueError(f"{options.potential} holds a descriptor, not a potential")
-    pairs = list(
-        predict(potential, shared.dataset_of(options.structures, options), shared.dtype_of(options))
-    )
+    pairs = list(predict(potential, data, shared.dtype_of(options)))
     with atomic_path(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:
         for _, sample in pairs:
             atoms = sample.atoms.copy()
@@ -57,5 +54,5 @@ def run(options: argparse.Namespace) -> None:
             )
             write_xyz(file, [atoms])
     if errors := Errors(pairs):
-        print(errors)
+        print(f"{data}\n\n{errors}")
     print(f"wrote {len(pairs)} structures to {options.output}")

@@ -6,7 +6,6 @@ import argparse
 
 from .._engines.export import FORMATS, export
 from .._potentials.potential import Potential
-from .._storage.load_save import load_module
 from . import options as shared
 
 
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    potential = load_module(options.potential, elements=options.elements)
+    potential = shared.potential_of(options, options.elements or ())
     if not isinstance(potential, Potential):
         raise ValueError(f"{options.potential} is already exported, or holds only a descriptor")
     export(potential, options.output, options.format)

@@ -27,7 +27,7 @@ def _slice(text: str) -> slice:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "inputs", metavar="TRAJECTORY", nargs="+", type=Path, help="one or more files of structures"
+        "inputs", metavar="TRAJECTORY", nargs="+", type=Path, help="files or folders of structures"
     )
     parser.add_argument(
         "-o",
@@ -56,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace earlier output, finished or not"
     )
+    shared.add_cell(parser)
     shared.add_device(parser)
     shared.add_descriptor(parser)
 
@@ -82,6 +83,7 @@ def run(options: argparse.Namespace) -> None:
         options.output,
         options.frames,
         options.elements,
+        options.cell,
         options.means,
         options.jacobians,
         shared.dtype_of(options),

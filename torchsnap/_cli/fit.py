@@ -6,6 +6,7 @@ The descriptor is SNAP with --twojmax 8 --rcutfac 4.7 unless flags say otherwise
 from __future__ import annotations
 
 import argparse
+import contextlib
 import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,11 +18,11 @@ from .. import models
 from .._common import distributed
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._potentials.potential import Potential
-from .._storage.load_save import FIT_CHECKPOINT
 from ..fitting import Sample, StructureDataset, Weights, fit_linear, fit_network
 from ..fitting._fitsnap import read_job
 from ..fitting._training_state import best_epoch
 from . import options as shared
+from .fit_folder import FitFolder
 from .fit_report import write_results
 
 _FOR_FITSNAP = ("command", "data", "output", "overwrite", "device", "default_of")
@@ -71,7 +72,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="linear",
         help="what turns features into energy (default: %(default)s)",
     )
-    shared.add_elements(parser, "the descriptor's elements (default: the data's, alphabetically)")
+    shared.add_elements(
+        parser,
+        "the descriptor's elements (default: the data's, alphabetically), and the element of each numeric type",
+    )
     parser.add_argument(
         "--zbl",
         type=float,
@@ -127,8 +131,14 @@ def _refuse_flags(options: argparse.Namespace, names: Sequence[str], reason: str
             raise ValueError(f"{_flag(name)} has no effect {reason}")
 
 
+def _announce(name: str, data: StructureDataset) -> StructureDataset:
+    if distributed.rank_and_size()[0] == 0:
+        print(f"{name} data: " + str(data).replace("\n", "\n  "), flush=True)
+    return data
+
+
 def _fit_data(
-    options: argparse.Namespace, device: torch.device
+    options: argparse.Namespace, device: torch.device, folder: FitFolder
 ) -> tuple[Potential, dict[str, Sequence[Sample]], str]:
     is_network = options.model == "mlp"
     _refuse_flags(
@@ -136,8 +146,9 @@ def _fit_data(
     )
     data = shared.dataset_of(options.data, options)
     sets: dict[str, Sequence[Sample]] = {"training": data.samples}
+    _announce("training", data)
     if options.test:
-        sets["test"] = shared.dataset_of(options.test, options).samples
+        sets["test"] = _announce("test", shared.dataset_of(options.test, options)).samples
     descriptor = shared.descriptor_of(
         options, lambda: data.elements, {"twojmax": 8, "rcutfac": 4.7}
     ).to(device)
@@ -168,12 +179,11 @@ def _fit_data(
         return fit.potential, sets, f"Ridge strength: {fit.ridge:g}."
     torch.manual_seed(options.seed)
     potential = Potential(descriptor, models.MLP(descriptor, hidden=options.hidden), zbl).to(device)
-    state = options.output / "training.npz"
-    options.output.mkdir(parents=True, exist_ok=True)
-    distributed.on_first(lambda: state.unlink(missing_ok=True) if options.overwrite else None)
     common |= {name: getattr(options, name) for name in _TRAINING}
-    history = fit_network(
-        potential, data, checkpoint=state, dtype=shared.dtype_of(options), **common
+    history = folder.train(
+        lambda state: fit_network(
+            potential, data, checkpoint=state, dtype=shared.dtype_of(options), **common
+        )
     )
     best = best_epoch(history)
     return (
@@ -183,18 +193,7 @@ def _fit_data(
     )
 
 
-def _check_folder(options: argparse.Namespace) -> None:
-    if options.output.exists() and not options.output.is_dir():
-        raise FileExistsError(f"{options.output} exists and is not a folder")
-    if (options.output / FIT_CHECKPOINT).exists() and not options.overwrite:
-        raise FileExistsError(
-            f"{options.output} already holds a fit; pass --overwrite to replace it"
-        )
-
-
-def run(options: argparse.Namespace) -> None:
-    device = distributed.local_device(options.device)
-    distributed.on_first(lambda: _check_folder(options))
+def _fit(options: argparse.Namespace, device: torch.device, folder: FitFolder) -> None:
     name, note = "potential", ""
     if len(options.data) == 1 and options.data[0].lower().endswith(".in"):
         _refuse_flags(
@@ -203,8 +202,20 @@ def run(options: argparse.Namespace) -> None:
             "with a FitSNAP input file",
         )
         job = read_job(options.data[0], device)
-        potential, name = job.fit(progress=True).potential, job.settings.potential_name
         sets: dict[str, Sequence[Sample]] = {"training": job.training, "test": job.testing}
+        for label, samples in sets.items():
+            if samples:
+                _announce(label, StructureDataset(samples))
+        potential, name = job.fit(progress=True).potential, job.settings.potential_name
     else:
-        potential, sets, note = _fit_data(options, device)
-    distributed.on_first(lambda: print(write_results(potential, sets, options.output, name, note)))
+        potential, sets, note = _fit_data(options, device, folder)
+    distributed.on_first(lambda: print(write_results(potential, sets, folder, name, note)))
+
+
+def run(options: argparse.Namespace) -> None:
+    device = distributed.local_device(options.device)
+    command = ascii([item for item in vars(options).items() if item[0] != "default_of"])
+    folder = FitFolder(options.output, options.overwrite, command)
+    with contextlib.ExitStack() as cleanup:
+        distributed.on_first(lambda: folder.claim(cleanup))
+        _fit(options, device, folder)

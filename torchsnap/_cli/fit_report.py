@@ -1,20 +1,22 @@
-"""The folder that a fit leaves."""
+"""The files that a fit leaves."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._common.atomic_write import atomic_path, write_texts
+from .._common.atomic_write import write_texts
 from .._formats.endings import ending_of
 from .._potentials.potential import Potential
 from .._storage.load_save import FIT_CHECKPOINT, save
 from .._storage.to_lammps import stock_family
 from ..fitting._data import Sample
 from ..fitting._metrics import DISPLAY_UNITS, Errors, errors
+from .fit_folder import REPORT, FitFolder
 
 _PLOTTED_POINTS = 20_000
 
@@ -43,27 +45,36 @@ def plot_parity(results: Mapping[str, Errors], path: Path) -> None:
         axes.set(title=quantity, xlabel=f"label ({unit})", ylabel=f"prediction ({unit})")
         axes.locator_params(nbins=5)
         axes.legend(loc="upper left", markerscale=2)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+    figure.savefig(path, dpi=130)
 
 
 def write_results(
-    potential: Potential, sets: Mapping[str, Sequence[Sample]], folder: Path, name: str, note: str
+    potential: Potential,
+    sets: Mapping[str, Sequence[Sample]],
+    folder: FitFolder,
+    name: str,
+    note: str,
 ) -> str:
     """Writes the checkpoint, LAMMPS's files, the errors and the plots. Returns a report."""
-    folder.mkdir(parents=True, exist_ok=True)
-    written = save(potential, folder / FIT_CHECKPOINT)
-    ending = ending_of(stock_family(potential), "include")
-    try:
-        written += save(potential, folder / (re.sub(r"[^\w.+-]", "_", name) + ending))
-    except ValueError as error:
-        note = f"{note}\n\nThere are no files for stock LAMMPS: {error}."
-
     results = {
         label: result for label, samples in sets.items() if (result := errors(potential, samples))
     }
-    tables = [f"## Errors on the {label} data\n\n{result}" for label, result in results.items()]
-    report = "\n\n".join([*tables, note.strip()]).strip() + "\n"
-    written += write_texts({folder / "errors.md": report})
-    plot_parity(results, folder / "parity.png")
-    return f"{report}\nwrote {', '.join(path.name for path in written)} and parity.png to {folder}"
+    for label, result in results.items():
+        if not all(math.isfinite(result.rmse(quantity) or 0) for quantity in DISPLAY_UNITS):
+            raise ArithmeticError(
+                f"the fit gives NaN or infinity on the {label} data, so nothing was written"
+            )
+    stem = re.sub(r"[^\w.+-]", "_", name, flags=re.ASCII)
+    with folder.replacing() as staging:
+        written = save(potential, staging / FIT_CHECKPOINT)
+        try:
+            written += save(
+                potential, staging / (stem + ending_of(stock_family(potential), "include"))
+            )
+        except ValueError as error:
+            note = f"{note}\n\nThere are no files for stock LAMMPS: {error}."
+        tables = [f"## Errors on the {label} data\n\n{result}" for label, result in results.items()]
+        report = "\n\n".join([*tables, note.strip()]).strip() + "\n"
+        written += write_texts({staging / REPORT: report})
+        plot_parity(results, staging / "parity.png")
+    return f"{report}\nwrote {', '.join(path.name for path in written)} and parity.png to {folder.path}"

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from .._native.toolchain import BuildError
 from .._version import __version__
@@ -35,11 +38,19 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit code."""
     options = build_parser().parse_args(arguments)
     try:
-        return int(_COMMANDS[options.command].run(options) or 0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", category=UserWarning, module="torchsnap")
+            warnings.showwarning = _show_warning
+            return int(_COMMANDS[options.command].run(options) or 0)
     except (ValueError, OSError, MemoryError, ArithmeticError, ImportError, BuildError) as error:
         print(f"torchsnap {options.command}: error: {error}", file=sys.stderr)
         return 1

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 
+from .._common.errors import FormatError
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
-from .._storage.load_save import load_descriptor
+from .._storage.load_save import load_descriptor, load_module
 from ..fitting import StructureDataset, read_dataset
-from ..fitting._readers import STRESS_UNITS
+from ..fitting._labels import STRESS_UNITS
 
 _SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]
 _ACE = ("cutoff", "nmax", "lmax", "max_degree")
@@ -33,7 +35,29 @@ def add_elements(parser: Any, meaning: str) -> None:
 
 def add_potential(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("potential", metavar="POTENTIAL", help="any file that ts.load reads")
-    add_elements(parser, "symbols for the potential's elements, if its own names are not")
+    add_elements(parser, "the element of each type, in files whose own names do not say")
+
+
+def potential_of(options: argparse.Namespace, needed: Iterable[str]) -> Any:
+    """The potential. `--elements` renames it only if its own names are not those `needed`."""
+    if options.elements is None:
+        return load_module(options.potential)
+    with contextlib.suppress(FormatError):
+        module = load_module(options.potential)
+        if set(needed) <= set(module.elements):
+            return module
+    return load_module(options.potential, elements=options.elements)
+
+
+def add_cell(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cell",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="for structures without one: three lengths in Angstrom, those and three angles, "
+        "or the nine components of the lattice vectors",
+    )
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +70,7 @@ def dtype_of(options: argparse.Namespace) -> torch.dtype:
 
 
 def add_labels(parser: argparse.ArgumentParser) -> None:
+    add_cell(parser)
     group = parser.add_argument_group("labels")
     for name in ("energy", "forces", "stress", "group"):
         group.add_argument(
@@ -59,7 +84,15 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
 
 
 def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:
-    names = ("energy_key", "forces_key", "stress_key", "group_key", "stress_units")
+    names = (
+        "energy_key",
+        "forces_key",
+        "stress_key",
+        "group_key",
+        "stress_units",
+        "elements",
+        "cell",
+    )
     return read_dataset(paths, **{name: getattr(options, name) for name in names})
 
 

@@ -113,3 +113,10 @@ def per_element(
     if len(values) != len(elements):
         raise ValueError(f"{name} needs one value for each of {elements}, got {len(values)}")
     return [real(name, entry, positive=positive) for entry in values]
+
+
+def require_finite(tensors: Mapping[str, torch.Tensor], path: object) -> None:
+    """Refuses to write NaN or infinity to a file."""
+    for name, tensor in tensors.items():
+        if isinstance(tensor, torch.Tensor) and not tensor.isfinite().all():
+            raise ValueError(f"{path}: {name} has a NaN or infinite value, so nothing was written")

@@ -68,7 +68,7 @@ def on_first(work: Callable[[], Result]) -> Result:
     if rank == 0:
         try:
             outcome[0] = work()
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, ArithmeticError, MemoryError) as error:
             outcome[1] = error
     dist.broadcast_object_list(outcome, src=0)
     if outcome[1] is not None:

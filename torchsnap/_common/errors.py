@@ -19,3 +19,14 @@ def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
         raise FormatError(
             f"{place if isinstance(place, str) else place(error)}: {error}"
         ) from error
+
+
+@contextlib.contextmanager
+def naming_file(path: object) -> Iterator[None]:
+    """Gives an error of the system that has no file's name, as that of a full disk, this one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.filename is not None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._common import arguments
 from .._common.internal import internal
+from .._common.memory import require_room
 from .._native import ops
 from .._native.kernel_arguments import KernelArguments
 from . import quadratic
@@ -27,6 +28,7 @@ class AtomDescriptor(Descriptor):
         kernel_width: the number of features that the ops give.
     """
 
+    _read_only: ClassVar[tuple[str, ...]] = ("kernel_width", "num_features")
     _definition: Tensor
 
     def __init__(
@@ -100,6 +102,8 @@ class AtomDescriptor(Descriptor):
     @internal
     def edge_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         """The features, and the derivative [E, 3, K] of each centre's row by each edge's vector."""
+        entries = 3 * vectors.size(0) * self.num_features
+        require_room("the Jacobian", entries, vectors, "Use fewer atoms, or featurize --jacobians.")
         features, jacobian = self._native_jacobian(vectors, graph)
         for _ in self._widths[1:]:
             jacobian = quadratic.expand_jacobian(features[edge_centres(graph)], jacobian)
@@ -135,14 +139,11 @@ class AtomDescriptor(Descriptor):
         return view
 
     def _append_products(self) -> None:
-        self.num_features = quadratic.expanded_count(self.num_features)
+        vars(self)["num_features"] = quadratic.expanded_count(self.num_features)
         self._widths = [*self._widths, self.num_features]
 
     def _define(self, definition: Tensor) -> None:
-        # Autograd saves the definition, and cannot if it was made in inference mode.
-        with torch.inference_mode(False):
-            definition = definition.to(self._atomic_numbers.device, copy=definition.is_inference())
-        self.register_buffer("_definition", definition, persistent=False)
+        self._set_table("_definition", definition.to(self._atomic_numbers.device))
 
     def _native_features(self, vectors: Tensor, graph: Graph) -> Tensor:
         return ops.features(vectors, self.kernel_arguments(graph))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ class GaussianDensity(Descriptor):
         radii: each element's radius, given in the same ways. Times `rcutfac`, it is in Angstrom.
     """
 
+    _read_only: ClassVar[tuple[str, ...]] = ("rcutfac", "num_features")
+    _arguments_only = ("sigma", "radii")
     _table: Tensor
 
     def __init__(
@@ -49,7 +51,7 @@ class GaussianDensity(Descriptor):
                 ]
                 for width, radius in zip(self._sigma, self._radii, strict=True)
             ]
-        self.register_buffer("_table", torch.tensor(table, dtype=torch.float64), persistent=False)
+        self._set_table("_table", torch.tensor(table, dtype=torch.float64, device="cpu"))
 
     @property
     def labels(self) -> list[str]:

@@ -3,18 +3,29 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence, Sized
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._common import arguments
 from .._common.internal import internal
+from .._common.memory import require_room
 from .._common.structures import Structures, check_vectors, complete_structures, volumes
 from .base import Descriptor, require_descriptor
 from .module import StoredModule
 from .neighbors import search
 
 MAX_POINTS = 2**31 - 1
+
+
+def _read_shape(shape: Sequence[int]) -> list[int]:
+    if not isinstance(shape, Sized) or len(shape) != 3:
+        raise ValueError(f"shape must be (nx, ny, nz), got {shape!r}")
+    counts = [arguments.integer("shape", count, 1) for count in shape]
+    if math.prod(counts) > MAX_POINTS:
+        raise ValueError(f"shape {counts} has more than the limit of {MAX_POINTS} points")
+    return counts
 
 
 class GridDescriptor(StoredModule):
@@ -28,19 +39,21 @@ class GridDescriptor(StoredModule):
         shape: (nx, ny, nz), the number of points along each lattice vector.
     """
 
+    _read_only: ClassVar[tuple[str, ...]] = ("num_features",)
+    num_features: int
     shape: list[int]
 
     def __init__(self, descriptor: Descriptor, shape: Sequence[int]) -> None:
         super().__init__()
-        require_descriptor(descriptor)
-        if not isinstance(shape, Sized) or len(shape) != 3:
-            raise ValueError(f"shape must be (nx, ny, nz), got {shape!r}")
         self.descriptor = descriptor
-        self.shape = [arguments.integer("shape", count, 1) for count in shape]
-        if math.prod(self.shape) > MAX_POINTS:
-            raise ValueError(f"shape {self.shape} has more than the limit of {MAX_POINTS} points")
-        self.num_features = descriptor.num_features
+        self.shape = shape  # type: ignore[assignment]
         self._points_at_once = 16384  # bounds the memory of the edges
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "descriptor":
+            require_descriptor(value)
+            vars(self)["num_features"] = value.num_features
+        super().__setattr__(name, _read_shape(value) if name == "shape" else value)
 
     def forward(
         self,
@@ -173,10 +186,13 @@ class GridDescriptor(StoredModule):
         if len(start) != 3 or len(stop) != 3:
             raise ValueError("start and stop must have three indices each")
         steps: list[Tensor] = []
+        entries = self.num_features + 3
         for axis in range(3):
             count = self.shape[axis]
             if start[axis] < 0 or start[axis] > stop[axis] or stop[axis] > count:
                 raise ValueError(f"the block from {start} to {stop} is not within {self.shape}")
+            entries *= stop[axis] - start[axis]
+            require_room("the grid", entries, cell, "Stream it with blocks() or featurize.")
             indices = torch.arange(start[axis], stop[axis], dtype=cell.dtype, device=cell.device)
             steps.append((indices / count).unsqueeze(1) * cell[axis])
         return steps[0][:, None, None] + steps[1][:, None] + steps[2]
@@ -184,6 +200,8 @@ class GridDescriptor(StoredModule):
     def _evaluate(self, points: Tensor, structure: Structures) -> Tensor:
         types = self.descriptor.types_of(structure.numbers)
         radius = self.descriptor.search_radius()
+        entries = points.size(0) * self.num_features
+        require_room("the features", entries, points, "Pass fewer points at a time.")
         result = points.new_empty([points.size(0), self.num_features])
         differentiable: list[Tensor] = []
         for first in range(0, max(points.size(0), 1), self._points_at_once):

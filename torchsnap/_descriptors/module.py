@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from ase.data import atomic_numbers
@@ -15,13 +15,83 @@ from .._native import ops  # noqa: F401  (registers the ops)
 
 # Of what `pickle` and `torch.save` store of a module. Version 1 has no mark.
 PICKLE_VERSION = 2
+_TABLES_OF_VERSION_1 = (
+    "_atomic_numbers", "_definition", "_table", "_screening", "_triangle", "_terms", "_constants", "_bonds",
+)  # fmt: skip
+
+
+class _ReadOnlyList(list[str]):
+    """Its copies and pickles are ordinary lists."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("elements is read-only; make a new module with other elements")
+
+    __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse
+    append = extend = insert = pop = remove = clear = sort = reverse = _refuse
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return list, (list(self),)
 
 
 class StoredModule(nn.Module):
     """A module whose pickles from earlier releases keep loading.
 
     Whoever adds or renames an attribute raises `PICKLE_VERSION`, and extends that class's `_upgrade`.
+
+    Each class lists in `_read_only` the settings that its tables are derived from. Those tables
+    follow the module to a device, but are not buffers: torch averages buffers, and empties them.
     """
+
+    _read_only: ClassVar[tuple[str, ...]] = ()
+    # Arguments that are not kept as attributes. Setting one would have no effect.
+    _arguments_only: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._table_names: tuple[str, ...] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_kept = name in vars(self) and self._is_read_only(name)
+        if is_kept and (value is vars(self)[name] or value == vars(self)[name]):
+            return
+        if is_kept or name in vars(type(self)).get("_arguments_only", ()):
+            raise AttributeError(
+                f"{name} is read-only; make a new {type(self).__name__} with that value"
+            )
+        super().__setattr__(name, value)
+
+    @classmethod
+    def _is_read_only(cls, name: str) -> bool:
+        return any(name in vars(base).get("_read_only", ()) for base in cls.__mro__)
+
+    def _set_table(self, name: str, table: Tensor) -> None:
+        """Keeps a tensor that the settings give. It must have values even under the meta device."""
+        if name not in self._table_names and table.is_cpu:
+            default = torch.get_default_device()
+            table = table if default.type == "meta" else table.to(default)
+        # Autograd saves tables, and cannot if they were made in inference mode.
+        with torch.inference_mode(False):
+            vars(self)[name] = table.clone() if table.is_inference() else table
+        self._table_names = tuple(dict.fromkeys((*self._table_names, name)))
+
+    @internal
+    def tables(self) -> dict[str, Tensor]:
+        """This module's own derived tensors."""
+        return {name: vars(self)[name] for name in self._table_names}
+
+    @internal
+    def tables_to_buffers(self) -> None:
+        """For a copy that is exported: TorchScript moves only buffers to a device."""
+        for name, table in self.tables().items():
+            del vars(self)[name]
+            self.register_buffer(name, table, persistent=False)
+        self._table_names = ()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name, table in self.tables().items():
+            if (device := fn(table.new_empty(0)).device).type != "meta":
+                self._set_table(name, table.to(device))
+        return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "pickle_version": PICKLE_VERSION}
@@ -33,7 +103,12 @@ class StoredModule(nn.Module):
             raise ValueError(f"a module of pickle version {version} needs a newer torchsnap")
         super().__setstate__(state)
         if version < PICKLE_VERSION:
+            self._table_names = ()
             self._upgrade(version)
+            for name in _TABLES_OF_VERSION_1:
+                if name in self._buffers:
+                    self._non_persistent_buffers_set.discard(name)
+                    self._set_table(name, self._buffers.pop(name))  # type: ignore[arg-type]
 
     def _upgrade(self, version: int) -> None:
         """Gives a module that was pickled at an earlier version the attributes of today."""
@@ -67,16 +142,20 @@ class ElementModule(StoredModule):
             which waits for the device. They always run on the CPU.
     """
 
+    _read_only: ClassVar[tuple[str, ...]] = ("elements",)
     elements: list[str]
     _atomic_numbers: Tensor
 
     def __init__(self, elements: str | Iterable[str | int], cutoff: float = 0.0) -> None:
         super().__init__()
-        self.elements = arguments.symbols(elements)
+        self.elements = _ReadOnlyList(arguments.symbols(elements))
         self.validate = True
         self._cutoff = cutoff
-        numbers = torch.tensor([atomic_numbers[symbol] for symbol in self.elements])
-        self.register_buffer("_atomic_numbers", numbers, persistent=False)
+        numbers = [atomic_numbers[symbol] for symbol in self.elements]
+        self._set_table("_atomic_numbers", torch.tensor(numbers, device="cpu"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"elements": _ReadOnlyList(state["elements"])})
 
     @property
     def cutoff(self) -> float:
@@ -102,7 +181,9 @@ class ElementModule(StoredModule):
 
 def device_of(module: nn.Module) -> torch.device:
     """Where a module's tensors are."""
-    tensors = itertools.chain(module.buffers(), module.parameters())
+    stored = (part for part in module.modules() if isinstance(part, StoredModule))
+    tables = (table for part in stored for table in part.tables().values())
+    tensors = itertools.chain(tables, module.buffers(), module.parameters())
     return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
 

@@ -9,16 +9,22 @@ import torch
 from ase import Atoms
 from ase.calculators import calculator
 from ase.stress import full_3x3_to_voigt_6_stress
-from torch import nn
+from torch import Tensor, nn
 
 from .._common.arguments import require_type
-from .._common.structures import from_ase
+from .._common.structures import Structures, from_ase, volumes
+from .._common.units import VOIGT
 from .._descriptors.module import device_of
+from .._descriptors.neighbors import edge_centres, search
 from .._potentials.base import require_energy_module
 
 
+class _NoUncertainty(calculator.PropertyNotImplementedError, ValueError):
+    """ASE's error for a missing property. Programs also catch it as a ValueError."""
+
+
 class Calculator(calculator.Calculator):
-    """Gives ASE energy, per-atom energies, forces and stress.
+    """Gives ASE energy, per-atom energies, forces, stress and per-atom stresses.
 
     A fitted linear or quadratic potential also has the per-atom property "uncertainty".
 
@@ -34,6 +40,7 @@ class Calculator(calculator.Calculator):
         "energies",
         "forces",
         "stress",
+        "stresses",
         "uncertainty",
     ]
 
@@ -50,6 +57,32 @@ class Calculator(calculator.Calculator):
         self.potential = potential if device is None else potential.to(device)
         self.dtype = dtype
         self.device = device_of(self.potential) if device is None else torch.device(device)
+
+    def _get_name(self) -> str:
+        return "torchsnap"
+
+    def _uncertainty(self, structure: Structures) -> Tensor:
+        try:
+            return self.potential.uncertainty(*structure)  # type: ignore[operator]
+        except (ValueError, AttributeError, torch.jit.Error) as error:
+            raise _NoUncertainty(
+                "only a potential from a linear or quadratic fit has an uncertainty"
+            ) from error
+
+    def _stresses(self, structure: Structures) -> Tensor:
+        """[N, 6], which sum to the stress. As in LAMMPS, an edge's two atoms share its virial."""
+        volume = volumes(structure.cell)
+        if volume == 0 or not hasattr(self.potential, "from_edges"):
+            raise calculator.PropertyNotImplementedError(
+                "stresses needs a cell, and a potential with from_edges"
+            )
+        vectors, graph, _ = search(structure, structure.numbers, self.potential.cutoff)  # type: ignore[arg-type]
+        edge_index = torch.stack([edge_centres(graph), graph.neighbors])
+        gradient = self.potential.from_edges(vectors, edge_index, structure.numbers)["gradient"]  # type: ignore[operator]
+        outer = vectors.unsqueeze(2) * gradient.unsqueeze(1)
+        quarter = (outer + outer.mT)[:, VOIGT[0], VOIGT[1]] / (4 * volume)
+        stresses = vectors.new_zeros(len(structure.numbers), 6)
+        return stresses.index_add(0, edge_index[0], quarter).index_add(0, edge_index[1], quarter)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """What has changed since the last calculation.
@@ -81,7 +114,9 @@ class Calculator(calculator.Calculator):
         with torch.no_grad():
             outputs = self.potential(*structure)
             if "uncertainty" in properties:
-                outputs["uncertainty"] = self.potential.uncertainty(*structure)  # type: ignore[operator]
+                outputs["uncertainty"] = self._uncertainty(structure)
+            if "stresses" in properties:
+                outputs["stresses"] = self._stresses(structure)
         self.results = {name: value.cpu().double().numpy() for name, value in outputs.items()}
         self.results["energy"] = self.results["free_energy"] = float(self.results["energy"][0])
         stress = self.results.pop("stress")[0]

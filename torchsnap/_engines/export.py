@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from .._common.arguments import require_finite
 from .._common.paths import FilePath
 from .._formats.endings import ending_of
-from .._potentials.potential import Potential
+from .._potentials.models.base import Model
+from .._potentials.potential import Potential, require_potential
 from .torchscript import export_torchscript
 
 FORMATS = ("torchscript", "metatomic")
@@ -23,6 +25,15 @@ def export(potential: Potential, path: FilePath, format: str = "torchscript") ->
         raise ValueError(f"format must be one of {FORMATS}, got {format!r}")
     if not str(path).endswith(ending_of("exported", "whole")):
         raise ValueError(f"{path}: the name of an exported model must end in .pt")
+    require_potential(potential)
+    require_finite(dict(potential.named_parameters()), path)
+    # A buffer of a user's own may be a mask of infinities.
+    ours = {
+        k: v
+        for k, v in potential.state_dict().items()
+        if isinstance(potential.model, Model) or not k.startswith("model.")
+    }
+    require_finite(ours, path)
     if format == "torchscript":
         export_torchscript(potential, path)
         return

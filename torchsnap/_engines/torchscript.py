@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import io
 import json
 import warnings
 import zipfile
@@ -14,7 +15,8 @@ from torch import Tensor, nn
 from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
-from .._potentials.potential import Potential, require_potential
+from .._descriptors.module import StoredModule
+from .._potentials.potential import Potential
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -76,8 +78,12 @@ def quiet_deprecation() -> Iterator[None]:
 
 def frozen_copy(potential: Potential) -> Potential:
     """A copy on the CPU, for inference only."""
-    require_potential(potential)
-    return copy.deepcopy(potential).cpu().eval().requires_grad_(False)
+    with torch.inference_mode(False):
+        frozen = copy.deepcopy(potential).cpu().eval().requires_grad_(False)
+    for part in frozen.modules():
+        if isinstance(part, StoredModule):
+            part.tables_to_buffers()
+    return frozen
 
 
 def export_torchscript(potential: Potential, path: FilePath) -> None:
@@ -85,8 +91,14 @@ def export_torchscript(potential: Potential, path: FilePath) -> None:
     exported = ExportedPotential(frozen_copy(potential)).eval()
     names = ("format_version", "elements", "atomic_numbers", "cutoff", "units")
     header = {"torchsnap_version": __version__, **{name: getattr(exported, name) for name in names}}
-    with quiet_deprecation(), atomic_path(path) as scratch, open(scratch, "wb") as file:
-        torch.jit.save(torch.jit.script(exported), file, _extra_files={HEADER: json.dumps(header)})
+    # In memory first, so that a full disk is an ordinary OSError.
+    content = io.BytesIO()
+    with quiet_deprecation():
+        torch.jit.save(
+            torch.jit.script(exported), content, _extra_files={HEADER: json.dumps(header)}
+        )
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content.getvalue())
 
 
 def load_exported(path: FilePath) -> torch.jit.ScriptModule:
@@ -101,5 +113,9 @@ def load_exported(path: FilePath) -> torch.jit.ScriptModule:
         ) from error
     if version > FORMAT_VERSION:
         raise FormatError(f"{path}: format version {version} needs a newer torchsnap")
-    with quiet_deprecation():
-        return torch.jit.load(str(path), map_location="cpu")
+    # Autograd gives a user's network its forces, and cannot use weights made in inference mode.
+    with quiet_deprecation(), torch.inference_mode(False):
+        try:
+            return torch.jit.load(str(path), map_location="cpu")
+        except RuntimeError as error:
+            raise FormatError(f"{path}: torch cannot load the model: {error}") from error

@@ -15,6 +15,7 @@ from .._common.paths import Paths
 from .._descriptors.base import Descriptor
 from .._descriptors.grid import GridDescriptor
 from .._descriptors.module import device_of
+from .._formats.trajectories.inputs import CellLike
 from .jobs import GridJob, Job, make_job
 from .prefetch import Transfers
 from .source import Source
@@ -39,10 +40,13 @@ def _atoms(job: Job, transfers: Transfers) -> Iterator[Tensor]:
         whole = int(np.searchsorted(offsets, unit.region[0].stop, "right")) - 1
         if whole > done:
             sizes = np.diff([*offsets[done : whole + 1], unit.region[0].stop]).tolist()
-            *frames, rest = torch.cat(waiting).split(sizes)
-            # Copies, so that a frame that the caller keeps does not hold on to its whole batch.
-            yield from (frame.clone() for frame in frames)
-            waiting, done = [rest], whole
+            joined = torch.cat(waiting)
+            *frames, rest = joined.split(sizes)
+            # Copies, so that a frame that the caller keeps does not hold on to a far larger batch.
+            yield from (
+                frame if 2 * len(frame) > len(joined) else frame.clone() for frame in frames
+            )
+            waiting, done = [rest.clone()], whole
 
 
 def featurize(
@@ -52,6 +56,7 @@ def featurize(
     frames: slice = slice(None),
     elements: Sequence[str] | None = None,
     dtype: torch.dtype = torch.float64,
+    cell: CellLike | None = None,
 ) -> Iterator[Tensor]:
     """Yields the descriptors of each frame, [N, K] or [nx, ny, nz, K], on the descriptor's device.
 
@@ -59,14 +64,16 @@ def featurize(
     order of their ids. A last frame that is cut off gives a warning.
 
     Args:
-        paths: one file or several, in any format that ASE reads.
+        paths: one file or folder, or several; docs/data.md lists the formats.
         descriptor: any `Descriptor`, or a `GridDescriptor`.
         frames: a slice of the frames of all files together.
-        elements: the element of each numeric type in LAMMPS's files.
+        elements: the element of each numeric type, for files without names of their own.
         dtype: the precision to compute in.
+        cell: for frames without one: three lengths in Angstrom, those and three angles in degrees,
+            or three lattice vectors.
     """
     with tempfile.TemporaryDirectory() as spool:
-        job = make_job(Source(paths, frames, elements, Path(spool)), descriptor)
+        job = make_job(Source(paths, frames, elements, cell, Path(spool)), descriptor)
         for message in job.source.warnings:
             warnings.warn(message, stacklevel=2)
         transfers = Transfers(device_of(job.descriptor), dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from .._common.structures import Structures
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import Descriptor, require_descriptor
 from .._descriptors.grid import GridDescriptor
-from .._descriptors.neighbors import Neighborhood, edge_centres, search
+from .._descriptors.neighbors import Graph, Neighborhood, edge_centres, search
 from .prefetch import Transfers, one_ahead
 from .source import Source
 
 _UNIT_NUMBERS = 2 << 20  # of the result
 _TYPICAL_NEIGHBORS = 30
+_SEARCHED_EDGES = 1 << 25  # at once, of 20 bytes each
+_TYPICAL_DENSITY = 0.1  # atoms per cubic Angstrom
 
 
 class Unit(NamedTuple):
@@ -28,6 +31,17 @@ class Unit(NamedTuple):
 
     frames: range
     region: tuple[slice, ...]
+
+
+class _Stretch(NamedTuple):
+    """The neighbour list of consecutive atoms of some frames, which several units share."""
+
+    structures: Structures
+    types: Tensor
+    rows: range
+    offsets: Tensor
+    neighbors: Tensor
+    shifts: Tensor
 
 
 class Job:
@@ -60,8 +74,11 @@ class Job:
     def unit(self, index: int) -> Unit:
         raise NotImplementedError
 
-    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
-        """`descriptors` for the unit's region, `sums` of them by frame, and its `numbers`."""
+    def compute(self, unit: Unit, structures: Structures, last: Unit) -> dict[str, Tensor]:
+        """`descriptors` for the unit's region, `sums` of them by frame, and its `numbers`.
+
+        The units from this one to `last` need the same frames.
+        """
         raise NotImplementedError
 
     def run(
@@ -69,23 +86,37 @@ class Job:
     ) -> Iterator[tuple[int, Unit, dict[str, Tensor]]]:
         """The results of these units, on the device."""
 
-        def read(index: int) -> tuple[int, Unit, Structures]:
-            unit = self.unit(index)
-            frames = [self.source.frame(frame) for frame in unit.frames]
-            return index, unit, transfers.upload(frames)
+        def read(indices: list[int]) -> tuple[list[int], Structures]:
+            frames = [self.source.frame(frame) for frame in self.unit(indices[0]).frames]
+            return indices, transfers.upload(frames)
 
+        by_frames = itertools.groupby(indices, lambda index: self.unit(index).frames)
         try:
-            for index, unit, structures in one_ahead(read, indices):
+            for sharing, structures in one_ahead(read, (list(group) for _, group in by_frames)):
                 transfers.claim(structures)
-                try:
-                    with torch.no_grad():
-                        results = self.compute(unit, structures)
-                except ValueError:
-                    self._blame_a_frame(unit, structures)
-                    raise
-                yield index, unit, results | {"cells": structures.cell, "pbc": structures.pbc}
+                for index in sharing:
+                    unit = self.unit(index)
+                    try:
+                        with torch.no_grad():
+                            results = self.compute(unit, structures, self.unit(sharing[-1]))
+                    except ValueError:
+                        self._blame_a_frame(unit, structures)
+                        raise
+                    self._require_finite(unit, results)
+                    yield index, unit, results | {"cells": structures.cell, "pbc": structures.pbc}
         finally:
             self.source.close()
+
+    def _require_finite(self, unit: Unit, results: dict[str, Tensor]) -> None:
+        # A sum is finite only if all its terms are.
+        is_finite = results["sums"].isfinite().all(1)
+        if "jacobians" in results:
+            is_finite &= results["jacobians"].sum(dtype=torch.float64).isfinite()
+        if not is_finite.all():
+            place = self.source.place(unit.frames[int(is_finite.int().argmin())])
+            raise ValueError(
+                f"{place}: a descriptor is NaN or infinite; its settings are too large for this precision"
+            )
 
     def _blame_a_frame(self, unit: Unit, structures: Structures) -> None:
         for index, frame in enumerate(unit.frames):
@@ -120,6 +151,7 @@ class AtomJob(Job):
         if jacobians and not isinstance(descriptor, AtomDescriptor):
             raise ValueError("only SNAP and ACE descriptors have Jacobians")
         self.jacobians = jacobians
+        self._stretch: _Stretch | None = None
         per_atom = descriptor.num_features * (3 * _TYPICAL_NEIGHBORS // 4 if jacobians else 1)
         self.shape = int(source.offsets[-1]), descriptor.num_features
         self.chunks = max(1, min(_UNIT_NUMBERS // per_atom, 16384, self.shape[0])), self.shape[1]
@@ -138,29 +170,60 @@ class AtomJob(Job):
         )
         return Unit(range(int(first), int(end)), region)
 
-    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
+    def compute(self, unit: Unit, structures: Structures, last: Unit) -> dict[str, Tensor]:
         base = int(self.source.offsets[unit.frames.start])
         rows = slice(unit.region[0].start - base, unit.region[0].stop - base)
-        edges = self._neighborhood(structures, rows)
+        edges = self._neighborhood(structures, rows, last.region[0].stop - base)
         if self.jacobians:
             results = self._with_jacobians(edges, rows.start, base)
         else:
             results = {"descriptors": self.descriptor.edge_features(edges.vectors, edges.graph)}
         features = results["descriptors"]
-        sums = features.new_zeros(len(unit.frames), self.shape[1], dtype=torch.float64)
-        sums.index_add_(0, structures.batch[rows], features.double())
+        if len(unit.frames) == 1:
+            sums = features.sum(0, keepdim=True, dtype=torch.float64)
+        else:
+            sums = features.new_zeros(len(unit.frames), self.shape[1], dtype=torch.float64)
+            sums.index_add_(0, structures.batch[rows], features.double())
         return results | {"sums": sums, "numbers": structures.numbers[rows]}
 
-    def _neighborhood(self, structures: Structures, rows: slice) -> Neighborhood:
-        """The edges of some of the atoms, which are searched around as points."""
-        types = self.descriptor.types_of(structures.numbers)
-        points, structure_of = structures.positions[rows], structures.batch[rows]
-        edges = search(structures, types, self.descriptor.cutoff, points, point_batch=structure_of)
-        edges = edges._replace(graph=edges.graph._replace(centre_types=types[rows]))
-        # As a point, an atom finds itself. The kernels ignore that edge, but nothing else does.
-        if self.jacobians or not isinstance(self.descriptor, AtomDescriptor):
-            return _without_self_edges(edges, rows.start)
-        return edges
+    def _search(self, structures: Structures, first: int, least: int, end: int) -> _Stretch:
+        """The neighbours of the atoms from `first` on: up to `least`, and up to `end` if they fit."""
+        positions, numbers, cell, pbc, batch = structures
+        cutoff = self.descriptor.cutoff
+        room = int(
+            _SEARCHED_EDGES / (1 + _TYPICAL_DENSITY * 4 / 3 * math.pi * min(cutoff, 1e3) ** 3)
+        )
+        rows = slice(first, max(least, min(end, first + room)))
+        is_whole = rows.stop - first == len(numbers)
+        points = (None, None) if is_whole else (positions[rows], batch[rows])
+        types = self.descriptor.types_of(numbers)
+        found = torch.ops.torchsnap.neighbors(positions, cell, pbc, batch, *points, cutoff)
+        return _Stretch(structures, types, range(first, rows.stop), *found)
+
+    def _neighborhood(self, structures: Structures, rows: slice, end: int) -> Neighborhood:
+        """The edges of some of the atoms. Those up to `end` will be asked for next."""
+        stretch = self._stretch
+        if stretch is None or stretch.structures is not structures or rows.stop > stretch.rows.stop:
+            stretch = self._stretch = None  # frees the old list first
+            stretch = self._stretch = self._search(structures, rows.start, rows.stop, end)
+        first = stretch.rows.start
+        offsets = stretch.offsets[rows.start - first : rows.stop - first + 1]
+        own = slice(int(offsets[0]), int(offsets[-1]))
+        offsets, neighbors, shifts = (
+            offsets - own.start,
+            stretch.neighbors[own],
+            stretch.shifts[own],
+        )
+        positions, _, cell, _, batch = structures
+        vectors = torch.ops.torchsnap.edge_vectors(
+            positions, positions[rows], cell, batch[rows], offsets, neighbors, shifts, False
+        )
+        graph = Graph(offsets, None, neighbors, stretch.types[rows], stretch.types, False)
+        # Searched around as a point, an atom finds itself. Only the kernels ignore that edge.
+        is_whole = len(stretch.rows) == len(positions)
+        if not is_whole and (self.jacobians or not isinstance(self.descriptor, AtomDescriptor)):
+            return _without_self_edges(Neighborhood(vectors, graph, shifts), rows.start)
+        return Neighborhood(vectors, graph, shifts)
 
     def _with_jacobians(self, edges: Neighborhood, first: int, base: int) -> dict[str, Tensor]:
         """`first` is the first centre among the unit's frames; `base` is their first atom's row in the store."""
@@ -189,7 +252,7 @@ class GridJob(Job):
         region = self.region(index)
         return Unit(range(region[0].start, region[0].stop), region)
 
-    def compute(self, unit: Unit, structures: Structures) -> dict[str, Tensor]:
+    def compute(self, unit: Unit, structures: Structures, last: Unit) -> dict[str, Tensor]:
         start = [part.start for part in unit.region[1:4]]
         stop = [part.stop for part in unit.region[1:4]]
         with blamed_on(self.source.place(unit.frames.start)):

@@ -11,9 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 import zarr
-from ase.cell import Cell
 
-from .._common.atomic_write import atomic_path
+from .._common.atomic_write import atomic_path, replacing_together
 
 
 def _blocks(
@@ -57,10 +56,13 @@ def write_mala(store: Path, path: Path) -> None:
     """[nx, ny, nz, 3 + K] for each frame, with x, y, z in LAMMPS's lower-triangular frame first."""
     array, cells = (zarr.open_array(store / name, mode="r") for name in ("descriptors", "cells"))
     shape = array.shape[1:4]
-    for frame, target in enumerate(mala_paths(path, array.shape[0])):
-        cell = Cell(cells[frame]).standard_form()[0].array
-        with atomic_path(target) as scratch, open(scratch, "wb") as file:
-            _write_header(file, (*shape, 3 + array.shape[4]), array.dtype)
-            for region, values in _blocks(array, frame, frame + 1):
-                points = (np.moveaxis(np.mgrid[region[1:4]], 0, -1) / shape) @ cell
-                file.write(np.concatenate([points, values[0]], -1, dtype=array.dtype).tobytes())
+    with replacing_together(path, path.parent) as staging:
+        for frame, target in enumerate(mala_paths(path, array.shape[0])):
+            # The one lower-triangular cell with these lengths and angles and a positive diagonal.
+            vectors = np.asarray(cells[frame])
+            cell = np.linalg.cholesky(vectors @ vectors.T)
+            with open(staging / target.name, "wb") as file:
+                _write_header(file, (*shape, 3 + array.shape[4]), array.dtype)
+                for region, values in _blocks(array, frame, frame + 1):
+                    points = (np.moveaxis(np.mgrid[region[1:4]], 0, -1) / shape) @ cell
+                    file.write(np.concatenate([points, values[0]], -1, dtype=array.dtype).tobytes())

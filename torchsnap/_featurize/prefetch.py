@@ -41,6 +41,8 @@ class Transfers:
         """Call this from the reading thread: it waits for its own copies only."""
         tensors = list(join_frames(frames, self.dtype))
         if self._streams:
+            # A new thread starts on GPU 0, which may be another rank's.
+            torch.cuda.set_device(self._streams[0].device)
             with torch.cuda.stream(self._streams[0]):
                 tensors = [
                     tensor.pin_memory().to(self.device, non_blocking=True) for tensor in tensors

@@ -6,20 +6,23 @@ import contextlib
 import json
 import shutil
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from .._common import distributed
+from .._common.atomic_write import recover, sole_writer
+from .._common.errors import naming_file
 from .._descriptors.base import Descriptor
 from .._descriptors.grid import GridDescriptor
+from .._formats.trajectories.inputs import CellLike
 from .._storage.checkpoint import describe_descriptor
 from .._version import __version__
 from . import npz_and_mala
@@ -37,6 +40,7 @@ class Request:
     output: Path
     frames: slice
     elements: Sequence[str] | None
+    cell: CellLike | None
     means: bool
     jacobians: bool
     dtype: torch.dtype
@@ -164,15 +168,7 @@ def _claim(request: Request, cleanup: contextlib.ExitStack) -> None:
         raise FileExistsError(f"{work} is needed as a work folder, but holds something else")
     work.mkdir(exist_ok=True)
     (work / "torchsnap").touch()
-    try:
-        cleanup.enter_context(filelock.FileLock(work / "lock", timeout=0))
-    except filelock.Timeout:
-        raise FileExistsError(f"another run is writing {request.output}") from None
-    except NotImplementedError:
-        print(
-            f"warning: this file system has no locks; keep other runs off {request.output}",
-            file=sys.stderr,
-        )
+    cleanup.enter_context(sole_writer(request.output, work / "lock"))
 
     def remove_if_unused() -> None:
         attributes = read_attributes(request.store)
@@ -189,17 +185,20 @@ def run(
     device: torch.device,
 ) -> Job:
     """Featurizes. Under torchrun every process calls this, and all must see the same files."""
-    with contextlib.ExitStack() as cleanup:
+    with contextlib.ExitStack() as cleanup, naming_file(request.output):
 
         def index() -> Source:
+            recover(request.output.parent)
             _check_output(request, 1)
             _claim(request, cleanup)
-            source = Source(request.inputs, request.frames, request.elements, request.work)
+            source = Source(
+                request.inputs, request.frames, request.elements, request.cell, request.work
+            )
             _check_output(request, len(source))
             source.frame(0)  # what is wrong with every frame is refused before a store is made
             source.close()
             for message in source.warnings:
-                print(f"warning: {message}", file=sys.stderr)
+                warnings.warn(message, stacklevel=2)
             return source
 
         source = distributed.on_first(index)

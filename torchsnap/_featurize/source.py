@@ -10,22 +10,25 @@ from typing import Any
 import numpy as np
 
 from .._common.arguments import require_type
-from .._common.paths import Paths, as_paths
+from .._common.paths import Paths
 from .._common.structures import Frame
-from .._formats.trajectories.detect import index_trajectory
+from .._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
 
 
 class Source:
     """`frames` slices the frames of all files together. `offsets` are the first atom of each."""
 
     def __init__(
-        self, paths: Paths, frames: slice, elements: Sequence[str] | None, spool: Path
+        self,
+        paths: Paths,
+        frames: slice,
+        elements: Sequence[str] | None,
+        cell: CellLike | None,
+        spool: Path,
     ) -> None:
         require_type("frames", frames, slice, "a slice")
-        self.files = [
-            index_trajectory(path, elements, spool / f"input{i}")
-            for i, path in enumerate(as_paths(paths))
-        ]
+        self._elements, self._cell = elements, read_cell(cell)
+        self.files = [file for file, _ in index_inputs(paths, elements, self._cell, spool)]
         if not self.files:
             raise ValueError("paths names no file")
         self.warnings = [
@@ -60,7 +63,8 @@ class Source:
             file, within_file = self._locate(index)
             if file != self._reading:
                 self.close()
-            self._reading, self._last = file, (index, self.files[file].frame(within_file))
+            frame = with_cell(self.files[file].frame(within_file), self._cell)
+            self._reading, self._last = file, (index, frame)
         return self._last[1]
 
     def close(self) -> None:
@@ -70,12 +74,12 @@ class Source:
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
         digests = []
-        for file in self.files:
-            with open(file.path, "rb") as stream:
+        for path in (path for file in self.files for path in file.files()):
+            with open(path, "rb") as stream:
                 digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-        elements = self.files[0].elements
         return {
             "input_sha256": digests,
             "frames": [self._chosen.start, self._chosen.stop, self._chosen.step],
-            "type_elements": elements and list(elements),
+            "type_elements": self._elements and list(self._elements),
+            "cell": None if self._cell is None else self._cell.tolist(),
         }

@@ -8,7 +8,6 @@ arrays are made from them, and only then is the store marked complete.
 from __future__ import annotations
 
 import json
-import os
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -19,13 +18,26 @@ import numpy as np
 import zarr
 from torch import Tensor
 
-from .._common.atomic_write import atomic_path
+from .._common.atomic_write import atomic_path, flush, write_texts
 from .jobs import AtomJob, Job
 
 FORMAT = "torchsnap features"
 FORMAT_VERSION = 1
 EDGE_ARRAYS = ("edge_index", "edge_vectors", "jacobians")
 _CHUNK_NUMBERS = 1 << 20
+# xarray needs these.
+_DIMENSIONS = {
+    "numbers": ("atom",),
+    "cells": ("frame", "lattice_vector", "axis"),
+    "pbc": ("frame", "lattice_vector"),
+    "means": ("frame", "feature"),
+    "frame_offsets": ("frame_boundary",),
+    "edge_offsets": ("frame_boundary",),
+    "edge_index": ("edge", "end"),
+    "edge_vectors": ("edge", "axis"),
+    "jacobians": ("edge", "axis", "feature"),
+}
+_DESCRIPTOR_DIMENSIONS = {2: ("atom", "feature"), 5: ("frame", "x", "y", "z", "feature")}
 
 
 def read_attributes(path: Path) -> dict[str, Any] | None:
@@ -35,13 +47,6 @@ def read_attributes(path: Path) -> dict[str, Any] | None:
         return dict(attributes) if attributes["format"] == FORMAT else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def _flush(paths: Iterable[Path]) -> None:
-    """Data must be on the disk before anything says that it is."""
-    for path in filter(Path.is_file, paths):
-        with open(path, "rb+") as file:
-            os.fsync(file.fileno())
 
 
 def _append(array: zarr.Array[Any], parts: Iterable[np.ndarray], first: int = 0) -> None:
@@ -81,7 +86,13 @@ class Store:
         rows = max(1, min(shape[0], _CHUNK_NUMBERS // int(np.prod(shape[1:]))))
         chunks = rows, *shape[1:]
         return self._group().create_array(
-            name, shape=shape, chunks=chunks, dtype=dtype, compressors=None, overwrite=True
+            name,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            compressors=None,
+            overwrite=True,
+            dimension_names=_DIMENSIONS[name],
         )
 
     def create(self, attributes: dict[str, Any]) -> None:
@@ -100,6 +111,7 @@ class Store:
             chunks=self._job.chunks,
             dtype=attributes["settings"]["dtype"],
             fill_value=np.nan,
+            dimension_names=_DESCRIPTOR_DIMENSIONS[len(self._job.shape)],
             compressors=None,
         )
         if self.path.exists():
@@ -118,7 +130,7 @@ class Store:
         arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in results.items()}
         self._array("descriptors")[self._job.region(index)] = arrays.pop("descriptors")
         corner = np.unravel_index(index, self._job.chunk_counts)
-        _flush([self.path.joinpath("descriptors", "c", *map(str, corner))])
+        flush([self.path.joinpath("descriptors", "c", *map(str, corner))])
         arrays["numbers"] = arrays["numbers"].astype(np.uint8)
         with atomic_path(self._receipt(index)) as scratch:
             np.savez(scratch, **arrays)
@@ -188,11 +200,20 @@ class Store:
             )
             _append(array, parts, start)
 
+    def _name_dimensions(self) -> None:
+        """For a store that an earlier release began."""
+        path = self.path / "descriptors" / "zarr.json"
+        metadata = json.loads(path.read_bytes())
+        if not metadata.get("dimension_names"):
+            metadata["dimension_names"] = _DESCRIPTOR_DIMENSIONS[len(self._job.shape)]
+            write_texts({path: json.dumps(metadata)})
+
     def seal(self) -> None:
         """Marks the store complete."""
+        self._name_dimensions()
         offsets = self._job.source.offsets
         self._add("frame_offsets", offsets.shape, "int64")[:] = offsets
-        _flush(
+        flush(
             path
             for part in self.path.iterdir()
             if part.name != "descriptors"

@@ -164,3 +164,15 @@ class Words:
         if self._next is not None:
             word = self.word("")
             raise self.line.error(f"'{word[:40]}' comes after all the data that the file announces")
+
+
+def with_numbers_apart(data: bytes) -> bytes:
+    """Puts a blank between fixed-width numbers that fill their fields and so touch."""
+
+    def split_by_decimals(match: re.Match[bytes]) -> bytes:
+        decimals = len(match[0].rpartition(b".")[2])
+        numbers = re.findall(rb"\d+\.\d{%d}" % decimals, match[0])
+        return b" ".join(numbers) if b"".join(numbers) == match[0] else match[0]
+
+    data = re.sub(rb"(?<=[\w.])(?<![\d.][eEdD])(?=-\d*\.\d)", b" ", data)
+    return re.sub(rb"(?<![\w.])\d+(\.\d+){2,}(?![\w.])", split_by_decimals, data)

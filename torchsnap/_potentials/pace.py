@@ -69,10 +69,8 @@ class DensityEmbedding(Model):
             [e0, embedding.rho_core_cutoff, embedding.drho_core_cutoff]
             for e0, embedding in zip(spec.e0, spec.embeddings, strict=True)
         ]
-        self.register_buffer("_terms", torch.from_numpy(terms), persistent=False)
-        self.register_buffer(
-            "_constants", torch.tensor(constants, dtype=torch.float64), persistent=False
-        )
+        self._set_table("_terms", torch.from_numpy(terms))
+        self._set_table("_constants", torch.tensor(constants, dtype=torch.float64, device="cpu"))
 
     @internal
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +104,7 @@ class _ClosestNeighbor(Float64Module):
     def __init__(self, spec: AceSpec) -> None:
         super().__init__()
         bonds = [[[bond.rcut, bond.rcut_in, bond.dcut_in] for bond in row] for row in spec.bonds]
-        self.register_buffer("_bonds", torch.tensor(bonds, dtype=torch.float64), persistent=False)
+        self._set_table("_bonds", torch.tensor(bonds, dtype=torch.float64, device="cpu"))
 
     def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The shares [N], and the derivative [E, 3] of each edge's centre's share."""

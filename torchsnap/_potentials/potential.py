@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common import arguments
 from .._common.internal import internal
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
-from .._descriptors.module import uncompiled
+from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph
 from .base import EnergyModule
 from .models.base import ElementwiseModel, Model
@@ -59,29 +59,42 @@ class Potential(EnergyModule):
         require_atom_descriptor(descriptor)
         arguments.require_type("model", model, nn.Module, "a torch module")
         super().__init__(descriptor.elements)
-        wanted = descriptor.num_features, len(self.elements)
-        if (
-            isinstance(model, ElementwiseModel)
-            and (model.num_features, model.num_elements) != wanted
-        ):
-            raise ValueError(
-                f"model is for {model.num_features} features and {model.num_elements} elements, "
-                f"but the descriptor has {wanted[0]} and {wanted[1]}"
-            )
-        if zbl is not None and not isinstance(zbl, ZBL):
-            arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
-            zbl = ZBL(self.elements, *zbl)
-        if zbl is not None and zbl.elements != self.elements:
-            raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
         self.descriptor = descriptor
         self.model = model
-        self.zbl = zbl
+        self.zbl = self._as_zbl(zbl)
         self._uncertainty: Uncertainty | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "zbl":
+            value = self._as_zbl(value)
+        elif name == "descriptor" and (elements := uncompiled(value).elements) != self.elements:
+            raise ValueError(f"descriptor must have the elements {self.elements}, got {elements}")
+        elif name == "model" and isinstance(value, ElementwiseModel):
+            wanted = self.descriptor.num_features, len(self.elements)
+            if (value.num_features, value.num_elements) != wanted:
+                raise ValueError(
+                    f"model is for {value.num_features} features and {value.num_elements} elements, "
+                    f"but the descriptor has {wanted[0]} and {wanted[1]}"
+                )
         super().__setattr__(name, value)
         if name == "model":
             self._classify_model()
+
+    def _as_zbl(self, zbl: ZBL | tuple[float, float] | None) -> ZBL | None:
+        if zbl is not None and not isinstance(zbl, ZBL):
+            arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
+            zbl = ZBL(self.elements, *zbl).to(device_of(self.descriptor))
+        if zbl is not None and zbl.elements != self.elements:
+            raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
+        return zbl
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *positional: Any) -> None:
+        # An uncertainty belongs to the coefficients that it comes with.
+        if (factor := state_dict.get(f"{prefix}_uncertainty.factor")) is not None:
+            self.set_uncertainty(factor.detach().to(device_of(self), torch.float64, copy=True))
+        elif self._uncertainty is not None and f"{prefix}model.weight" in state_dict:
+            self._uncertainty = None
+        super()._load_from_state_dict(state_dict, prefix, *positional)
 
     def _classify_model(self) -> None:
         model = uncompiled(self.model)
@@ -150,8 +163,10 @@ class Potential(EnergyModule):
             return self.model.energy_and_beta(features, types)  # type: ignore[operator]
         elif torch.jit.is_scripting():
             training = torch.is_grad_enabled()
+            inference = torch.ops.torchsnap.set_inference_mode(False)
             torch.set_grad_enabled(True)
             result = self._differentiate_model(features, types, self._model_dtype, training)
+            torch.ops.torchsnap.set_inference_mode(inference)
             torch.set_grad_enabled(training)
             return result
         else:
@@ -174,9 +189,8 @@ class Potential(EnergyModule):
     def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         training = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
-            # Copies, since autograd cannot use tensors made in inference mode.
             like = self._model_parameter(features)
-            return self._differentiate_model(features.clone(), types.clone(), like, training)
+            return self._differentiate_model(features, types, like, training)
 
     def _call_model(self, inputs: Tensor, types: Tensor) -> Tensor:
         if self._model_takes_types:  # noqa: SIM108 (TorchScript compiles only the branch in force)
@@ -193,6 +207,8 @@ class Potential(EnergyModule):
     def _differentiate_model(
         self, features: Tensor, types: Tensor, like: Tensor, training: bool
     ) -> tuple[Tensor, Tensor]:
+        # Copies, since autograd cannot use tensors made in inference mode.
+        features, types = features.clone(), types.clone()
         inputs = features if features.requires_grad else features.detach().requires_grad_(True)
         energies = self._call_model(inputs.to(like.dtype), types).to(features.dtype)
         beta = torch.autograd.grad([energies.sum()], [inputs], create_graph=training)[0]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -45,6 +45,8 @@ class ZBL(EnergyModule, Float64Module):
     """
 
     __jit_ignored_attributes__ = ["_charges"]  # noqa: RUF012
+    _read_only: ClassVar[tuple[str, ...]] = ("inner", "outer")
+    _arguments_only = ("charges",)
     _table: Tensor
     _screening: Tensor
 
@@ -75,10 +77,8 @@ class ZBL(EnergyModule, Float64Module):
             with arguments.no_overflow("inner, outer and charges"):
                 terms = switching_terms(length, self.outer, self.outer - self.inner)
             table[i, j] = table[j, i] = [_COULOMB * first * second / 2, 1 / length, *terms]
-        self.register_buffer("_table", torch.from_numpy(table.reshape(-1, 5)), persistent=False)
-        self.register_buffer(
-            "_screening", torch.tensor(SCREENING, dtype=torch.float64), persistent=False
-        )
+        self._set_table("_table", torch.from_numpy(table.reshape(-1, 5)))
+        self._set_table("_screening", torch.tensor(SCREENING, dtype=torch.float64, device="cpu"))
 
     @internal
     def settings(self) -> dict[str, Any]:

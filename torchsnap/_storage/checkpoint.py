@@ -85,8 +85,6 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
         return embedded_potential(descriptor, zbl)
     with torch.random.fork_rng(devices=[]):
         potential = Potential(descriptor, kind(descriptor, **settings), zbl)
-    if "_uncertainty.factor" in arrays:
-        potential.set_uncertainty(arrays["_uncertainty.factor"])
     if not all(array.isfinite().all() for array in arrays.values()):
         raise ValueError("a parameter is NaN or infinite")
     potential.load_state_dict(arrays)

@@ -12,7 +12,7 @@ from .._common.paths import FilePath
 from .._descriptors import quadratic
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._formats.lammps import snap_settings
-from .._formats.lammps.pair_commands import MODEL_STYLES, PairSetup, read_pair_setup
+from .._formats.lammps.pair_commands import MODEL_STYLES, PairSetup, find_file, read_pair_setup
 from .._formats.lammps.snap_coefficients import read_mliap_model
 from .._formats.pace.read import read_ace_spec
 from .._formats.text import Line, read_lines
@@ -104,15 +104,6 @@ def zbl_of(setup: PairSetup, elements: list[str], types: list[str]) -> ZBL | Non
         return ZBL(elements, *setup.zbl_range(), setup.zbl_charges(types))
 
 
-def _find(name: str, folder: Path, line: Line) -> Path:
-    for path in (folder / name, folder / Path(name).name, Path(name)):
-        if path.is_file():
-            return path
-    raise line.error(
-        f"the file '{name[:200]}' is neither beside this one nor in the working folder"
-    )
-
-
 def _mliap_files(setup: PairSetup) -> tuple[str, str]:
     words = setup.styles["mliap"]
     parts = {words[i].lower(): words[i + 1 : i + 3] for i in range(0, len(words) - 2, 3)}
@@ -137,14 +128,14 @@ def load_include(path: FilePath, elements: Symbols) -> Potential:
     line.word(2 + count, "the element of type 1")
     files, types = line.words[2 : 2 + count], line.words[2 + count :]
     if styles[0] == "mliap":
-        model, descriptor = (_find(name, folder, setup.line) for name in _mliap_files(setup))
+        model, descriptor = (find_file(name, setup.line, folder) for name in _mliap_files(setup))
         potential, names = load_mliap(model, descriptor, elements)
     elif styles[0] == "snap":
         potential, names = load_snap(
-            _find(files[0], folder, line), _find(files[1], folder, line), elements
+            find_file(files[0], line, folder), find_file(files[1], line, folder), elements
         )
     else:
-        potential, names = load_pace(_find(files[0], folder, line), elements)
+        potential, names = load_pace(find_file(files[0], line, folder), elements)
 
     symbols = {name.lower(): symbol for name, symbol in zip(names, potential.elements, strict=True)}
     for name in types:

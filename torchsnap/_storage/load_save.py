@@ -8,15 +8,16 @@ from typing import cast
 
 import torch
 
-from .._common.arguments import require_type
-from .._common.atomic_write import write_texts
+from .._common.arguments import require_finite, require_type
+from .._common.atomic_write import recover, write_texts
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._engines.torchscript import load_exported
-from .._formats.endings import FILE_TYPES, FileType, coefficients_and_settings, file_type
+from .._formats.endings import FILE_TYPES, FileType, coefficients_and_settings, ending_of, file_type
+from .._formats.lammps.pair_commands import is_our_include
 from .._formats.lammps.snap_settings import format_settings
 from .._formats.pace.yace import format_yace
 from .._potentials.potential import Potential
@@ -57,6 +58,7 @@ def load_module(
 ) -> Potential | Descriptor | torch.jit.ScriptModule:
     """`load`, with every type that it can give."""
     path = Path(path) / FIT_CHECKPOINT if Path(path).is_dir() else Path(path)
+    recover(path.parent)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: there is no such file")
     known = file_type(path)
@@ -79,6 +81,7 @@ def load_module(
 
 def load_descriptor(path: FilePath) -> Descriptor:
     """The descriptor of any file that has one."""
+    recover(Path(path).parent)
     match file_type(path):
         case FileType(family="pace", role="whole" | "legacy"):
             return ACEDescriptor.from_file(path)
@@ -122,9 +125,7 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
     """
     require_type("module", module, Potential | Descriptor, "a Potential or a descriptor")
     path = Path(path)
-    for name, tensor in module.state_dict().items():
-        if not tensor.isfinite().all():
-            raise ValueError(f"{name} has a NaN or infinite value, so nothing was written")
+    require_finite(module.state_dict(), path)
     known = file_type(path)
     if known is not None and known.family == "checkpoint":
         save_checkpoint(module, path)
@@ -134,6 +135,9 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
     if known is None or not known.is_written or not path.name.endswith(known.ending):
         endings = ", ".join(known.ending for known in FILE_TYPES if known.is_written)
         raise ValueError(f"{path}: the name must end in {endings}; ts.export writes TorchScript")
-    include = known.role == "include" or module.zbl is not None
-    writer = _WRITERS[str(known.family)]
-    return write_texts(writer(module, str(path).removesuffix(known.ending), include))
+    assert known.family is not None
+    stem = str(path).removesuffix(known.ending)
+    # An include file left from an earlier save would give the new files its own ZBL term.
+    is_stale = is_our_include(Path(stem + ending_of(known.family, "include")))
+    include = known.role == "include" or module.zbl is not None or is_stale
+    return write_texts(_WRITERS[known.family](module, stem, include))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._common.arguments import require_finite
 from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
@@ -23,6 +24,7 @@ def write_archive(
     path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]
 ) -> None:
     """Writes a header and tensors, whole or not at all."""
+    require_finite(arrays, path)
     text = json.dumps({"format": f"torchsnap {kind}", "version": FORMAT_VERSION, **header})
     content: dict[str, Any] = {
         name: tensor.detach().cpu().numpy() for name, tensor in arrays.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -96,16 +97,16 @@ def _snap_parts(potential: Potential) -> tuple[SNAPDescriptor, dict[str, Any], s
 
 def _plain_name(path: Path) -> str:
     """A file name that stays a file name in a LAMMPS script."""
-    if not re.fullmatch(r"[\w.+=,@-]+", path.name):
+    if not re.fullmatch(r"[\w.+=,@-]+", path.name, re.ASCII):
         raise ValueError(
-            f"LAMMPS would not read '{path.name}' as a name; use letters, digits and . _ + -"
+            f"LAMMPS would not read '{path.name}' as a name; use ASCII letters, digits and . _ + -"
         )
     return path.name
 
 
-def _include(potential: Potential, style: str, *files: Path) -> str:
+def _include(potential: Potential, style: str, *files: Path, reach: float | None = None) -> str:
     zbl = None if potential.zbl is None else potential.zbl.settings()
-    return format_include(style, " ".join(map(_plain_name, files)), potential.elements, zbl)
+    return format_include(style, " ".join(map(_plain_name, files)), potential.elements, zbl, reach)
 
 
 def snap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str]:
@@ -149,12 +150,22 @@ def pace_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str
     """The files of `pair_style pace`."""
     if not isinstance(potential.descriptor, ACEDescriptor):
         raise ValueError("a SNAP potential is written as .snap, .snapcoeff, .mliap or .mliap.model")
-    texts = {Path(stem + ending_of("pace", "whole")): format_yace(spec_of_potential(potential))}
-    return texts | (
-        {Path(stem + ending_of("pace", "include")): _include(potential, "pace", *texts)}
-        if include
-        else {}
-    )
+    spec, path = spec_of_potential(potential), Path(stem + ending_of("pace", "whole"))
+    texts = {path: format_yace(spec)}
+    # LAMMPS lists a pair within one of its two cutoffs, so `pair_style pace` needs a longer list.
+    cutoffs = np.array([[bond.rcut for bond in row] for row in spec.bonds])
+    reach = None if (cutoffs == cutoffs.T).all() else spec.cutoff
+    if include:
+        texts[Path(stem + ending_of("pace", "include"))] = _include(
+            potential, "pace", path, reach=reach
+        )
+    elif reach is not None:
+        warnings.warn(
+            f"{path}: the cutoffs of (A, B) and (B, A) differ, so LAMMPS loses neighbours unless it "
+            f"has 'pair_style hybrid/overlay zero {reach} pace'. Save a .pace file to get that",
+            stacklevel=3,
+        )
+    return texts
 
 
 def stock_family(potential: Potential) -> Family:

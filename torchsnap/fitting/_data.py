@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from ase import Atoms
-from ase.stress import voigt_6_to_full_3x3_stress
 from torch import Tensor
 
 from .._common import arguments
+from .._common.internal import internal
 from .._common.structures import Frame, Structures, from_ase
 from .._formats.trajectories.base import Labels
+from ._labels import STRESS_UNITS, LabelReader, LabelReport, full_tensor, label_array
+
+_UNITS = {"energy": "eV", "forces": "eV/Angstrom", "stress": STRESS_UNITS["ase"].text}
 
 
 @dataclass(frozen=True)
@@ -35,18 +38,6 @@ class Weights:
         for name, value in vars(self).items():
             if arguments.real(f"the {name} weight", value) < 0:
                 raise ValueError(f"the {name} weight must not be negative, got {value}")
-
-
-def _label(name: str, value: Any, shapes: list[tuple[int, ...]]) -> np.ndarray:
-    try:
-        array = np.array(value, dtype=np.float64)
-    except (ValueError, TypeError):
-        raise ValueError(f"{name} must be numeric, got {str(value)[:40]!r}") from None
-    if array.shape not in shapes:
-        raise ValueError(f"{name} must have shape {list(shapes[0])}, got {list(array.shape)}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has a NaN or infinite value")
-    return array
 
 
 @dataclass
@@ -76,53 +67,29 @@ class Sample:
         if count == 0:
             raise ValueError("the structure has no atoms")
         arguments.check_numbers(self.atoms.numbers)
-        _label("positions", self.atoms.positions, [(count, 3)])
+        label_array("positions", self.atoms.positions, [(count, 3)])
         if self.energy is not None:
-            self.energy = _label("the energy", self.energy, [(), (1,)]).item()
+            self.energy = label_array("the energy", self.energy, [(), (1,)]).item()
         if self.forces is not None:
-            self.forces = _label("the forces", self.forces, [(count, 3)])
+            self.forces = label_array("the forces", self.forces, [(count, 3)])
         if self.stress is not None:
-            stress = _label("the stress", self.stress, [(3, 3), (6,), (9,)])
-            self.stress = (
-                voigt_6_to_full_3x3_stress(stress) if stress.size == 6 else stress.reshape(3, 3)
-            )
+            self.stress = full_tensor("the stress", self.stress)
             if self.atoms.cell.volume == 0:
                 self.stress = None
 
 
-@dataclass(frozen=True)
-class Keys:
-    """Where an `ase.Atoms` keeps its labels: in `info`, `arrays` or its calculator's results."""
-
-    energy: str = "energy"
-    forces: str = "forces"
-    stress: str = "stress"
-    group: str = "group"
-
-    def sample(self, frame: Frame, labels: Labels, default_group: str = "all") -> Sample:
-        values = {**labels.of_atoms, **labels.of_structure}
-        values = {**{key.lower(): value for key, value in values.items()}, **values}
-        group = values.get(self.group, values.get("config_type", default_group))
-        return Sample(
-            frame.to_ase(),
-            values.get(self.energy),
-            values.get(self.forces),
-            values.get(self.stress),
-            str(group),
-        )
-
-
-def as_sample(item: Sample | Atoms) -> Sample:
-    """A sample as it is, or that of an `ase.Atoms` with the usual keys."""
-    if not isinstance(item, Sample | Atoms):
+def as_sample(item: Sample | Atoms, reader: LabelReader | None = None) -> Sample:
+    """A sample as it is, or that of an `ase.Atoms` with labels under the usual keys."""
+    if isinstance(item, Sample):
+        return item
+    if not isinstance(item, Atoms):
         raise TypeError(
             f"data must hold Samples or ase.Atoms, as read_dataset gives; got {type(item).__name__}"
         )
-    return (
-        item
-        if isinstance(item, Sample)
-        else Keys().sample(Frame.from_ase(item), Labels.from_ase(item))
-    )
+    frame = Frame.from_ase(item)
+    labels = Labels.from_ase(item)
+    labels.has_own_units = True
+    return Sample(frame.to_ase(), *(reader or LabelReader()).read(frame, labels))
 
 
 class StructureDataset(torch.utils.data.Dataset[Sample]):
@@ -132,8 +99,32 @@ class StructureDataset(torch.utils.data.Dataset[Sample]):
         samples: `Sample`s, or `ase.Atoms` with labels.
     """
 
+    _report: LabelReport | None = None  # None in a pickle of version 1
+
     def __init__(self, samples: Iterable[Sample | Atoms]) -> None:
-        self.samples = [as_sample(item) for item in samples]
+        reader = LabelReader()
+        self.samples = [as_sample(item, reader) for item in samples]
+        self._report = reader.report
+
+    @classmethod
+    @internal
+    def from_files(cls, samples: Iterable[Sample], report: LabelReport) -> StructureDataset:
+        """A dataset that can say which keys its labels had."""
+        dataset = cls(samples)
+        dataset._report = report
+        return dataset
+
+    def __str__(self) -> str:
+        """The structures, their elements, each label's key, count and unit, and unused keys."""
+        atoms, groups = sum(len(s.atoms) for s in self), {sample.group for sample in self}
+        head = f"{len(self)} structures of {atoms} atoms in {len(groups)} groups"
+        report = self._report
+        if report is None or not report.used:
+            report = LabelReport(unused=report.unused) if report else LabelReport()
+            for label, unit in _UNITS.items():
+                if count := sum(getattr(sample, label) is not None for sample in self):
+                    report.used[label, label, unit] = count
+        return "\n".join([f"{head}; elements {' '.join(self.elements)}", *report.lines()])
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -138,6 +138,10 @@ def fit_linear(
     require_memory("the fit", (3 * folds + 7) * design.columns**2, "Use fewer features or folds.")
 
     factors, atoms, rows = _stream(design, data, weights, by_group, folds, progress)
+    if not all(factor.square().sum().isfinite() for factor in (*factors, atoms)):
+        raise ValueError(
+            "the rows of the fit are NaN or infinite; a setting, weight or label is too large"
+        )
     losses = cross_validate(factors, design.free, ridges) if choosing else [0.0]
     loss, chosen = min(zip(losses, ridges, strict=True))
     path = RidgePath(r_factor(factors), design.free)

@@ -20,6 +20,10 @@ from .._storage.npz import read_archive, write_archive
 from ._data import Sample
 
 
+class OtherRunError(ValueError):
+    """A training state is of other data or settings."""
+
+
 def fingerprint(
     potential: Potential, training: Sequence[Sample], held: Sequence[Sample], settings: list[Any]
 ) -> str:
@@ -84,8 +88,8 @@ class TrainingState:
             return False
         header, arrays = archive
         if header["fingerprint"] != self._digest:
-            raise ValueError(
-                f"{path} is from a run with other data or settings; remove it to start anew"
+            raise OtherRunError(
+                f"{path} is from a run with other data or settings; give this run another place"
             )
         self.history, self.best = header["history"], _section(arrays, "best/")
         self._potential.load_state_dict(_section(arrays, "current/"))

@@ -4,7 +4,7 @@ import collections
 import math
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -82,6 +82,11 @@ class ACEDescriptor(AtomDescriptor):
     """
 
     __jit_ignored_attributes__ = ["spec"]  # noqa: RUF012
+    _read_only: ClassVar[tuple[str, ...]] = ("spec",)
+    _arguments_only = (
+        "nmax", "lmax", "lmin", "max_degree", "parity", "radial_basis", "radial_decay",
+        "inner_cutoff", "inner_width", "spline_step", "trainable",
+    )  # fmt: skip
 
     def __init__(
         self,

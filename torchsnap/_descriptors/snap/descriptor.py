@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -96,6 +96,8 @@ class SNAPDescriptor(AtomDescriptor):
         trainable: True, "radii" or "weights" makes those attributes parameters.
     """
 
+    _read_only: ClassVar[tuple[str, ...]] = (*snap_keywords.SCALARS, "num_densities")
+    _arguments_only = ("chem", "sinner", "dinner", "nnn", "wmode", "delta", "trainable")
     _chem: list[int]
     _sinner: list[float]
     _dinner: list[float]
@@ -151,15 +153,17 @@ class SNAPDescriptor(AtomDescriptor):
         if names and nnn is not None:
             raise ValueError("trainable has no effect with nnn, which ignores radii and weights")
         self._trainable = bool(names)
+        by_element = []
         for name, value in (("radii", radii), ("weights", weights)):
             values = arguments.per_element(name, value, self.elements, positive=name == "radii")
+            by_element.append(values)
             tensor = torch.tensor(values, dtype=torch.float64)
             if name in names:
                 self.register_parameter(name, nn.Parameter(tensor))
             else:
                 self.register_buffer(name, tensor)
         self.point_type = len(self.elements)
-        self._redefine()
+        self._redefine(*by_element)
         if self.rmin0 >= self._cutoff:
             raise ValueError(f"rmin0 must be below the cutoff {self._cutoff:g}, got {self.rmin0}")
 
@@ -247,17 +251,18 @@ class SNAPDescriptor(AtomDescriptor):
                     f"twojmax, chem and quadraticflag give {number} features, past the limit of {limit}"
                 )
 
-    def _redefine(self) -> None:
-        """Writes the definition of the ops from the attributes."""
+    def _redefine(self, radii: list[float], weights: list[float]) -> None:
+        """Writes the definition of the ops from these and the attributes."""
 
         def pair_means(values: Any) -> np.ndarray:
             # The last row is for points that are not atoms: the neighbour alone decides.
             by_element = np.asarray(values, dtype=np.float64)
             return np.vstack([(by_element[:, None] + by_element) / 2, by_element])
 
-        radii = arguments.per_element("radii", self.radii, self.elements, positive=True)
+        radii = arguments.per_element("radii", radii, self.elements, positive=True)
+        weights = arguments.per_element("weights", weights, self.elements)
         cutoffs = self.rcutfac * (2 * pair_means(radii))
-        weights = np.broadcast_to(self.weights.tolist(), cutoffs.shape)
+        pair_weights = np.broadcast_to(weights, cutoffs.shape)
         writer = DefinitionWriter(_FAMILY)
         writer.integers(len(self.elements), self.twojmax, self.num_densities)
         writer.integers(
@@ -266,14 +271,51 @@ class SNAPDescriptor(AtomDescriptor):
         writer.reals([self.rfac0, self.rmin0])
         writer.integers(self.switchflag, self.switchinnerflag)
         writer.reals(
-            np.stack([cutoffs, weights, pair_means(self._sinner), pair_means(self._dinner)], -1)
+            np.stack(
+                [cutoffs, pair_weights, pair_means(self._sinner), pair_means(self._dinner)], -1
+            )
         )
         self._define(writer.tensor())
         self._cutoff = float(cutoffs.max())
+        self._defined = [radii, weights]
+
+    @torch.jit.unused
+    def _follow_edits(self) -> None:
+        """Makes a change of the buffers `radii` and `weights` take effect."""
+        if self._trainable or torch.compiler.is_compiling():
+            return
+        # On a GPU the comparison waits for the device, as the checks of `validate` do.
+        if self.radii.is_cpu or (self.validate and not self.radii.is_meta):
+            self._read_buffers()
+
+    def _read_buffers(self) -> None:
+        if (values := [self.radii.tolist(), self.weights.tolist()]) != self._defined:
+            self._redefine(*values)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("radii", "weights") and name in self._buffers:
+            if isinstance(value, nn.Parameter):
+                raise ValueError(f"to learn {name}, make a new SNAPDescriptor with trainable=True")
+            if not isinstance(value, Tensor) or value.shape != (len(self.elements),):
+                numbers = arguments.per_element(
+                    name, value, self.elements, positive=name == "radii"
+                )
+                value = getattr(self, name).new_tensor(numbers)
+        super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._follow_edits()
+        super()._apply(fn, recurse)
+        # `to_empty` drops the values, but these are settings.
+        for name, values in zip(("radii", "weights"), self._defined, strict=True):
+            if not self._trainable and not getattr(self, name).is_meta:
+                self._buffers[name] = getattr(self, name).new_tensor(values)
+        return self
 
     def _load_from_state_dict(self, *positional: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*positional, **keywords)
-        self._redefine()
+        if not (self.radii.is_meta or self.weights.is_meta):
+            self._read_buffers()
 
     @internal
     def settings(self) -> dict[str, Any]:
@@ -296,6 +338,8 @@ class SNAPDescriptor(AtomDescriptor):
             if not bool((self.radii > 0).all() & (self.radii + self.weights).isfinite().all()):
                 raise ValueError("radii must stay positive, and radii and weights finite")
             return 2 * self.rcutfac * float(self.radii.detach().max())
+        if not torch.jit.is_scripting():
+            self._follow_edits()
         return self._cutoff
 
     @internal
@@ -319,6 +363,8 @@ class SNAPDescriptor(AtomDescriptor):
             )
             weights = self.weights.to(vectors.device).index_select(0, neighbor)
         else:
+            if not torch.jit.is_scripting():
+                self._follow_edits()
             return vectors
         return torch.cat([vectors, torch.stack([cutoffs, weights], 1).to(vectors.dtype)], 1)
 
@@ -364,3 +410,4 @@ class SNAPDescriptor(AtomDescriptor):
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         self._rename(_densities="num_densities")
+        self._defined = [self.radii.tolist(), self.weights.tolist()]

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import itertools
+import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from ..text import Line, parse_integer, parse_real
+from ..text import Line, parse_integer, parse_real, read_text, split_lines
 
 MODEL_STYLES = ("snap", "mliap", "pace")
 _STYLES = (*MODEL_STYLES, "zbl", "zero")
 _STYLE_KEYWORDS = ("nocoeff", "full", "recursive", "product", "chunksize")
+_SIGNATURE = "# Written by torchsnap."
+# Commands that include files have, and that leave the energy alone.
+_HARMLESS = (
+    "mass", "neighbor", "neigh_modify", "comm_modify", "newton", "atom_style", "atom_modify", "boundary",
+    "timestep", "thermo", "thermo_style", "thermo_modify", "min_style", "min_modify", "echo", "log", "print",
+)  # fmt: skip
+MAX_INCLUDES = 64
 
 
 @dataclass
@@ -104,12 +114,43 @@ def _cannot_be_argument(setup: PairSetup, word: str) -> bool:
     return parse_real(word) is None and word not in _STYLE_KEYWORDS
 
 
+def find_file(name: str, line: Line, folder: Path) -> Path:
+    """A file that a line names. `folder` is that of the outermost include file."""
+    for place in (Path(line.source).parent, folder):
+        for path in (place / name, place / Path(name).name):
+            if os.path.isfile(path):
+                return path
+    if os.path.isfile(name):
+        return Path(name)
+    raise line.error(
+        f"the file '{name[:200]}' is neither beside this one nor in the working folder"
+    )
+
+
+def _commands(lines: list[Line], variables: dict[str, str]) -> Iterator[Line]:
+    """The lines, with the variables as they stand by then, and included files in their places."""
+    waiting, includes = lines[::-1], 0
+    while waiting:
+        raw = waiting.pop()
+        if raw.words[0].lower() in _HARMLESS and "exclude" not in raw.words:
+            continue
+        line = _substitute(raw, variables)
+        if line.words[0].lower() != "include":
+            yield line
+        elif (includes := includes + 1) > MAX_INCLUDES:
+            raise line.error(
+                f"there are more includes than the limit of {MAX_INCLUDES}; is this a loop?"
+            )
+        else:
+            path = find_file(line.word(1, "the file"), line, Path(lines[0].source).parent)
+            waiting += split_lines(read_text(path), str(path))[::-1]
+
+
 def read_pair_setup(lines: list[Line]) -> PairSetup:
-    """Interprets `variable`, `pair_style` and `pair_coeff`. Nothing is executed."""
+    """Interprets `variable`, `include`, `pair_style` and `pair_coeff`. Nothing is executed."""
     variables: dict[str, str] = {}
     setup = None
-    for raw in lines:
-        line = _substitute(raw, variables)
+    for line in _commands(lines, variables):
         command = line.words[0].lower()
         if command == "variable":
             name, kind = line.word(1, "the variable's name"), line.word(2, "its style").lower()
@@ -132,7 +173,7 @@ def read_pair_setup(lines: list[Line]) -> PairSetup:
             setup.coefficients.setdefault(style.removesuffix("/kk"), []).append(
                 Line(line.source, line.number, words)
             )
-        elif command != "mass" and [word.lower() for word in line.words] != ["units", "metal"]:
+        elif [word.lower() for word in line.words] != ["units", "metal"]:
             raise line.error(f"the command '{' '.join(line.words)[:60]}' is not supported here")
     if setup is None:
         raise lines[-1].error("there is no pair_style command")
@@ -141,18 +182,35 @@ def read_pair_setup(lines: list[Line]) -> PairSetup:
     return setup
 
 
-def format_include(style: str, files: str, elements: list[str], zbl: dict[str, Any] | None) -> str:
-    """Commands for a model `style` with its arguments, and `files` in its `pair_coeff` line."""
+def format_include(
+    style: str, files: str, elements: list[str], zbl: dict[str, Any] | None, reach: float | None
+) -> str:
+    """Commands for a model `style` with its arguments, and `files` in its `pair_coeff` line.
+
+    With a `reach`, the style `zero` makes the neighbour list that long for every pair.
+    """
+    overlays, coefficients = [], []
+    if zbl is not None and zbl["charges"]:
+        overlays.append(f"zbl {zbl['inner']} {zbl['outer']}")
+        for first, second, *charges in zbl["charges"]:
+            i, j = sorted(elements.index(symbol) + 1 for symbol in (first, second))
+            coefficients.append(f"pair_coeff {i} {j} zbl {charges[0]} {charges[1]}")
+    if reach is not None:
+        overlays.append(f"zero {reach}")
+        coefficients.append("pair_coeff * * zero")
+    styles = ["hybrid/overlay", *overlays, style] if overlays else [style]
+    model = [style.split()[0] if overlays else "", files, *elements]
     lines = [
         "# UNITS: metal",
-        f"# Written by torchsnap. The atom types are {', '.join(elements)}, in that order.",
+        f"{_SIGNATURE} The atom types are {', '.join(elements)}, in that order.",
         "",
+        f"pair_style {' '.join(styles)}",
+        *coefficients,
+        f"pair_coeff * * {' '.join(filter(None, model))}",
     ]
-    model = f"{files} {' '.join(elements)}".strip()
-    if zbl is None or not zbl["charges"]:
-        return "\n".join([*lines, f"pair_style {style}", f"pair_coeff * * {model}", ""])
-    lines.append(f"pair_style hybrid/overlay zbl {zbl['inner']} {zbl['outer']} {style}")
-    for first, second, *charges in zbl["charges"]:
-        i, j = sorted(elements.index(symbol) + 1 for symbol in (first, second))
-        lines.append(f"pair_coeff {i} {j} zbl {charges[0]} {charges[1]}")
-    return "\n".join([*lines, f"pair_coeff * * {style.split()[0]} {model}", ""])
+    return "\n".join([*lines, ""])
+
+
+def is_our_include(path: Path) -> bool:
+    """Whether `format_include` wrote this file."""
+    return path.is_file() and _SIGNATURE in read_text(path)[:100]

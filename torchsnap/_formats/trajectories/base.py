@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,11 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
+from ..._common.errors import blamed_on
 from ..._common.structures import Frame
+
+_PER_ATOM_RESULTS = ("forces", "energies", "stresses", "charges", "magmoms")
+_SAME_POSITION = 1e-9  # Angstrom
 
 
 @dataclass
@@ -21,11 +26,46 @@ class Labels:
     of_structure: dict[str, Any] = field(default_factory=dict)
     of_atoms: dict[str, Any] = field(default_factory=dict)
     in_ase_units: bool = True  # False where the stress could be FitSNAP's
+    has_own_units: bool = False  # whether the format states them, so that no option applies
+    calculated: frozenset[str] = frozenset()  # the keys that are an ASE calculator's results
 
     @classmethod
     def from_ase(cls, atoms: Atoms) -> Labels:
-        results = getattr(atoms.calc, "results", {})
-        return cls({**results, **atoms.info}, dict(atoms.arrays))
+        """`info` and `arrays`, and over them the results of a calculator that are for these atoms."""
+        results = _results_for(atoms)
+        labels = cls({**atoms.info.get("key_value_pairs", {}), **atoms.info}, dict(atoms.arrays))
+        labels.calculated = frozenset(results)
+        for key, value in results.items():
+            (labels.of_atoms if key in _PER_ATOM_RESULTS else labels.of_structure)[key] = value
+        return labels
+
+
+def _is_same_structure(atoms: Atoms, other: Atoms) -> bool:
+    """Whether they differ by no more than wrapping and a translation, which change no label."""
+    if not (
+        np.array_equal(atoms.numbers, other.numbers)
+        and np.array_equal(atoms.pbc, other.pbc)
+        and np.allclose(atoms.cell, other.cell, rtol=0, atol=_SAME_POSITION)
+    ):
+        return False
+    moved = atoms.positions - other.positions
+    moved -= moved[:1]
+    if moved.any() and atoms.pbc.any():
+        moved -= (np.round(atoms.cell.scaled_positions(moved)) * atoms.pbc) @ atoms.cell.array
+    return bool((np.abs(moved) <= _SAME_POSITION).all())
+
+
+def _results_for(atoms: Atoms) -> dict[str, Any]:
+    results = getattr(atoms.calc, "results", None) or {}
+    computed_for = getattr(atoms.calc, "atoms", None)
+    if results and computed_for is not None and not _is_same_structure(atoms, computed_for):
+        warnings.warn(
+            "the results of a calculator are for other atoms, so they are not used as labels. "
+            "Give each structure a calculator of its own, and do not move its atoms afterwards",
+            stacklevel=2,
+        )
+        return {}
+    return dict(results)
 
 
 class Trajectory:
@@ -34,7 +74,12 @@ class Trajectory:
     Attributes:
         counts: the number of atoms in each whole frame.
         truncation: a message, if a partial frame follows those.
+        lacks_cell: whether the format has dropped a cell that the structures most likely had.
+        first_type: the number of the first of `elements`.
     """
+
+    lacks_cell = False
+    first_type = 1
 
     def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
         self.path = path
@@ -53,20 +98,27 @@ class Trajectory:
         """Each frame with its place and its labels."""
         raise NotImplementedError
 
+    def files(self) -> list[Path]:
+        """What the frames are read from."""
+        return [self.path]
+
     def close(self) -> None:
         """Releases the file."""
 
     def numbers_of_types(self, types: np.ndarray) -> np.ndarray:
-        """Atomic numbers for LAMMPS's numeric types."""
+        """Atomic numbers for numeric types."""
         if self.elements is None:
             raise ValueError(
                 "the atoms have numeric types; give their elements in order, with --elements or elements="
             )
-        if len(types) and not 1 <= types.min() <= types.max() <= len(self.elements):
+        places = types - self.first_type
+        if len(types) and not 0 <= places.min() <= places.max() < len(self.elements):
             raise ValueError(
                 f"the types go from {types.min()} to {types.max()}, but elements names {len(self.elements)}"
             )
-        return np.array([0, *(atomic_numbers[symbol] for symbol in self.elements)])[types]
+        return np.array([atomic_numbers[symbol] for symbol in self.elements], dtype=np.int64)[
+            places
+        ]
 
     def numbers_of_names(self, names: np.ndarray) -> np.ndarray:
         """Atomic numbers for a column of symbols, or of numeric types."""
@@ -77,3 +129,41 @@ class Trajectory:
         if unknown := [word for word in words if word not in atomic_numbers]:
             raise ValueError(f"'{unknown[0]}' is not a chemical symbol")
         return np.array([atomic_numbers[word] for word in words], dtype=np.int64)[inverse]
+
+
+class ParsedTrajectory(Trajectory):
+    """A format of small training sets, which a subclass parses whole and hands to `_append`."""
+
+    def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
+        super().__init__(path, elements)
+        self._frames: list[tuple[str, Frame, Labels]] = []
+        self._parse()
+        self.counts = [len(frame.numbers) for _, frame, _ in self._frames]
+
+    def _parse(self) -> None:
+        raise NotImplementedError
+
+    def _append(self, place: str, frame: Frame, labels: Labels) -> None:
+        with blamed_on(place):
+            require_finite_geometry(frame)
+        self._frames.append((place, frame, labels))
+
+    def frame(self, index: int) -> Frame:
+        return self._frames[index][1]
+
+    def place(self, index: int) -> str:
+        return self._frames[index][0]
+
+    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
+        return iter(self._frames)
+
+
+def require_finite_geometry(frame: Frame) -> None:
+    """Raises unless the positions and the cell are numbers."""
+    if not (np.isfinite(frame.positions).all() and np.isfinite(frame.cell).all()):
+        raise ValueError("a position or the cell is NaN or infinite")
+
+
+def are_symbols(names: Iterable[str]) -> bool:
+    """Whether a file's names for its types say which elements they are."""
+    return all(atomic_numbers.get(name.capitalize(), 0) > 0 for name in names)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import re
 import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ase.data import atomic_numbers
 
@@ -17,20 +16,55 @@ from ..._common.paths import FilePath
 from ..text import detect_encoding
 from .ase_reader import AseTrajectory, SpooledTrajectory
 from .base import Trajectory
+from .deepmd import DeepmdTrajectory, is_deepmd_system
+from .fitsnap_json import FitsnapTrajectory, is_fitsnap_json
 from .indexed_text import DECOMPRESSION_ERRORS, TextTrajectory, open_bytes
 from .lammps_dump import DumpTrajectory
+from .mtp import MtpTrajectory
+from .signatures import format_of
 from .xdatcar import XdatcarTrajectory
 from .xyz import XyzTrajectory
 
+_INDEXED: dict[str | None, type[TextTrajectory]] = {
+    "lammps-dump-text": DumpTrajectory,
+    "vasp-xdatcar": XdatcarTrajectory,
+    "xyz": XyzTrajectory,
+}
+_PICKLE_ADVICE = (
+    "this is a pickle, which is never loaded since it can run code. If it is pacemaker's data and "
+    "you trust it, convert it yourself: read it with pandas.read_pickle(name, compression='gzip'), "
+    "give each of its ase_atoms the row's energy_corrected as info['energy'] and its forces as "
+    "arrays['forces'], and write them with ase.io.write('data.extxyz', ...)"
+)
 
-def _text_reader(path: Path, start: str) -> type[TextTrajectory] | None:
-    if start.lstrip().upper().startswith("ITEM:"):
-        return DumpTrajectory
-    if {".xyz", ".extxyz"} & {suffix.lower() for suffix in path.suffixes}:
-        return XyzTrajectory
-    if "XDATCAR" in path.name.upper() or re.search(r"(?im)^direct configuration", start):
-        return XdatcarTrajectory
-    return XyzTrajectory if re.match(r"(?i)\s*\d+\s*\n.*(lattice|properties)\s*=", start) else None
+
+class FileStart(NamedTuple):
+    """What the first bytes of a file say about it."""
+
+    kind: str | None  # None where only ASE might know
+    encoding: str
+    is_compressed: bool
+    is_plain: bool  # UTF-8 or ASCII, with no mark and no carriage return
+    has_lone_returns: bool
+
+
+def read_start(path: Path) -> FileStart:
+    """Looks at a file's first bytes."""
+    try:
+        with open_bytes(path) as stream:
+            start, compressed = stream.read(4096), not isinstance(stream.raw, io.FileIO)
+    except DECOMPRESSION_ERRORS as error:
+        raise FormatError(f"{path}: the compressed data is damaged: {error}") from error
+    if not start.strip():
+        raise FormatError(f"{path}, line 1: the file holds no data")
+    encoding = detect_encoding(start)
+    kind = format_of(path, start, start.decode(encoding, errors="replace"))
+    if kind is None and ".pckl" in path.suffixes:
+        kind = "pickle"
+    if kind is None and is_fitsnap_json(path):
+        kind = "fitsnap"
+    is_plain = encoding == "utf-8" and b"\r" not in start
+    return FileStart(kind, encoding, compressed, is_plain, bool(re.search(rb"\r[^\n]", start)))
 
 
 def _as_utf8(path: Path, encoding: str, copy: Path) -> Path:
@@ -43,52 +77,51 @@ def _as_utf8(path: Path, encoding: str, copy: Path) -> Path:
     return copy
 
 
-def index_trajectory(path: FilePath, elements: Sequence[str] | None, spool: Path) -> Trajectory:
-    """Indexes a file. One that cannot be read in place is copied to `spool`.
+def _index_file(path: Path, elements: Sequence[str] | None, spool: Path) -> Trajectory:
+    start = read_start(path)
+    if start.kind == "pickle":
+        raise FormatError(f"{path}: {_PICKLE_ADVICE}")
+    if start.kind == "fitsnap":
+        return FitsnapTrajectory(path, elements)
+    if start.kind == "traj":
+        if start.is_compressed:
+            with open_bytes(path) as stream, open(spool, "wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        return AseTrajectory(path, elements, spool if start.is_compressed else path)
+    if start.kind in _INDEXED:
+        in_place = start.encoding.startswith("utf-8") and not start.has_lone_returns
+        content = path if in_place else _as_utf8(path, start.encoding, spool)
+        return _INDEXED[start.kind](path, elements, content)
+    # ASE knows no byte-order marks, and tells formats by the file's name.
+    is_text = start.kind not in (None, "db") or start.encoding in ("utf-8-sig", "utf-16", "utf-32")
+    content = path
+    if is_text and (start.is_compressed or not start.is_plain):
+        name = path.stem if start.is_compressed else path.name
+        content = _as_utf8(path, start.encoding, spool.with_suffix(".text") / name)
+    if start.kind == "mtp":
+        return MtpTrajectory(path, elements, content)
+    return SpooledTrajectory(path, elements, content, spool, start.kind)
 
-    `elements` names the numeric types 1, 2, … of LAMMPS's files.
+
+def index_trajectory(path: FilePath, elements: Sequence[str] | None, spool: Path) -> Trajectory:
+    """Indexes a file, or a folder of DeePMD's. What cannot be read in place is copied to `spool`.
+
+    `elements` names the numeric types of a file that has no names of its own.
     """
     path = Path(path)
-    if not path.is_file():
+    if not (path.is_file() or is_deepmd_system(path)):
         raise FileNotFoundError(f"{path}: there is no such file")
     for symbol in elements or ():
         if symbol not in atomic_numbers:
             raise ValueError(f"elements: {symbol!r} is not a chemical symbol")
     try:
-        with open_bytes(path) as stream:
-            start, compressed = stream.read(4096), not isinstance(stream.raw, io.FileIO)
+        trajectory = (
+            DeepmdTrajectory(path, elements)
+            if path.is_dir()
+            else _index_file(path, elements, spool)
+        )
     except DECOMPRESSION_ERRORS as error:
         raise FormatError(f"{path}: the compressed data is damaged: {error}") from error
-    if not start.strip():
-        raise FormatError(f"{path}, line 1: the file holds no data")
-    encoding = detect_encoding(start)
-    reader = _text_reader(path, start.decode(encoding, errors="replace"))
-    trajectory: Trajectory
-    if start.startswith(b"- of Ulm"):
-        if compressed:
-            with open_bytes(path) as stream, open(spool, "wb") as copy:
-                shutil.copyfileobj(stream, copy)
-        trajectory = AseTrajectory(path, elements, spool if compressed else path)
-    elif reader is None:
-        original = path
-        if encoding in ("utf-8-sig", "utf-16", "utf-32"):
-            # ASE knows no byte-order marks, and tells formats by the file's name.
-            name = path.stem if compressed else path.name
-            original = _as_utf8(path, encoding, spool.with_suffix(".text") / name)
-        trajectory = SpooledTrajectory(path, elements, original, spool)
-    elif encoding.startswith("utf-8") and not re.search(rb"\r[^\n]", start):
-        trajectory = reader(path, elements, path)
-    else:
-        trajectory = reader(path, elements, _as_utf8(path, encoding, spool))
     if not len(trajectory.counts):
         raise FormatError(trajectory.truncation or f"{path}: the file holds no structure")
     return trajectory
-
-
-@contextlib.contextmanager
-def open_trajectory(path: FilePath, elements: Sequence[str] | None = None) -> Iterator[Trajectory]:
-    """An indexed file, for the length of a `with` block."""
-    with tempfile.TemporaryDirectory() as folder:
-        trajectory = index_trajectory(path, elements, Path(folder, "spool"))
-        with contextlib.closing(trajectory):
-            yield trajectory

@@ -18,16 +18,16 @@ import re
 import statistics
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..._common.errors import FormatError, blamed_on
 from ..._common.structures import Frame
-from ..text import parse_integer, parse_real
-from .base import Labels, Trajectory
+from ..text import parse_integer, parse_real, with_numbers_apart
+from .base import Labels, Trajectory, require_finite_geometry
 
 MAX_HEADER_BYTES = 1 << 20
 _OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -83,8 +83,15 @@ class HeaderReader:
 
     def __init__(self, stream: Any, number: int = 0) -> None:
         self.stream, self.number = stream, number
+        self._returned: list[str] = []
+
+    def put_back(self, *lines: str) -> None:
+        """Makes these the next lines. They must be taken again before the header ends."""
+        self._returned += reversed(lines)
 
     def text(self, skip_blank: bool = True) -> str:
+        if self._returned:
+            return self._returned.pop()
         while True:
             line = self.stream.readline(MAX_HEADER_BYTES)
             self.number += 1
@@ -104,24 +111,33 @@ class HeaderReader:
 
     def reals(self, count: int, what: str) -> list[float]:
         line = self.text()
-        values = [value for value in map(parse_real, line.split()[:count]) if value is not None]
+        words = line.split()[:count]
+        if len(words) < count or None in map(parse_real, words):
+            words = with_numbers_apart(line.encode()).decode().split()[:count]
+        values = [value for value in map(parse_real, words) if value is not None]
         if len(values) != count:
             raise ValueError(f"{what} needs {count} finite numbers, got '{line[:60]}'")
         return values
 
 
-def _seems_whole(last: bytes, before: list[bytes]) -> bool:
+def _judge_unended(last: bytes, before: list[bytes]) -> Literal["whole", "doubtful", "cut"]:
     """Whether a last line without a line end looks like the lines before it, or is cut short."""
-    if not before:
-        return len(last.split()) >= 3
-    if len(last.split()) != len(before[-1].split()):
-        return False
-    number, *others = (line.split()[-1].lower() for line in (last, *before) if line.strip())
+    words, *rows = (with_numbers_apart(line).lower().split() for line in (last, *before))
+    rows = [row for row in rows if row]
+    if len(words) < (len(rows[-1]) if rows else 3):
+        return "cut"
+    # With no line before it, the line's own other numbers show the format.
+    others = [row[-1] for row in rows] or words[-3:-1]
+    if last[-1:].isspace() or not re.search(rb"\d", others[-1]):
+        return "whole"
     decimals = {len(word.partition(b".")[2]) for word in others}
-    if len(decimals) == 1:
-        return len(number.partition(b".")[2]) >= decimals.pop()
-    digits = [len(re.sub(rb"\D|e.*", b"", word).lstrip(b"0")) for word in (number, *others)]
-    return digits[0] >= min(statistics.median_low(digits[1:]), 12)
+    if len(decimals) == 1 and min(decimals) >= 4:
+        return "whole" if len(words[-1].partition(b".")[2]) >= min(decimals) else "cut"
+    own, *digits = (len(re.sub(rb"\D|e.*", b"", w).lstrip(b"0")) for w in (words[-1], *others))
+    usual = min(statistics.median_low(digits), 12)
+    if own >= usual or usual < 5:
+        return "whole"
+    return "cut" if min(digits) >= 12 else "doubtful"
 
 
 class Columns(NamedTuple):
@@ -153,7 +169,7 @@ def read_columns(body: bytes, count: int, columns: Mapping[str, Columns]) -> np.
     try:
         table = parse(body)
     except ValueError:
-        table = parse(with_c_exponents(body))
+        table = parse(with_c_exponents(with_numbers_apart(body)))
     if len(table) != count:
         raise ValueError(f"the frame has {len(table)} atoms, but announces {count}")
     return table
@@ -185,12 +201,12 @@ class TextTrajectory(Trajectory):
 
     def _index_frame(self, lines: HeaderReader, counts: array.array[int]) -> bool:
         try:
-            count = self._read_header(lines)[0]
+            count = self._read_header(lines, len(counts))[0]
             tail = collections.deque(enumerate(itertools.islice(lines.stream, count), 1), 32)
             lines_read, last = tail.pop() if tail else (0, b"\n")
-            if lines_read == count and (
-                last.endswith(b"\n") or _seems_whole(last, [line for _, line in tail])
-            ):
+            if lines_read == count:
+                if not last.endswith(b"\n") and not self._accepts_unended(last, tail, lines):
+                    return False
                 lines.number += count
                 counts.append(count)
                 return True
@@ -201,6 +217,18 @@ class TextTrajectory(Trajectory):
                 return False
         self.truncation = f"{self.place(len(counts))}: the frame is cut off"
         return False
+
+    def _accepts_unended(
+        self, last: bytes, tail: Iterable[tuple[int, bytes]], lines: HeaderReader
+    ) -> bool:
+        verdict = _judge_unended(last, [line for _, line in tail])
+        short = f"{self.place(len(self.counts))}: the last line is short and has no line end"
+        if verdict == "cut" or getattr(lines.stream.raw, "was_cut", False):
+            self.truncation = f"{short}, so the frame is cut off (if it is whole, add a line end)"
+            return False
+        if verdict == "doubtful":
+            warnings.warn(f"{short}; its last number may have lost digits", stacklevel=2)
+        return True
 
     def place(self, index: int) -> str:
         return f"{self.path}, line {self._line_numbers[index] + 1} (frame {index})"
@@ -215,12 +243,11 @@ class TextTrajectory(Trajectory):
         stream = io.BytesIO(self._raw_frame(index))
         with blamed_on(self.place(index)):
             try:
-                count, header = self._read_header(HeaderReader(stream))
+                count, header = self._read_header(HeaderReader(stream), index)
             except EOFError:
                 raise ValueError("the file changed while it was being read") from None
             frame = self._read_atoms(header, stream.read(), count, labels)
-            if not (np.isfinite(frame.positions).all() and np.isfinite(frame.cell).all()):
-                raise ValueError("a position or the cell is NaN or infinite")
+            require_finite_geometry(frame)
         return frame
 
     def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
@@ -233,8 +260,8 @@ class TextTrajectory(Trajectory):
             self._stream.close()
         self._stream = None
 
-    def _read_header(self, lines: HeaderReader) -> tuple[int, Any]:
-        """The number of atoms, and whatever `_read_atoms` needs."""
+    def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, Any]:
+        """The number of atoms of the frame with this index, and whatever `_read_atoms` needs."""
         raise NotImplementedError
 
     def _read_atoms(self, header: Any, body: bytes, count: int, labels: Labels | None) -> Frame:

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from ase.units import kcal, mol
 
 from ..._common.structures import Frame
-from .base import Labels
+from .base import Labels, are_symbols
 from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
+
+_FORCE_UNITS = {"metal": 1.0, "real": kcal / mol}  # in eV/Angstrom
+_NAMING = ("element", "typelabel", "type")
+_PLACEHOLDER = ("element", ["C"])  # what a dump has without `dump_modify element`
 
 
 class _Header(NamedTuple):
@@ -17,6 +24,7 @@ class _Header(NamedTuple):
     corner: np.ndarray
     pbc: np.ndarray
     columns: list[str]
+    units: str
 
 
 def _read_box(lines: HeaderReader, words: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -36,8 +44,13 @@ def _read_box(lines: HeaderReader, words: list[str]) -> tuple[np.ndarray, np.nda
 
 
 class DumpTrajectory(TextTrajectory):
-    def _read_header(self, lines: HeaderReader) -> tuple[int, _Header]:
+    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+        self._units = ["metal"]  # and then those in force at each frame; a dump states them once
+        super().__init__(path, elements, content)
+
+    def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, _Header]:
         count = box = None
+        units = self._units[index]
         while True:
             line = lines.text()
             words = line.lower().split()
@@ -46,12 +59,14 @@ class DumpTrajectory(TextTrajectory):
                 count = lines.count("the number of atoms")
             elif item == "box":
                 box = _read_box(lines, words[3:])
-            elif item in ("timestep", "time", "units"):
-                value = lines.text()
-                if item == "units" and value.lower() not in ("metal", "real"):
-                    raise ValueError(f"lengths in units {value[:20]} are not in Angstrom")
+            elif item in ("timestep", "time"):
+                lines.text()
+            elif item == "units":
+                if (units := lines.text().lower()) not in _FORCE_UNITS:
+                    raise ValueError(f"lengths in units {units[:20]} are not in Angstrom")
             elif item == "atoms" and count is not None and box is not None:
-                return count, _Header(*box, words[2:])
+                self._units[index + 1 : index + 2] = [units]
+                return count, _Header(*box, words[2:], units)
             else:
                 raise ValueError(f"expected the next ITEM of a frame's header, got '{line[:60]}'")
 
@@ -60,23 +75,35 @@ class DumpTrajectory(TextTrajectory):
         styles = [
             style for style in ("", "u", "s", "su") if all(axis + style in names for axis in "xyz")
         ]
-        candidates = (
-            ("type", "element", "typelabel") if self.elements else ("element", "typelabel", "type")
-        )
-        element_column = next((name for name in candidates if name in names), None)
-        if not styles or element_column is None:
+        wanted = {name: Columns(names.index(name), 1, "S8") for name in _NAMING if name in names}
+        if not styles or not wanted:
             raise ValueError(
                 f"a dump needs x y z (or xs, xu, xsu) and type or element, but has {names}"
             )
-        wanted = {"element": Columns(names.index(element_column), 1, "S8")}
         wanted |= {axis: Columns(names.index(axis + styles[0])) for axis in "xyz"}
         wanted |= {"id": Columns(names.index("id"), 1, "i8")} if "id" in names else {}
+        forces = [] if labels is None else [name for name in ("fx", "fy", "fz") if name in names]
+        wanted |= {name: Columns(names.index(name)) for name in forces}
         table = read_columns(body, count, wanted)
         order = np.argsort(table["id"]) if "id" in names else slice(None)
         if "id" in names and (np.diff(table["id"][order]) == 0).any():
             raise ValueError("an atom's id is repeated")
+        if labels is not None:
+            labels.of_atoms |= {f: table[f][order] * _FORCE_UNITS[header.units] for f in forces}
         given = np.column_stack([table[axis] for axis in "xyz"])[order]
         positions = given @ header.cell if "s" in styles[0] else given - header.corner
-        return Frame(
-            positions, self.numbers_of_names(table["element"])[order], header.cell, header.pbc
-        )
+        return Frame(positions, self._numbers(table, names)[order], header.cell, header.pbc)
+
+    def _numbers(self, table: np.ndarray, names: list[str]) -> np.ndarray:
+        """The dump's own names outrank `elements`, if they are names of elements."""
+        present = [name for name in _NAMING if name in names]
+        for name in present[:-1] if self.elements else ():
+            distinct = [word.decode("latin-1") for word in np.unique(table[name])]
+            if are_symbols(distinct) and (name, distinct) != _PLACEHOLDER:
+                return self.numbers_of_names(table[name])
+        if self.elements and present == ["element"] and (table["element"] == b"C").all():
+            if "C" not in self.elements and len(set(self.elements)) > 1:
+                raise ValueError("every element is LAMMPS's placeholder C, and there is no type")
+            if "C" not in self.elements:
+                return self.numbers_of_types(np.ones(len(table), dtype=np.int64))
+        return self.numbers_of_names(table[present[-1 if self.elements else 0]])

@@ -19,6 +19,7 @@ _PLAIN = "species:S:1:pos:R:3"
 _PAIR = re.compile(
     r"""(?<![^\s"])([\w.-]+)\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\S+)"""
 )
+_DUMP_COMMENT = "Atoms. Timestep"  # of LAMMPS's `dump xyz`
 _GEOMETRY = ("lattice", "properties", "pbc")
 
 
@@ -79,8 +80,10 @@ def _cell_and_pbc(geometry: Mapping[str, list[str]]) -> tuple[np.ndarray, np.nda
 
 
 class XyzTrajectory(TextTrajectory):
-    def _read_header(self, lines: HeaderReader) -> tuple[int, str]:
-        return lines.count("the number of atoms"), lines.text(skip_blank=False)
+    def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, str]:
+        count, comment = lines.count("the number of atoms"), lines.text(skip_blank=False)
+        self.lacks_cell |= comment.startswith(_DUMP_COMMENT)
+        return count, comment
 
     def _read_atoms(self, header: str, body: bytes, count: int, labels: Labels | None) -> Frame:
         pairs = dict(_PAIR.findall(header))

@@ -1,6 +1,7 @@
 """The contract of a model."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +37,8 @@ class Model(Float64Module):
 
 class ElementwiseModel(Model):
     """A model with separate parameters for each element, in their first dimension."""
+
+    _read_only: ClassVar[tuple[str, ...]] = ("num_features", "num_elements")
 
     def __init__(self, features: Descriptor | int, num_elements: int | None) -> None:
         super().__init__()

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +21,15 @@ class Layer(nn.Module):
 
     def __init__(self, elements: int, inputs: int, outputs: int, activation: str) -> None:
         super().__init__()
-        if activation not in _ACTIVATIONS:
-            raise ValueError(f"activation must be one of {_ACTIVATIONS}, got {activation!r}")
         self.activation = activation
         self.bias = nn.Parameter(torch.zeros(elements, outputs, dtype=torch.float64))
         weight = torch.randn(elements, outputs, inputs, dtype=torch.float64) / math.sqrt(inputs)
         self.weight = nn.Parameter(weight)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "activation" and value not in _ACTIVATIONS:
+            raise ValueError(f"activation must be one of {_ACTIVATIONS}, got {value!r}")
+        super().__setattr__(name, value)
 
     def forward(self, inputs: Tensor, element: int) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs, the slope of the activation, and the weights."""
@@ -55,6 +59,7 @@ class MLP(ElementwiseModel):
             list gives one for each layer, the output layer included.
     """
 
+    _arguments_only = ("hidden", "activation")
     offset: Tensor
     scale: Tensor
 

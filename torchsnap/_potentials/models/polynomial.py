@@ -1,5 +1,6 @@
 """Energies that are linear or quadratic in the features."""
 
+import torch
 from torch import Tensor
 
 from ..._common import arguments
@@ -52,7 +53,9 @@ class Quadratic(ElementwiseModel):
         self.bias = self._zeros()
         self.weight = self._zeros(count)
         self.quadratic = self._zeros(count * (count + 1) // 2)
-        self.register_buffer("_triangle", symmetric_indices(count), persistent=False)
+        with torch.device("cpu"):
+            triangle = symmetric_indices(count)
+        self._set_table("_triangle", triangle)
 
     def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
         weight = self.weight[element].to(features)

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from .._common.errors import FormatError
-from .._common.units import BAR
-from .text import read_text
+from ..._common.errors import FormatError
+from ..._common.structures import Frame
+from ..._common.units import BAR
+from ..text import read_text
+from .base import Labels, ParsedTrajectory
 
 _JSON_UNITS = {
     "PositionsStyle": {"angstrom": 1.0},
@@ -31,7 +33,7 @@ def is_fitsnap_json(path: Path) -> bool:
     )
 
 
-def read_fitsnap_json(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
+def _read_entries(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
     """Each structure, with its energy, forces and stress in ASE's units, or None for those."""
     text = read_text(path)
     # What comes before the first line that opens a brace is a comment.
@@ -68,3 +70,11 @@ def read_fitsnap_json(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
         raise FormatError(f"{path}: the key or element {error} is missing or unknown") from None
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise FormatError(f"{path}: {error}") from None
+
+
+class FitsnapTrajectory(ParsedTrajectory):
+    def _parse(self) -> None:
+        for atoms, energy, forces, stress in _read_entries(self.path):
+            of_structure = {"energy": energy, "stress": stress}
+            labels = Labels(of_structure, {"forces": forces}, has_own_units=True)
+            self._append(str(self.path), Frame.from_ase(atoms), labels)

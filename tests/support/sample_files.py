@@ -1,0 +1,93 @@
+"""Small files in other programs' formats. The numbers in them are the tests' expected values."""
+
+import numpy as np
+
+FORCES = np.array([[0.1, 0.2, 0.3], [-0.1, -0.2, -0.3]])
+VIRIAL = np.array([[2.7, 0.54, 0.27], [0.54, 5.4, 0.81], [0.27, 0.81, 8.1]])  # eV, in 27 Angstrom^3
+STRESS = -VIRIAL / 27
+
+MTP = """BEGIN_CFG
+ Size
+    2
+ Supercell
+    3.0 0.0 0.0
+    0.0 3.0 0.0
+    0.0 0.0 3.0
+ AtomData:  id type  cartes_x cartes_y cartes_z  fx fy fz
+             1    1  0.0 0.0 0.0   0.1  0.2  0.3
+             2    0  1.5 1.5 1.4  -0.1 -0.2 -0.3
+ Energy
+    -1.5
+ PlusStress:  xx yy zz yz xz xy
+    2.7 5.4 8.1 0.81 0.27 0.54
+ Feature   EFS_by VASP
+END_CFG
+"""
+
+DATA_FILE = """a title
+
+2 atoms
+2 atom types
+
+1.0 4.0 xlo xhi
+0.0 3.0 ylo yhi
+0.0 3.0 zlo zhi
+
+Masses
+
+1 183.84
+2 9.012
+
+Atoms # atomic
+
+1 2 1.0 0.0 0.0
+2 1 2.5 1.5 1.4
+"""
+
+
+def poscar(names="Be W", edge=3.0):
+    return f"a title\n1.0\n{edge} 0 0\n0 {edge} 0\n0 0 {edge}\n{names}\n1 1\nDirect\n0 0 0\n0.5 0.5 0.4\n"
+
+
+def outcar(first="Be", second="W", energy=-1.5):
+    potentials = f" POTCAR:    PAW_PBE {first} 06Sep2000\n POTCAR:    PAW_PBE {second} 06Sep2000\n"
+    kilobar = -STRESS[[0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]] * 1602.1766208
+    return f""" vasp.6.3.0 20Jan22
+{potentials}{potentials}   ions per type =               1   1
+   ISPIN  =      1    spin polarized calculation?
+ --------------------------------------- Iteration      1(   1)  ---------------------------------
+  in kB  {" ".join(f"{value:.8f}" for value in kilobar)}
+      direct lattice vectors                 reciprocal lattice vectors
+     3.000000000  0.000000000  0.000000000     0.333333333  0.000000000  0.000000000
+     0.000000000  3.000000000  0.000000000     0.000000000  0.333333333  0.000000000
+     0.000000000  0.000000000  3.000000000     0.000000000  0.000000000  0.333333333
+
+ POSITION                                       TOTAL-FORCE (eV/Angst)
+ -----------------------------------------------------------------------------------
+      0.00000      0.00000      0.00000         0.100000      0.200000      0.300000
+      1.50000      1.50000      1.40000        -0.100000     -0.200000     -0.300000
+ -----------------------------------------------------------------------------------
+
+  FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)
+  ---------------------------------------------------
+  free  energy   TOTEN  =       {energy:.8f} eV
+
+  energy  without entropy=      {energy:.8f}  energy(sigma->0) =      {energy:.8f}
+
+"""
+
+
+def write_deepmd(folder, raw=False):
+    arrays = {
+        "coord": [0, 0, 0, 1.5, 1.5, 1.4],
+        "box": 3 * np.eye(3),
+        "energy": [-1.5],
+        "force": FORCES,
+        "virial": VIRIAL,
+    }
+    (folder if raw else folder / "set.000").mkdir(parents=True, exist_ok=True)
+    (folder / "type.raw").write_text("1\n0\n")
+    (folder / "type_map.raw").write_text("W\nBe\n")
+    for name, values in arrays.items():
+        row = np.reshape(values, (1, -1))
+        np.savetxt(folder / f"{name}.raw", row) if raw else np.save(folder / "set.000" / name, row)

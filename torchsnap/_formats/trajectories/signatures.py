@@ -1,0 +1,50 @@
+"""How formats of structures are told by their content. The names are ASE's, where it has one."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+_NUMBER = r"[-+]?[\d.]+(?:[eEdD][-+]?\d+)?"
+_COMMENT = r"[ \t]*(?:[#!].*)?\n"
+_VECTOR = rf"[ \t]*{_NUMBER}[ \t]+{_NUMBER}[ \t]+{_NUMBER}{_COMMENT}"
+_DATA_KEYWORD = r"(?:atoms|atom types|bonds|bond types|angles|angle types|[xyz]lo [xyz]hi)"
+
+# The start of a file, in the formats whose headers ASE does not expect to recur.
+HEADERS = {
+    "vasp-out": r"(?m)^ ?vasp\.\d",
+    "vasp-xml": r"<\?xml[^>]*>\s*<modeling>",
+    "vasp": rf"(?m)^.*\n[ \t]*{_NUMBER}{_COMMENT}(?:{_VECTOR}){{3}}[ \t]*[A-Z].*\n[ \t]*\d[\d \t]*\n",
+    "lammps-data": rf"(?m)^(?!.*\d {_DATA_KEYWORD}[ \t]*$).+\n(?:{_COMMENT})*[ \t]*\d+[ \t]+atoms\b",
+}
+_FIRST_BYTES = {
+    b"- of Ulm": "traj",
+    b"SQLite format 3": "db",
+    **{b"\x80" + bytes([protocol]): "pickle" for protocol in (2, 3, 4, 5)},
+}
+_PATTERNS = {
+    "lammps-dump-text": r"(?i)\A\s*ITEM:",
+    "mtp": r"(?im)\A(?:\s*#.*\n)*\s*BEGIN_CFG",
+    "vasp-xdatcar": r"(?im)^\s*direct\s+configuration",
+    "xyz": r"(?i)\A\s*\d+[ \t]*\n(?:.*(?:lattice|properties)\s*=|.*\n[ \t]*\w+(?:[ \t]+-?[\d.]\S*){3}.*(?:\n|\Z))",
+    "lammps-data": r"(?ms)^[ \t]*\d+[ \t]+atoms\b.*(?:xlo[ \t]+xhi|\bavec\b)",
+    "vasp-out": HEADERS["vasp-out"],
+    "vasp-xml": HEADERS["vasp-xml"],
+    "vasp": r"\A" + HEADERS["vasp"].removeprefix("(?m)^"),
+    "cif": r"(?ms)^data_.*^[ \t]*_cell_length_a",
+}
+
+
+def format_of(path: Path, start: bytes, text: str) -> str | None:
+    """The format of a file that begins with these bytes, or this text. None leaves it to ASE."""
+    for first, kind in _FIRST_BYTES.items():
+        if start.startswith(first):
+            return kind
+    text = re.sub(r"\r\n?", "\n", text)
+    by_content = next((kind for kind, sign in _PATTERNS.items() if re.search(sign, text)), None)
+    if by_content in ("lammps-dump-text", "mtp"):
+        return by_content
+    # The name makes a damaged file get the messages of its own reader.
+    if {".xyz", ".extxyz"} & {suffix.lower() for suffix in path.suffixes}:
+        return "xyz"
+    return "vasp-xdatcar" if "XDATCAR" in path.name.upper() else by_content
