@@ -96,7 +96,8 @@ def test_the_elements_of_a_data_file(read):
     ids=["outcar", "poscar", "data"],
 )
 def test_files_joined_with_cat(text, read):
-    assert [str(sample.atoms.symbols) for sample in read(text)] == ["BeW", "CuAu"]
+    content = text.replace("a title", "\xc5").replace("20Jan22", "\xc5").encode("latin-1")
+    assert [str(sample.atoms.symbols) for sample in read(content)] == ["BeW", "CuAu"]
 
 
 @pytest.mark.parametrize("title", ["copper", "", "300"])

@@ -121,6 +121,10 @@ class SpooledTrajectory(AseTrajectory):
             text = part.read_text("utf-8", "replace")
             yield read_data_file(text, bool(self.elements), self.numbers_of_types)
             return
+        if kind in ("vasp", "vasp-out"):  # their titles may be in any code page
+            with open(part, encoding="utf-8", errors="replace") as file:
+                yield from iread(file, ":", format=kind, parallel=False)
+            return
         for atoms in iread(part, ":", format=kind, do_not_split_by_at_sign=True, parallel=False):
             # Without masses to go by, ASE takes LAMMPS's types for atomic numbers.
             types = atoms.arrays.get("type", atoms.numbers)
