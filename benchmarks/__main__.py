@@ -9,13 +9,13 @@ import torch
 
 from torchsnap._native import loader
 
-from . import ace, peak, plot, snap, training, workflows
+from . import ace, learning, peak, plot, snap, training, workflows
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(snap.descriptors, snap.potentials, snap.grids, ace.ace, ace.ace_set_up),
-        training.training,
+        *(training.training, learning.learning),
         *(snap.scaling, workflows.engines, workflows.featurizing, workflows.parallel),
     )
 }

@@ -64,7 +64,7 @@ def test_linear_fit(monkeypatch, capsys, tmp_path):
     assert compressed > 5 * usual and (tmp_path / "CuAu.yace").exists()
 
 
-@pytest.mark.parametrize("name", ["network", "tune_radii"])
+@pytest.mark.parametrize("name", ["network", "tune_radii", "dipole"])
 def test_training_examples_learn(name, monkeypatch, capsys):
     losses = [
         float(loss)

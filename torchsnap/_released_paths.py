@@ -11,7 +11,7 @@ import types
 _MOVED = {
     "_ace": [],
     "_ace.descriptor": ["_descriptors.ace.descriptor"],
-    "_ace.potential": ["_potentials.pace"],
+    "_ace.potential": ["_potentials.pace", "_potentials.core"],
     "_calculator": ["_engines.ase_calculator"],
     "_formats.ace_model": ["_formats.pace.spec"],
     "_formats.text": ["_common.errors"],
@@ -25,7 +25,7 @@ _MOVED = {
     "fitting._errors": ["fitting._metrics"],
     "models": ["_potentials.models.network"],
 }
-_RENAMED = {"AceSpec": "AceModel", "Layer": "_Layer"}
+_RENAMED = {"AceSpec": "AceModel", "Layer": "_Layer", "ClosestNeighbor": "_ClosestNeighbor"}
 
 
 def register_released_paths() -> None:

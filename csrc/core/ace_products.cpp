@@ -93,7 +93,7 @@ void ProductGraph::merge(std::vector<Term> &terms) {
 
 // Orders the nodes by level, and returns where the real part of each now lies.
 template <class T>
-std::vector<int> ProductGraph::place_nodes(Ace<T> &ace, TableStore &store) const {
+std::vector<int> ProductGraph::place_nodes(AceProducts<T> &ace, TableStore &store) const {
   const int one = ace.expansion.moment_count - 1;
   SparseBuilder to_leaves(2 * leaf_count(), ace.expansion.moment_count);
   to_leaves.add(0, one, 1);
@@ -127,7 +127,7 @@ std::vector<int> ProductGraph::place_nodes(Ace<T> &ace, TableStore &store) const
 }
 
 template <class T>
-void ProductGraph::place_functions(Ace<T> &ace, int features, bool batched,
+void ProductGraph::place_functions(AceProducts<T> &ace, int features, bool batched,
                                    TableStore &store) const {
   std::vector<NodeTerm<T>> terms;
   std::vector<int> offsets;
@@ -151,7 +151,7 @@ void ProductGraph::place_functions(Ace<T> &ace, int features, bool batched,
 }
 
 template <class T>
-std::vector<std::vector<Segment<T>>> ProductGraph::place_derivatives(Ace<T> &ace,
+std::vector<std::vector<Segment<T>>> ProductGraph::place_derivatives(AceProducts<T> &ace,
                                                                      TableStore &store) const {
   std::vector<NodeTerm<T>> terms;
   std::vector<Derivative> derivatives;
@@ -196,8 +196,8 @@ std::vector<std::vector<Segment<T>>> ProductGraph::place_derivatives(Ace<T> &ace
 }
 
 template <class T>
-std::vector<std::vector<Segment<T>>> ProductGraph::place(Ace<T> &ace, int features, bool batched,
-                                                         TableStore &store) {
+std::vector<std::vector<Segment<T>>> ProductGraph::place(AceProducts<T> &ace, int features,
+                                                         bool batched, TableStore &store) {
   const std::vector<int> places = place_nodes(ace, store);
   for (std::vector<Term> *terms : {&function_terms_, &derivative_terms_}) {
     for (Term &term : *terms) {
@@ -210,9 +210,9 @@ std::vector<std::vector<Segment<T>>> ProductGraph::place(Ace<T> &ace, int featur
   return place_derivatives(ace, store);
 }
 
-template std::vector<std::vector<Segment<float>>> ProductGraph::place(Ace<float> &, int, bool,
-                                                                      TableStore &);
-template std::vector<std::vector<Segment<double>>> ProductGraph::place(Ace<double> &, int, bool,
-                                                                       TableStore &);
+template std::vector<std::vector<Segment<float>>> ProductGraph::place(AceProducts<float> &, int,
+                                                                      bool, TableStore &);
+template std::vector<std::vector<Segment<double>>> ProductGraph::place(AceProducts<double> &, int,
+                                                                       bool, TableStore &);
 
 } // namespace torchsnap

@@ -28,7 +28,7 @@ public:
 
   // Fills the products of `ace`, and returns the Jacobian's segments by channel.
   template <class T>
-  std::vector<std::vector<Segment<T>>> place(Ace<T> &ace, int features, bool batched,
+  std::vector<std::vector<Segment<T>>> place(AceProducts<T> &ace, int features, bool batched,
                                              TableStore &store);
 
 private:
@@ -51,11 +51,12 @@ private:
   Term split(int basis, int feature, std::span<const int> leaves, double coefficient);
   static void merge(std::vector<Term> &terms);
 
-  template <class T> std::vector<int> place_nodes(Ace<T> &ace, TableStore &store) const;
+  template <class T> std::vector<int> place_nodes(AceProducts<T> &ace, TableStore &store) const;
   template <class T>
-  void place_functions(Ace<T> &ace, int features, bool batched, TableStore &store) const;
+  void place_functions(AceProducts<T> &ace, int features, bool batched, TableStore &store) const;
   template <class T>
-  std::vector<std::vector<Segment<T>>> place_derivatives(Ace<T> &ace, TableStore &store) const;
+  std::vector<std::vector<Segment<T>>> place_derivatives(AceProducts<T> &ace,
+                                                         TableStore &store) const;
 
   std::vector<BasisFunction> basis_;
   std::vector<Node> nodes_; // numbered from leaf_count()

@@ -13,7 +13,7 @@
 #include "math/checks.h"
 #include "math/edge_vectors.h"
 #include "math/row_sums.h"
-#include "math/snap.h"
+#include "math/snap_coupled.h"
 
 #define TS_EXPORT __attribute__((visibility("default")))
 
@@ -36,20 +36,24 @@ public:
   bool deterministic = false;
 };
 
-// ACE has a program for each centre element; SNAP has one for all.
+// There is one program for all centres, or one for each of their types.
 template <class T> struct Tables {
   int feature_count = 0;
   int centre_types = 0;
   int atom_types = 0;
-  std::variant<Snap<T>, std::vector<Ace<T>>> programs;
+  std::variant<std::vector<Snap<T>>, std::vector<SnapCoupled<T>>, std::vector<Ace<T>>,
+               std::vector<LearnedAce<T>>>
+      programs;
+  Part part = Part::Whole;
+  int density_count = 0; // of one centre
 };
 
 // Small kernels, whose items are independent: a loop on the CPU, a thread each on the GPU.
 using SmallKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
-                 SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindCutoffs,
-                 BuildLattices, PlaceSites, SortCandidates>;
+                 SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindPairs,
+                 FindCutoffs, BuildLattices, PlaceSites, SortCandidates>;
 
 // order lists the items of group 0, then of group 1, ..., each in increasing order.
 struct Grouping {
@@ -67,9 +71,20 @@ template <class T> struct Scatter {
   Span<T> out;
   T scale = 1;
   int64_t stride = width; // of the values
+  // If `left` is set, an item holds that many and then `right` numbers, and its row is their outer
+  // product. With `dual`, their slopes follow, and the row is the slope of the product.
+  int left = 0;
+  int right = 0;
+  bool dual = false;
 
   TS_DEVICE T value(int64_t item, int64_t column) const {
-    return scale * values[item * stride + column];
+    const T *own = &values[item * stride];
+    if (left == 0) {
+      return scale * own[column];
+    }
+    const int64_t i = column / right;
+    const int64_t j = left + column % right;
+    return dual ? own[i] * own[left + right + j] + own[left + right + i] * own[j] : own[i] * own[j];
   }
   TS_DEVICE int64_t row_of(int64_t item) const { return index.present() ? index[item] : 0; }
 };

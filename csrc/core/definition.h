@@ -88,7 +88,10 @@ public:
 template <class T>
 Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableStore &store);
 
-template <class T> Tables<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store);
+template <class T>
+Tables<T> build_snap(DefinitionReader &reader, Part part, bool batched, TableStore &store);
 template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store);
+template <class T>
+Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, TableStore &store);
 
 } // namespace torchsnap

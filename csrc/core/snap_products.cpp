@@ -11,6 +11,18 @@ constexpr int kBatchKeyStride = 128;
 
 } // namespace
 
+std::vector<Momenta> list_momenta(int twojmax) {
+  std::vector<Momenta> momenta;
+  for (int n1 = 0; n1 <= twojmax; ++n1) {
+    for (int n2 = 0; n2 <= n1; ++n2) {
+      for (int n = n1 + n2 % 2; n <= std::min(twojmax, n1 + n2); n += 2) {
+        momenta.push_back({n1, n2, n});
+      }
+    }
+  }
+  return momenta;
+}
+
 int64_t product_count(int n1, int n2, int n) {
   const int h = (n1 + n2 - n) / 2;
   int64_t pairs = 0;
@@ -125,7 +137,7 @@ void ProductBuilder<T>::add(DensityMatrix left, DensityMatrix right,
         }
       }
       terms += keyed.run.term_count;
-      keyed.run.left = left.channel * channel_size_ + full_start(left.n);
+      keyed.run.left = left.channel * channel_size_ + full_start(left.n) + left.offset;
       keyed.run.right = right.channel * channel_size_ + full_start(right.n);
       keyed.run.first_sink = first_sink;
       if (own_sinks) {

@@ -1,6 +1,7 @@
 // Builds the flat tables of Clebsch-Gordan products that math/snap.h runs through.
 #pragma once
 
+#include <array>
 #include <map>
 #include <tuple>
 
@@ -11,6 +12,7 @@ namespace torchsnap {
 // One matrix of u.
 struct DensityMatrix {
   int n, channel;
+  int offset = 0; // from there to a matrix that is not of u, but has its layout
   auto operator<=>(const DensityMatrix &) const = default;
 };
 
@@ -24,6 +26,11 @@ enum class ProductUse : std::uint8_t {
   Bispectrum, // targets are in the full layout; a batch has sinks of its own
   Adjoint,    // targets are in the half layout; a batch has targets of its own
 };
+
+using Momenta = std::array<int, 3>; // the two factors, then the n they couple to
+
+// Those of B, in its order.
+std::vector<Momenta> list_momenta(int twojmax);
 
 // How many complex multiplications Z of (n1, n2, n) needs. The count is symmetric in all three.
 int64_t product_count(int n1, int n2, int n);
@@ -63,5 +70,10 @@ private:
   std::vector<T> coefficients_;
   std::vector<int> targets_;
 };
+
+// `snap` has the number of channels, and what completes the density. Returns the number of
+// features.
+template <class T>
+int build_coupled(SnapCoupled<T> &coupled, int twojmax, bool batched, TableStore &store);
 
 } // namespace torchsnap

@@ -14,6 +14,7 @@ namespace {
 constexpr int kMaxTwojmax = 20;
 
 struct SnapSettings {
+  Part part = Part::Whole;
   int types = 0; // centres have one more type, for points that are not atoms
   int twojmax = 0;
   int channels = 0;
@@ -23,7 +24,6 @@ struct SnapSettings {
   std::vector<int> channel_of;
 };
 
-using Momenta = std::array<int, 3>; // the two factors, then the n they couple to
 using Triple = std::array<DensityMatrix, 3>;
 
 struct Column {
@@ -34,18 +34,6 @@ struct Column {
 Triple sorted(Triple triple) {
   std::ranges::sort(triple);
   return triple;
-}
-
-std::vector<Momenta> list_momenta(int twojmax) {
-  std::vector<Momenta> momenta;
-  for (int n1 = 0; n1 <= twojmax; ++n1) {
-    for (int n2 = 0; n2 <= n1; ++n2) {
-      for (int n = n1 + n2 % 2; n <= std::min(twojmax, n1 + n2); n += 2) {
-        momenta.push_back({n1, n2, n});
-      }
-    }
-  }
-  return momenta;
 }
 
 std::vector<Column> list_columns(const SnapSettings &settings) {
@@ -284,7 +272,8 @@ void build_self_terms(Snap<T> &snap, const SnapSettings &settings,
       return settings.self_in_all || channel == centre_channel;
     };
     for (int channel = 0; channel < settings.channels; ++channel) {
-      self_terms.push_back(has_self(channel) ? 1 : 0);
+      // A density that is given has its self term already.
+      self_terms.push_back(has_self(channel) && !starts_from_density(settings.part) ? 1 : 0);
     }
     for (const Column &column : columns) {
       const bool lone = std::ranges::all_of(column.matrices, has_self, &DensityMatrix::channel);
@@ -295,7 +284,8 @@ void build_self_terms(Snap<T> &snap, const SnapSettings &settings,
   snap.full_size = full_start(settings.twojmax + 1);
   snap.mirror = store.put(mirror);
   snap.self_terms = store.put(self_terms);
-  snap.baseline = settings.subtract_lone ? store.put(baseline) : Span<const T>();
+  snap.baseline = settings.subtract_lone && settings.part != Part::Density ? store.put(baseline)
+                                                                           : Span<const T>();
 }
 
 template <class T> void read_edge(SnapEdge<T> &edge, DefinitionReader &reader, TableStore &store) {
@@ -317,8 +307,10 @@ template <class T> void read_edge(SnapEdge<T> &edge, DefinitionReader &reader, T
 
 } // namespace
 
-template <class T> Tables<T> build_snap(DefinitionReader &reader, bool batched, TableStore &store) {
+template <class T>
+Tables<T> build_snap(DefinitionReader &reader, Part part, bool batched, TableStore &store) {
   SnapSettings settings;
+  settings.part = part;
   settings.types = reader.integer("the number of elements", 1, kMaxTypes);
   settings.twojmax = reader.integer("twojmax", 0, kMaxTwojmax);
   settings.channels = reader.integer("the number of chem channels", 1, kMaxTypes);
@@ -335,13 +327,30 @@ template <class T> Tables<T> build_snap(DefinitionReader &reader, bool batched, 
   reader.finish();
 
   const std::vector<Column> columns = list_columns(settings);
-  build_forward(snap, settings, columns, batched, store);
-  build_expansion(snap, settings, build_backward(snap, settings, columns, batched, store), store);
   build_self_terms(snap, settings, columns, store);
-  return {size_of(columns), settings.types + 1, settings.types, snap};
+  const int densities = settings.channels * snap.half_size;
+  Tables<T> tables{size_of(columns), settings.types + 1, settings.types, {}, part, densities};
+  if (part == Part::Coupled) {
+    std::vector<SnapCoupled<T>> coupled(1);
+    coupled[0].snap = snap;
+    coupled[0].snap.expansion.channel_count = settings.channels;
+    tables.feature_count = build_coupled(coupled[0], settings.twojmax, batched, store);
+    tables.programs = coupled;
+    return tables;
+  }
+  std::vector<std::vector<Segment<T>>> segments(settings.channels);
+  if (part == Part::Density) {
+    tables.feature_count = densities;
+  } else {
+    build_forward(snap, settings, columns, batched, store);
+    segments = build_backward(snap, settings, columns, batched, store);
+  }
+  build_expansion(snap, settings, segments, store);
+  tables.programs = std::vector{snap};
+  return tables;
 }
 
-template Tables<float> build_snap(DefinitionReader &, bool, TableStore &);
-template Tables<double> build_snap(DefinitionReader &, bool, TableStore &);
+template Tables<float> build_snap(DefinitionReader &, Part, bool, TableStore &);
+template Tables<double> build_snap(DefinitionReader &, Part, bool, TableStore &);
 
 } // namespace torchsnap

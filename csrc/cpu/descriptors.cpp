@@ -62,7 +62,9 @@ void run_window(const Program *programs, bool by_type, const Job<Real> &job, int
   std::array<int64_t, kWindow> keys{};
   for (int i = 0; i < count; ++i) {
     const int64_t edges = graph.offsets[begin + i + 1] - graph.offsets[begin + i];
-    keys[i] = ((program_of(begin + i) << 32) + edges) * kWindow + i;
+    // Centres of one type read the same part of a mixing, which then stays in the cache.
+    const int64_t type = by_type || job.mixing_stride > 0 ? graph.centre_types[begin + i] : 0;
+    keys[i] = ((type << 32) + edges) * kWindow + i;
   }
   std::sort(keys.begin(), keys.begin() + count);
 
@@ -109,11 +111,11 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
 template <>
 void evaluate_with_simd<TS_SIMD_BYTES, Real>(Context &context, const Tables<Real> &tables,
                                              const Job<Real> &job) {
-  if (const auto *snap = std::get_if<Snap<Real>>(&tables.programs)) {
-    run_programs(context, snap, 1, job);
-  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&tables.programs)) {
-    run_programs(context, ace->data(), static_cast<int>(ace->size()), job);
-  }
+  std::visit(
+      [&](const auto &programs) {
+        run_programs(context, programs.data(), static_cast<int>(programs.size()), job);
+      },
+      tables.programs);
 }
 
 } // namespace torchsnap

@@ -6,19 +6,53 @@
 namespace torchsnap {
 namespace {
 
+// Scatter::value, a block of columns at a time. `right` is a multiple of the block.
+template <bool Dual, class T> void scatter_products(const Scatter<T> scatter) {
+  using V __attribute__((vector_size(TS_SIMD_BYTES))) = T;
+  constexpr int vectors = kMixingPadding / kLanes<V>;
+  const int slopes = Dual ? scatter.left + scatter.right : 0;
+  for (int64_t item = 0; item < scatter.items; ++item) {
+    const T *own = &scatter.values[item * scatter.stride];
+    for (int first = 0; first < scatter.right; first += kMixingPadding) {
+      V value[vectors];
+      V slope[vectors];
+      TS_UNROLL
+      for (int v = 0; v < vectors; ++v) {
+        value[v] = load_lanes<V>(own + scatter.left + first + v * kLanes<V>);
+        slope[v] = load_lanes<V>(own + slopes + scatter.left + first + v * kLanes<V>);
+      }
+      T *out = &scatter.out[scatter.width * scatter.row_of(item) + first];
+      for (int i = 0; i < scatter.left; ++i, out += scatter.right) {
+        const T factor = own[i];
+        const T factor_slope = own[slopes + i];
+        TS_UNROLL
+        for (int v = 0; v < vectors; ++v) {
+          const V sum = load_lanes<V>(out + v * kLanes<V>) + value[v] * factor_slope;
+          store_lanes<V>(out + v * kLanes<V>, Dual ? sum + slope[v] * factor : sum);
+        }
+      }
+    }
+  }
+}
+
 // One thread adds in a fixed order, so the sums have the same bits for any thread count.
 template <class T> void scatter_rows(const Scatter<T> scatter) {
+  if (scatter.left > 0) {
+    scatter.dual ? scatter_products<true>(scatter) : scatter_products<false>(scatter);
+    return;
+  }
   for (int64_t i = 0; i < scatter.items; ++i) {
     T *out = &scatter.out[scatter.width * scatter.row_of(i)];
+    const T *row = &scatter.values[i * scatter.stride];
     if (scatter.width == 3) {
-      out[0] += scatter.value(i, 0);
-      out[1] += scatter.value(i, 1);
-      out[2] += scatter.value(i, 2);
+      out[0] += scatter.scale * row[0];
+      out[1] += scatter.scale * row[1];
+      out[2] += scatter.scale * row[2];
       continue;
     }
     TS_INDEPENDENT
     for (int column = 0; column < scatter.width; ++column) {
-      out[column] += scatter.value(i, column);
+      out[column] += scatter.scale * row[column];
     }
   }
 }
@@ -29,6 +63,7 @@ template <class T> constexpr int64_t kChunk<EdgeVectors<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumByCentre<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumJacobian<T>> = 8;
 template <> constexpr int64_t kChunk<FindRows> = 128;
+template <> constexpr int64_t kChunk<FindPairs> = 128;
 template <> constexpr int64_t kChunk<FindCutoffs> = 64;
 template <> constexpr int64_t kChunk<PlaceSites> = 256;
 

@@ -180,11 +180,11 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
 } // namespace
 
 template <> void evaluate(Context &context, const Tables<Real> &tables, const Job<Real> &job) {
-  if (const auto *snap = std::get_if<Snap<Real>>(&tables.programs)) {
-    run_programs(context, snap, 1, job);
-  } else if (const auto *ace = std::get_if<std::vector<Ace<Real>>>(&tables.programs)) {
-    run_programs(context, ace->data(), static_cast<int>(ace->size()), job);
-  }
+  std::visit(
+      [&](const auto &programs) {
+        run_programs(context, programs.data(), static_cast<int>(programs.size()), job);
+      },
+      tables.programs);
 }
 
 } // namespace torchsnap::gpu

@@ -41,7 +41,7 @@ private:
   int host_;
 };
 
-constexpr std::int64_t kFormatVersion = 1;
+constexpr std::int64_t kFormatVersion = 2;
 
 // torch's own messages end in a long backtrace.
 template <class Work> auto briefly(Work work) {

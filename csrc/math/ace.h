@@ -118,10 +118,9 @@ template <class N, bool Weighted> struct DifferentiateFunctions {
   }
 };
 
-// The program of one centre element.
-template <class T> struct Ace {
+// A program without its edges. Its densities are the moments themselves.
+template <class T> struct AceProducts {
   Expansion<T> expansion; // its last moment is the constant 1
-  AceEdge<T> edge;
   Span<const T> baseline; // absent: a lone centre has B = 0
 
   SparseMatrix<T> to_leaves;
@@ -138,6 +137,14 @@ template <class T> struct Ace {
   Span<const BasisEntry> entries;
   int entry_count = 0;
   int partial_count = 0;
+
+  template <class N, class Exec>
+  Buffer density(Exec & /*exec*/, const Job<T> & /*job*/, Buffer moments) const {
+    return moments;
+  }
+  template <class N, class Exec> Buffer by_moments(Exec & /*exec*/, Buffer by_density) const {
+    return by_density;
+  }
 
   template <class N, class Exec>
   Buffer prepare(Exec &exec, const Job<T> & /*job*/, Buffer moments) const {
@@ -161,8 +168,8 @@ template <class T> struct Ace {
     return apply<N>(exec, to_features, pieces);
   }
 
-  template <class N, class Exec>
-  Buffer adjoint(Exec &exec, const Job<T> &job, Buffer nodes, Buffer beta) const {
+  template <class N, class Exec> Buffer adjoint(Exec &exec, const Job<T> &job, Buffer nodes) const {
+    const Buffer beta = load_beta<LanesOf<N>>(exec, job);
     if constexpr (Plain<N>) {
       if (job.values.address() != nullptr) {
         const Buffer values = features<N>(exec, nodes);
@@ -185,5 +192,12 @@ template <class T> struct Ace {
     return {features<V>(exec, nodes), result};
   }
 };
+
+// The program of one centre element, or of all that have the same functions.
+template <class T, class Radial> struct AceProgram : AceProducts<T> {
+  AceEdge<T, Radial> edge;
+};
+template <class T> using Ace = AceProgram<T, FixedRadial<T>>;
+template <class T> using LearnedAce = AceProgram<T, LearnedRadial<T>>;
 
 } // namespace torchsnap

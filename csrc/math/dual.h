@@ -62,6 +62,15 @@ template <class V, int D, Plain C> TS_DEVICE Dual<V, D> operator*(const Dual<V, 
 
 template <class V, int D> TS_DEVICE V primal(const Dual<V, D> &a) { return a.value; }
 
+// The value (0) or a slope (from 1 on) of any number.
+template <class N> TS_DEVICE LanesOf<N> &component(N &number, int index) {
+  if constexpr (Plain<N>) {
+    return number;
+  } else {
+    return index == 0 ? number.value : number.slope[index - 1];
+  }
+}
+
 template <class V> TS_DEVICE V outcome(const Dual<V, 1> &a) { return a.slope[0]; }
 
 template <class V, int D, class Out> TS_DEVICE void store_slopes(const Dual<V, D> &a, Out out) {

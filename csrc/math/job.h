@@ -42,10 +42,19 @@ enum class Task : std::uint8_t {
   Jacobian, // B and dB/d(vector) of every edge
 };
 
+// The stretch of the way from edges to B that a definition asks for. The features of Density are
+// the densities. Invariants and Coupled start from those, given as one "edge" for each centre.
+enum class Part : std::uint8_t { Whole, Density, Invariants, Coupled };
+
+inline bool starts_from_density(Part part) {
+  return part == Part::Invariants || part == Part::Coupled;
+}
+
 template <class T> struct Job {
   Task task = Task::Features;
+  Part part = Part::Whole;
   Graph graph;
-  int columns = 3; // x, y, z, and for SNAP optionally a cutoff and a weight
+  int columns = 3; // x, y, z, and for SNAP optionally a cutoff and a weight; or the densities
   int feature_count = 0;
   Span<const T> edges;    // [edges, columns]
   Span<const T> tangents; // [edges, columns]
@@ -54,6 +63,11 @@ template <class T> struct Job {
   Span<T> values;         // [centres]
   Span<T> gradient;       // [edges, columns]
   Span<T> jacobian;       // [edges, 3, features]
+
+  // For learned radial functions.
+  Span<const T> mixing;      // [centre types or 1, neighbour types, splines, padded functions]
+  int64_t mixing_stride = 0; // in neighbour types, from one centre type to the next
+  Span<T> mixing_factors;    // in place of `gradient`; see MixingFactors
 };
 
 // The first of a run of rows in a group's workspace.

@@ -72,18 +72,19 @@ Buffer apply(Exec &exec, const SparseMatrix<RealOf<N>> &matrix, Buffer source, i
 // A worker moves this many consecutive features, so that a GPU thread uses whole memory sectors.
 inline constexpr int kFeatureRun = 8;
 
-// features[centre, k] = source[k] - baseline[type of the centre, k]
-template <class N> struct StoreFeatures {
-  Job<RealOf<N>> job;
-  Span<const RealOf<N>> baseline;
+// target[centre, k] = source[k] - baseline[type of the centre, k]; the baseline may be absent.
+template <class N> struct StoreRows {
   Buffer source;
+  Span<RealOf<N>> target;
+  int count;
+  Span<const RealOf<N>> baseline;
+  Span<const int64_t> centre_types;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto in = team.template rows<N>(source);
-    const int count = job.feature_count;
     RealOf<N> *rows[Team::lanes];
     for (int l = 0; l < Team::lanes; ++l) {
-      rows[l] = team.centre[l] < 0 ? nullptr : &job.features[team.centre[l] * count];
+      rows[l] = team.centre[l] < 0 ? nullptr : &target[team.centre[l] * count];
     }
     const int run = team.step == 1 ? count : kFeatureRun;
     for (int begin = team.first * run; begin < count; begin += team.step * run) {
@@ -91,7 +92,7 @@ template <class N> struct StoreFeatures {
       store_rows<LanesOf<N>>(rows, begin, end, [&](int k) { return outcome(in[k]); });
       for (int l = 0; Plain<N> && baseline.present() && l < Team::lanes; ++l) {
         if (rows[l] != nullptr) {
-          const RealOf<N> *lone_centre = &baseline[job.graph.centre_types[team.centre[l]] * count];
+          const RealOf<N> *lone_centre = &baseline[centre_types[team.centre[l]] * count];
           for (int k = begin; k < end; ++k) {
             rows[l][k] -= lone_centre[k];
           }
@@ -101,24 +102,37 @@ template <class N> struct StoreFeatures {
   }
 };
 
-// target[k] = beta[centre, k]
-template <class V> struct LoadBeta {
-  Job<RealOf<V>> job;
+// target[k] = values[centre, k]. A dual number's slope is from `slopes`, or zero without them.
+template <class N> struct LoadRows {
+  Span<const RealOf<N>> values, slopes;
+  int count;
   Buffer target;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const auto out = team.template rows<V>(target);
-    const int count = job.feature_count;
-    for (int l = 0; l < Team::lanes; ++l) {
-      const int64_t centre = team.centre[l];
-      for (int begin = team.first * kFeatureRun; begin < count; begin += team.step * kFeatureRun) {
-        for (int k = begin; k < begin + kFeatureRun && k < count; ++k) {
-          set_lane(out[k], l, centre < 0 ? 0 : job.beta[centre * count + k]);
-        }
+    using V = LanesOf<N>;
+    const auto out = team.template rows<N>(target);
+    const int run = team.step == 1 ? count : kFeatureRun;
+    TS_UNROLL
+    for (int part = 0; part <= kDirections<N>; ++part) {
+      const Span<const RealOf<N>> source = part == 0 ? values : slopes;
+      const RealOf<N> *rows[Team::lanes];
+      for (int l = 0; l < Team::lanes; ++l) {
+        rows[l] =
+            team.centre[l] < 0 || !source.present() ? nullptr : &source[team.centre[l] * count];
+      }
+      for (int begin = team.first * run; begin < count; begin += team.step * run) {
+        load_rows<V>(rows, begin, begin + run < count ? begin + run : count,
+                     [&](int k, const V &column) { component(out[k], part) = column; });
       }
     }
   }
 };
+
+template <class N, class Exec> Buffer load_beta(Exec &exec, const Job<RealOf<N>> &job) {
+  const Buffer beta = exec.template reserve<N>(job.feature_count);
+  exec.run(LoadRows<N>{job.beta, {}, job.feature_count, beta}, job.feature_count / kFeatureRun);
+  return beta;
+}
 
 // values[centre] = scale * left . right - beta[centre] . baseline[type of the centre]
 template <class V> struct StoreValues {

@@ -1,46 +1,91 @@
 // The order of stages for each task, the same for every family and device.
 //
-// A program (Snap or Ace) has an `expansion`, its per-edge mathematics `edge`, a `baseline`, and
-//   prepare    moments -> whatever its products are formed from
+// A program has a `baseline`, and
+//   prepare    density -> whatever its products are formed from
 //   features   -> B
-//   adjoint    beta -> d(beta . B)/d(moments), and beta . B on request
+//   adjoint    -> d(beta . B)/d(density), and beta . B on request
+// One that can start from edges also has an `expansion`, its per-edge mathematics `edge`, and
+//   density    moments -> density
+//   by_moments the adjoint of that
 //   partials   -> B, and dB/d(basis) laid out as the expansion's segments expect
 #pragma once
 
+#include "math/ace_edge.h"
 #include "math/jacobian.h"
 
 namespace torchsnap {
 
+template <class Program>
+concept HasEdges = requires(Program program) { program.edge; };
+
+template <class Program>
+concept HasMixing = requires(Program program) { program.edge.radial.padded; };
+
+template <class N, class Exec, class Program>
+Buffer find_density(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
+  if constexpr (HasEdges<Program>) {
+    if (!starts_from_density(job.part)) {
+      const Buffer moments = sum_moments<N>(exec, job, program.expansion, program.edge);
+      return program.template density<N>(exec, job, moments);
+    }
+  }
+  const Buffer density = exec.template reserve<N>(job.columns + 1); // ACE appends a constant
+  exec.run(LoadRows<N>{job.edges, job.tangents, job.columns, density}, job.columns / kFeatureRun);
+  return density;
+}
+
 template <class N, class Exec, class Program>
 auto prepare_centres(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
-  const Buffer moments = sum_moments<N>(exec, job, program.expansion, program.edge);
-  return program.template prepare<N>(exec, job, moments);
+  return program.template prepare<N>(exec, job, find_density<N>(exec, program, job));
 }
 
 template <class N, class Exec, class Program>
 void store_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job,
                     Buffer features) {
-  exec.run(StoreFeatures<N>{job, program.baseline, features}, job.feature_count / kFeatureRun);
+  exec.run(StoreRows<N>{features, job.features, job.feature_count, program.baseline,
+                        job.graph.centre_types},
+           job.feature_count / kFeatureRun);
 }
 
 template <class N, class Exec, class Program>
 void run_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
-  const auto state = prepare_centres<N>(exec, program, job);
-  store_features<N>(exec, program, job, program.template features<N>(exec, state));
+  const Buffer features =
+      job.part == Part::Density
+          ? find_density<N>(exec, program, job)
+          : program.template features<N>(exec, prepare_centres<N>(exec, program, job));
+  store_features<N>(exec, program, job, features);
+}
+
+template <class N, class Exec, class Family>
+void run_on_edges(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<N>> &expansion,
+                  const Family &family, Buffer adjoint) {
+  const int per_worker = family.gradient_scratch(expansion);
+  const Buffer scratch = exec.template reserve<N>(int64_t{per_worker} * Exec::edge_workers);
+  exec.run_on_edges(EdgeGradients<N, Family>{job, expansion, family, adjoint, scratch, per_worker});
 }
 
 template <class N, class Exec, class Program>
 void run_gradient(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
-  using V = LanesOf<N>;
-  const auto state = prepare_centres<N>(exec, program, job);
-  const Buffer beta = exec.template reserve<V>(job.feature_count);
-  exec.run(LoadBeta<V>{job, beta}, job.feature_count / kFeatureRun);
-  const Buffer adjoint = program.template adjoint<N>(exec, job, state, beta);
-
-  const int per_worker = program.edge.gradient_scratch(program.expansion);
-  const Buffer scratch = exec.template reserve<N>(int64_t{per_worker} * Exec::edge_workers);
-  exec.run_on_edges(EdgeGradients<N, decltype(program.edge)>{job, program.expansion, program.edge,
-                                                             adjoint, scratch, per_worker});
+  const Buffer by_density =
+      job.part == Part::Density
+          ? load_beta<N>(exec, job)
+          : program.template adjoint<N>(exec, job, prepare_centres<N>(exec, program, job));
+  if (starts_from_density(job.part)) {
+    exec.run(StoreRows<N>{by_density, job.gradient, job.columns, {}, {}},
+             job.columns / kFeatureRun);
+    return;
+  }
+  if constexpr (HasMixing<Program>) {
+    if (job.mixing_factors.address() != nullptr) {
+      run_on_edges<N>(exec, job, program.expansion, MixingFactors<RealOf<N>>{program.edge},
+                      by_density);
+      return;
+    }
+  }
+  if constexpr (HasEdges<Program>) {
+    run_on_edges<N>(exec, job, program.expansion, program.edge,
+                    program.template by_moments<N>(exec, by_density));
+  }
 }
 
 template <class Exec, class Program, class T>
@@ -76,7 +121,9 @@ void run_task(Exec &exec, const Program &program, const Job<T> &job) {
     run_gradient<Dual<V>>(exec, program, job);
     break;
   case Task::Jacobian:
-    run_jacobian(exec, program, job);
+    if constexpr (HasEdges<Program>) {
+      run_jacobian(exec, program, job);
+    }
     break;
   }
 }

@@ -217,11 +217,22 @@ template <class T> struct Snap {
     Buffer half, full;
   };
 
+  // The half layout. It lacks the self term until it is completed, unless it is the job's result.
   template <class N, class Exec>
-  Density prepare(Exec &exec, const Job<T> &job, Buffer moments) const {
+  Buffer density(Exec &exec, const Job<T> &job, Buffer moments) const {
+    const Buffer half = apply<N>(exec, to_density, moments, expansion.channel_count);
+    return job.part == Part::Density ? prepare<N>(exec, job, half).half : half;
+  }
+
+  template <class N, class Exec> Buffer by_moments(Exec &exec, Buffer by_density) const {
+    return apply<N>(exec, to_moments, by_density, expansion.channel_count);
+  }
+
+  // `spare` more rows follow the full layout.
+  template <class N, class Exec>
+  Density prepare(Exec &exec, const Job<T> &job, Buffer half, int spare = 0) const {
     const int channels = expansion.channel_count;
-    const Buffer half = apply<N>(exec, to_density, moments, channels);
-    const Buffer full = exec.template reserve<N>(int64_t{channels} * full_size);
+    const Buffer full = exec.template reserve<N>(int64_t{channels} * full_size + spare);
     exec.run(CompleteDensity<N>{mirror, self_terms, job.graph.centre_types, channels, half_size,
                                 full_size, half, full},
              half_size / 8);
@@ -236,9 +247,9 @@ template <class T> struct Snap {
   }
 
   template <class N, class Exec>
-  Buffer adjoint(Exec &exec, const Job<T> &job, const Density &u, Buffer beta) const {
+  Buffer adjoint(Exec &exec, const Job<T> &job, const Density &u) const {
     const int channels = expansion.channel_count;
-    const Buffer weights = apply<LanesOf<N>>(exec, to_weights, beta);
+    const Buffer weights = apply<LanesOf<N>>(exec, to_weights, load_beta<LanesOf<N>>(exec, job));
     const Buffer y = zeros<N>(exec, channels * half_size);
     couple<N>(exec, backward, u, AddToAdjoint<N>{weights, y, channels, half_size});
     if constexpr (Plain<N>) {
@@ -247,7 +258,7 @@ template <class T> struct Snap {
         exec.run(StoreValues<N>{job, baseline, y, u.half, channels * half_size, T(1) / 3}, 1);
       }
     }
-    return apply<N>(exec, to_moments, y, channels);
+    return y;
   }
 
   template <class V, class Exec>

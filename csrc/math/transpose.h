@@ -68,4 +68,33 @@ TS_DEVICE void store_rows(RealOf<V> *const (&rows)[kLanes<V>], int begin, int en
   }
 }
 
+// The inverse: take(k, column) gets rows[l][k] in lane l, and zero for a row that is null.
+template <Plain V, class Take>
+TS_DEVICE void load_rows(const RealOf<V> *const (&rows)[kLanes<V>], int begin, int end, Take take) {
+  constexpr int lanes = kLanes<V>;
+  if (end - begin < lanes) {
+    for (int k = begin; k < end; ++k) {
+      V column{};
+      for (int l = 0; l < lanes; ++l) {
+        set_lane(column, l, rows[l] == nullptr ? 0 : rows[l][k]);
+      }
+      take(k, column);
+    }
+    return;
+  }
+  for (int k = begin; k < end; k += lanes) {
+    const int first = k + lanes < end ? k : end - lanes;
+    V square[lanes];
+    TS_UNROLL
+    for (int l = 0; l < lanes; ++l) {
+      square[l] = rows[l] == nullptr ? V{} : load_lanes<V>(rows[l] + first);
+    }
+    transpose(square);
+    TS_UNROLL
+    for (int i = 0; i < lanes; ++i) {
+      take(first + i, square[i]);
+    }
+  }
+}
+
 } // namespace torchsnap

@@ -1,31 +1,13 @@
 // Autograd, in C++ so that it works in engines that have no Python. Each derivative is another op,
 // and each rule calls only the ops that the gradients actually asked for need.
 #include <ATen/TensorOperators.h>
-#include <ATen/core/dispatch/Dispatcher.h>
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
-#include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
-#include "torch/ops.h"
+#include "torch/rules.h"
 
 namespace torchsnap {
 namespace {
-
-using torch::autograd::AutogradContext;
-using torch::autograd::Function;
-using torch::autograd::variable_list;
-
-template <class Signature> auto find_op(const char *name) {
-  return c10::Dispatcher::singleton().findSchemaOrThrow(name, "").typed<Signature>();
-}
-
-template <auto Kernel, class... Leading>
-auto dispatch(const char *name, const KernelArguments &arguments, const Leading &...leading) {
-  static const auto op = find_op<decltype(Spread<Kernel, Leading...>::call)>(name);
-  return op.call(leading..., arguments.definition, arguments.offsets, arguments.order,
-                 arguments.neighbors, arguments.centre_types, arguments.atom_types,
-                 arguments.features, arguments.validate);
-}
 
 Tensor call_descriptor(const KernelArguments &arguments, const Tensor &edges) {
   return dispatch<descriptor>("torchsnap::descriptor", arguments, edges);
@@ -42,31 +24,20 @@ Tensor call_hessian(const KernelArguments &arguments, const Tensor &edges, const
                                       tangents);
 }
 
-MaybeTensor if_defined(const Tensor &tensor) {
-  return tensor.defined() ? MaybeTensor(tensor) : std::nullopt;
-}
-
 Tensor plus(const Tensor &sum, const Tensor &term) { return sum.defined() ? sum + term : term; }
 
-// The forward op has checked the values, so the backward ops need not.
 struct Saved {
   Tensor edges, beta_or_tangents;
   KernelArguments arguments;
 
   static void keep(AutogradContext *context, const KernelArguments &arguments, const Tensor &edges,
                    const Tensor &other = {}) {
-    context->save_for_backward({edges, other, arguments.definition, arguments.offsets,
-                                arguments.order.value_or(Tensor()), arguments.neighbors,
-                                arguments.centre_types, arguments.atom_types});
-    context->saved_data["features"] = arguments.features;
+    keep_arguments(context, arguments, {edges, other});
   }
 
   static Saved restore(AutogradContext *context) {
-    const variable_list saved = context->get_saved_variables();
-    return {saved[0],
-            saved[1],
-            {saved[2], saved[3], if_defined(saved[4]), saved[5], saved[6], saved[7],
-             context->saved_data["features"].toInt(), false}};
+    const auto [saved, arguments] = restore_arguments(context);
+    return {saved[0], saved[1], arguments};
   }
 };
 
@@ -156,9 +127,8 @@ struct Hessian : Function<Hessian> {
   }
 
   static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    TORCH_CHECK_NOT_IMPLEMENTED(
-        !context->needs_input_grad(0) && !context->needs_input_grad(1),
-        "torchsnap descriptors have first and second derivatives, but no third");
+    TORCH_CHECK_NOT_IMPLEMENTED(!context->needs_input_grad(0) && !context->needs_input_grad(1),
+                                kNoThirdDerivative);
     const auto [edges, beta, arguments] = Saved::restore(context);
     return {{}, {}, call_hessian(arguments, edges, beta, grads[0]), {}};
   }
@@ -272,8 +242,8 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("neighbors", torch::CppFunction::makeFallthrough());
   m.impl("element_types", torch::CppFunction::makeFallthrough());
   // Differentiating these is an error, rather than a silent zero.
-  for (const char *name :
-       {"descriptor_jacobian", "descriptor_rows", "jacobian_sums", "neighbor_cutoffs"}) {
+  for (const char *name : {"descriptor_jacobian", "mixed_jacobian", "descriptor_rows",
+                           "jacobian_sums", "neighbor_cutoffs"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

@@ -9,6 +9,7 @@ struct Request {
   Tensor edges;
   MaybeTensor beta, tangents;
   bool with_values = false;
+  MaybeTensor mixing;
 };
 
 struct Results {
@@ -17,7 +18,14 @@ struct Results {
 
 template <class T> Results evaluate_as(const Request &request, const KernelArguments &arguments) {
   OpContext context(request.edges);
-  auto [tables, job] = read_job<T>(context, request.edges, arguments);
+  auto [tables, job] = read_job<T>(context, request.edges, arguments, request.mixing);
+  TORCH_CHECK_VALUE(job.part == Part::Whole ||
+                        (request.task != Task::Jacobian &&
+                         (!request.with_values || job.part == Part::Invariants)),
+                    "this op needs the definition of a whole descriptor");
+  TORCH_CHECK_VALUE(!request.mixing.has_value() || request.task == Task::Jacobian ||
+                        job.part == Part::Density,
+                    "this op needs the definition of a density");
   job.task = request.task;
   job.tangents = context.read<T>("tangents", request.tangents, request.edges.sizes());
   job.beta = context.read<T>("beta", request.beta, {job.graph.centres, arguments.features});
@@ -81,6 +89,30 @@ Tensor descriptor_hessian(const Tensor &edges, const Tensor &beta, const Tensor 
 
 TensorPair descriptor_jacobian(const Tensor &edges, const KernelArguments &arguments) {
   const Results results = evaluate({Task::Jacobian, edges, {}, {}}, arguments);
+  return {results.features, results.jacobian};
+}
+
+Tensor mixed_density(const Tensor &edges, const Tensor &mixing, const MaybeTensor &beta,
+                     const MaybeTensor &tangents, const KernelArguments &arguments) {
+  if (beta.has_value()) {
+    return evaluate({tangents.has_value() ? Task::Hessian : Task::Gradient, edges, beta, tangents,
+                     false, mixing},
+                    arguments)
+        .gradient;
+  }
+  return evaluate({tangents.has_value() ? Task::Tangent : Task::Features,
+                   edges,
+                   {},
+                   tangents,
+                   false,
+                   mixing},
+                  arguments)
+      .features;
+}
+
+TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
+                          const KernelArguments &arguments) {
+  const Results results = evaluate({Task::Jacobian, edges, {}, {}, false, mixing}, arguments);
   return {results.features, results.jacobian};
 }
 

@@ -47,6 +47,9 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("descriptor_hessian", &Spread<descriptor_hessian, Tensor, Tensor, Tensor>::call);
   attach("descriptor_jacobian", &Spread<descriptor_jacobian, Tensor>::call);
   attach("descriptor_rows", &Spread<descriptor_rows, Tensor, Tensor, int64_t, int64_t>::call);
+  attach("mixed_density", &Spread<mixed_density, Tensor, Tensor, MaybeTensor, MaybeTensor>::call);
+  attach("mixing_gradient", &Spread<mixing_gradient, Tensor, Tensor, Tensor, MaybeTensor>::call);
+  attach("mixed_jacobian", &Spread<mixed_jacobian, Tensor, Tensor>::call);
 }
 
 } // namespace
@@ -85,6 +88,14 @@ TORCH_LIBRARY(torchsnap, m) {
       with_kernel_arguments("descriptor_rows(Tensor edges, Tensor batch, int structures, int types",
                             "(Tensor, Tensor, Tensor)")
           .c_str());
+  m.def(with_kernel_arguments(
+            "mixed_density(Tensor edges, Tensor mixing, Tensor? beta, Tensor? tangents", "Tensor")
+            .c_str());
+  m.def(with_kernel_arguments(
+            "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor")
+            .c_str());
+  m.def(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)")
+            .c_str());
 }
 
 TORCH_LIBRARY_IMPL(torchsnap, CPU, m) {

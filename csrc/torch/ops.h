@@ -49,6 +49,15 @@ TensorPair descriptor_jacobian(const Tensor &edges, const KernelArguments &argum
 TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t structures,
                              int64_t types, const KernelArguments &arguments);
 
+// The density with a mixing of radial functions. As `beta` and `tangents` are given, it is what
+// descriptor, descriptor_tangent, descriptor_backward or descriptor_hessian would return.
+Tensor mixed_density(const Tensor &edges, const Tensor &mixing, const MaybeTensor &beta,
+                     const MaybeTensor &tangents, const KernelArguments &arguments);
+Tensor mixing_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &beta,
+                       const MaybeTensor &tangents, const KernelArguments &arguments);
+TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
+                          const KernelArguments &arguments);
+
 // Spreads the KernelArguments of such a function into the separate arguments that the dispatcher
 // passes.
 template <auto Function, class... Leading> struct Spread {

@@ -12,24 +12,61 @@ void check_values(OpContext &context, const Tables<T> &tables, const Job<T> &job
   context.check_graph(graph);
   context.check_range(graph.centre_types, graph.centres, tables.centre_types, Fault::CentreType);
   context.check_range(graph.atom_types, graph.atoms, tables.atom_types, Fault::AtomType);
-  context.backend().for_each(context, CheckFinite<T>{job.edges, job.columns, context.status()},
-                             graph.edges * job.columns);
+  if (!starts_from_density(job.part)) {
+    context.backend().for_each(context, CheckFinite<T>{job.edges, job.columns, context.status()},
+                               graph.edges * job.columns);
+  }
   context.raise_faults();
+}
+
+template <class T>
+void check_columns(const Tables<T> &tables, const Tensor &edges, int64_t centres) {
+  if (starts_from_density(tables.part)) {
+    TORCH_CHECK_VALUE(edges.sizes() == at::IntArrayRef({centres, tables.density_count}),
+                      "edges must be the densities, of shape [", centres, ", ",
+                      tables.density_count, "], got ", edges.sizes());
+    return;
+  }
+  TORCH_CHECK_VALUE(edges.dim() == 2 && (edges.size(1) == 3 || edges.size(1) == 5),
+                    "edges must have shape [any, 3] or [any, 5], got ", edges.sizes());
+  TORCH_CHECK_VALUE(
+      edges.size(1) == 3 || std::holds_alternative<std::vector<Snap<T>>>(tables.programs),
+      "edges must have shape [any, 3]: only SNAP takes a cutoff and a weight per edge");
+}
+
+// The radial functions of a definition that takes a mixing, or else null.
+template <class T> const LearnedRadial<T> *learned_radial(const Tables<T> &tables) {
+  const auto *programs = std::get_if<std::vector<LearnedAce<T>>>(&tables.programs);
+  return programs == nullptr || starts_from_density(tables.part) ? nullptr
+                                                                 : &programs->front().edge.radial;
+}
+
+template <class T>
+void read_mixing(OpContext &context, const Tables<T> &tables, const MaybeTensor &mixing,
+                 Job<T> &job) {
+  const LearnedRadial<T> *radial = learned_radial(tables);
+  TORCH_CHECK_VALUE((radial != nullptr) == mixing.has_value(), "the definition ",
+                    radial != nullptr ? "needs an op with a" : "takes no", " mixing");
+  if (radial != nullptr && mixing.has_value()) {
+    const int64_t centres = length_of(*mixing) == 1 ? 1 : radial->types;
+    job.mixing = context.read<T>("mixing", *mixing,
+                                 {centres, radial->types, radial->splines, radial->padded});
+    job.mixing_stride = centres == 1 ? 0 : radial->types;
+  }
 }
 
 // The job's task, its other inputs and its results are left to the caller.
 template <class T>
 std::pair<std::shared_ptr<const Tables<T>>, Job<T>>
-read_job(OpContext &context, const Tensor &edges, const KernelArguments &arguments) {
+read_job(OpContext &context, const Tensor &edges, const KernelArguments &arguments,
+         const MaybeTensor &mixing = {}) {
   const auto tables = find_tables<T>(context, arguments.definition);
   TORCH_CHECK_VALUE(arguments.features == tables->feature_count, "features is ", arguments.features,
                     ", but the definition has ", tables->feature_count);
-  TORCH_CHECK_VALUE(edges.dim() == 2 && (edges.size(1) == 3 || edges.size(1) == 5),
-                    "edges must have shape [any, 3] or [any, 5], got ", edges.sizes());
-  TORCH_CHECK_VALUE(
-      edges.size(1) == 3 || std::holds_alternative<Snap<T>>(tables->programs),
-      "edges must have shape [any, 3]: only SNAP takes a cutoff and a weight per edge");
+  check_columns(*tables, edges, std::max<int64_t>(length_of(arguments.offsets) - 1, 0));
   Job<T> job;
+  read_mixing(context, *tables, mixing, job);
+  job.part = tables->part;
   job.columns = static_cast<int>(edges.size(1));
   job.feature_count = tables->feature_count;
   Graph &graph = job.graph =

@@ -1,12 +1,8 @@
 // The ops that sum a Jacobian into the force and virial rows of a linear model.
-#include "torch/read_job.h"
+#include "torch/job_blocks.h"
 
 namespace torchsnap {
 namespace {
-
-template <class T> Span<T> from(Span<T> span, int64_t first) {
-  return Span<T>(span.address() + first);
-}
 
 // A Jacobian [edges, 3, features], with the edges that it belongs to.
 template <class T> struct JacobianBlock {
@@ -46,7 +42,7 @@ int64_t block_centres(const OpContext &context, const Tables<T> &tables, const G
   }
   // It takes this many to fill the SIMD lanes, which ACE's elements cannot share.
   const bool by_element =
-      tables.atom_types > 1 && !std::holds_alternative<Snap<T>>(tables.programs);
+      std::visit([](const auto &programs) { return programs.size() > 1; }, tables.programs);
   const int64_t least = by_element ? 32 * std::min(tables.atom_types, 8) : 64 / int64_t{sizeof(T)};
   const int64_t per_thread = std::max<int64_t>(kBytesPerThread / per_centre / least, 1) * least;
   return std::min(per_thread * context.threads(), most);
@@ -77,28 +73,12 @@ template <class T> struct RowSums {
 template <class T>
 void sum_in_blocks(OpContext &context, const Tables<T> &tables, const Job<T> &job,
                    const Tensor &offsets, const RowSums<T> &sums) {
-  const Tensor on_host = offsets.cpu().contiguous();
-  const auto *starts = on_host.const_data_ptr<int64_t>();
-  const int64_t step = block_centres(context, tables, job.graph);
-  for (int64_t first = 0; first < job.graph.centres; first += step) {
-    Job<T> block = job;
-    Graph &graph = block.graph;
-    graph.centres = std::min(step, job.graph.centres - first);
-    graph.edges = starts[first + graph.centres] - starts[first];
-    graph.neighbors = from(graph.neighbors, starts[first]);
-    graph.centre_types = from(graph.centre_types, first);
-    block.edges = from(job.edges, 3 * starts[first]);
-    block.features = from(job.features, first * job.feature_count);
-    context.with_scratch([&] {
-      const auto block_offsets = context.allocate<int64_t>(graph.centres + 1);
-      context.backend().for_each(context, RebaseOffsets{from(graph.offsets, first), block_offsets},
-                                 graph.centres + 1);
-      graph.offsets = block_offsets;
-      block.jacobian = context.allocate<T>(3 * graph.edges * job.feature_count);
-      context.backend().evaluate(context, tables, block);
-      sums.add(context, block, first, starts[first]);
-    });
-  }
+  for_blocks(context, job, offsets, block_centres(context, tables, job.graph),
+             [&](Job<T> &block, int64_t centre, int64_t edge) {
+               block.jacobian = context.allocate<T>(3 * block.graph.edges * job.feature_count);
+               context.backend().evaluate(context, tables, block);
+               sums.add(context, block, centre, edge);
+             });
 }
 
 } // namespace
@@ -134,6 +114,8 @@ TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t s
     OpContext context(edges);
     auto [tables, job] = read_job<T>(context, edges, arguments);
     const Graph &graph = job.graph;
+    TORCH_CHECK_VALUE(job.part == Part::Whole,
+                      "this op needs the definition of a whole descriptor");
     TORCH_CHECK_VALUE(job.columns == 3, "edges must have shape [any, 3], got ", edges.sizes());
     TORCH_CHECK_VALUE(!arguments.order.has_value(), "order must be None: the edges go by centre");
     TORCH_CHECK_VALUE(graph.centres == graph.atoms,

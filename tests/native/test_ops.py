@@ -12,11 +12,13 @@ from torchsnap._cli.self_check import sample_calls
 from torchsnap._native import loader
 
 CALLS = {kind: sample_calls(small_descriptor(kind), torch.float64) for kind in ("snap", "ace")}
+CALLS["learned"] = sample_calls(small_descriptor("ace", embed=True), torch.float64)
+NAMES = {name.split()[0] for calls in CALLS.values() for name in calls}
 OPS = [
     (kind, name)
     for kind, calls in CALLS.items()
     for name in calls
-    if kind == "snap" or "descriptor" in name
+    if kind != "ace" or "descriptor" in name
 ]
 WITHOUT_GRADIENT = (
     "neighbors",
@@ -24,7 +26,9 @@ WITHOUT_GRADIENT = (
     "descriptor_jacobian",
     "descriptor_rows",
     "jacobian_sums",
+    "mixed_jacobian",
 )
+HESSIANS = ("descriptor_hessian", "mixed_density backward along")
 
 
 def arguments_of(kind, name, device):
@@ -38,7 +42,7 @@ def test_the_samples_cover_every_op():
     registered = {
         name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchsnap::")
     }
-    assert registered == {f"torchsnap::{name}" for name in (*CALLS["snap"], "set_inference_mode")}
+    assert registered == {f"torchsnap::{name}" for name in (*NAMES, "set_inference_mode")}
 
 
 @pytest.mark.parametrize(("kind", "name"), OPS)
@@ -48,11 +52,11 @@ def test_opcheck(kind, name, device):
         value for value in arguments if isinstance(value, Tensor) and value.is_floating_point()
     ]
     # The Hessian op has a derivative by its tangents alone.
-    for tensor in (
-        [] if name in WITHOUT_GRADIENT else reals[-1:] if name == "descriptor_hessian" else reals
-    ):
+    for tensor in [] if name in WITHOUT_GRADIENT else reals[-1:] if name in HESSIANS else reals:
         tensor.requires_grad_()
-    results = torch.library.opcheck(getattr(torch.ops.torchsnap, name).default, arguments)
+    results = torch.library.opcheck(
+        getattr(torch.ops.torchsnap, name.split()[0]).default, arguments
+    )
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -73,7 +77,10 @@ def spoiled(argument, tensor):
 @pytest.mark.kernels
 @pytest.mark.parametrize(("kind", "name"), OPS)
 def test_each_spoiled_argument_is_refused(kind, name, device):
-    op, arguments = getattr(torch.ops.torchsnap, name).default, arguments_of(kind, name, device)
+    op, arguments = (
+        getattr(torch.ops.torchsnap, name.split()[0]).default,
+        arguments_of(kind, name, device),
+    )
     for index, (argument, value) in enumerate(zip(op._schema.arguments, arguments, strict=True)):
         for wrong in spoiled(argument.name, value) if isinstance(value, Tensor) else ():
             with pytest.raises(
@@ -88,7 +95,7 @@ def test_each_spoiled_argument_is_refused(kind, name, device):
 def test_a_definition_past_the_limits_is_refused():
     edges, definition, *rest = CALLS["snap"]["descriptor"]
     for position, value, cause in (
-        (0, 2, "newer torchsnap"),
+        (0, 3, "newer torchsnap"),
         (3, 21, "twojmax"),
         (4, 100, "features"),
     ):
@@ -117,6 +124,7 @@ def test_from_edges_reads_nothing_back_from_a_gpu(keywords):
     descriptor.validate = False
     gpu = "cuda" if torch.version.cuda else "meta"  # even fake CUDA tensors need a CUDA build
     with FakeTensorMode(allow_non_fake_inputs=True):
+        descriptor.tables_to_buffers()
         for name, buffer in descriptor.named_buffers():
             descriptor._buffers[name] = torch.empty(buffer.shape, dtype=buffer.dtype, device=gpu)
         indices = torch.empty(2, 30, dtype=torch.int64, device=gpu)
@@ -146,4 +154,4 @@ def test_info_and_its_check(capsys):
     assert command("info", "--check") == 0
     output = capsys.readouterr().out
     assert torch.__version__ in output and str(loader.library_path()) in output
-    assert output.count(" ok\n") == 2 * len(CALLS["snap"])
+    assert output.count(" ok\n") == 2 * len(NAMES)

@@ -68,6 +68,14 @@ def small_descriptor(kind, **keywords):
     return ts.SNAPDescriptor(**ALLOY, **{"twojmax": 3, **keywords})
 
 
+def learned_ace(embed=False, **keywords):
+    """With radial weights that are far from their start."""
+    descriptor = small_descriptor("ace", trainable=True, embed=embed, **keywords)
+    for parameter in descriptor.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return descriptor
+
+
 def random_potential(descriptor, model="Linear", zbl=None, **keywords):
     model = getattr(ts.models, model)(descriptor, **keywords)
     with torch.no_grad():

@@ -8,7 +8,7 @@ from sympy import Rational
 from sympy.physics.wigner import clebsch_gordan
 
 
-def _wigner(a, b, twojmax):
+def wigner(a, b, twojmax):
     matrices = [torch.ones(len(a), 1, 1, dtype=a.dtype)]
     for n in range(1, twojmax + 1):
         below = torch.nn.functional.pad(matrices[-1], (0, 0, 1, 1))
@@ -20,7 +20,7 @@ def _wigner(a, b, twojmax):
     return matrices
 
 
-def _coupling(n1, n2, n):
+def coupling(n1, n2, n):
     table = torch.zeros(n1 + 1, n2 + 1, n + 1, dtype=torch.complex128)
     for index in itertools.product(*map(range, table.shape)):
         ms = [Rational(2 * p - own, 2) for p, own in zip(index, (n1, n2, n), strict=True)]
@@ -36,12 +36,12 @@ def bispectrum(edges, twojmax, rfac0=0.99363):
     a = torch.complex(theta.cos(), -z / r * theta.sin())
     b = torch.complex(y, -x) / r * theta.sin()
     scale = weight * (1 + (math.pi * r / cutoff).cos()) / 2
-    u = [(scale[:, None, None] * U).sum(0) + torch.eye(U.size(1)) for U in _wigner(a, b, twojmax)]
+    u = [(scale[:, None, None] * U).sum(0) + torch.eye(U.size(1)) for U in wigner(a, b, twojmax)]
     values = []
     for n1 in range(twojmax + 1):
         for n2 in range(n1 + 1):
             for n in range(n1 + n2 % 2, min(twojmax, n1 + n2) + 1, 2):
-                table = _coupling(n1, n2, n)
+                table = coupling(n1, n2, n)
                 values.append(
                     torch.einsum("acp,bdq,ab,cd,pq->", table, table, u[n1], u[n2], u[n].conj()).real
                 )

@@ -35,7 +35,7 @@ _TRAINING = {
     "seed": "decides the first weights, the held-back data and the order of the rest",
 }
 _LABEL_UNITS = {"energy": "eV/atom", "forces": "eV/Angstrom", "stress": "eV/Angstrom^3"}
-_NETWORK_ONLY = ("hidden", *_TRAINING, "float32")
+_NETWORK_ONLY = (*_TRAINING, "float32", "trainable")
 
 
 def _flag(name: str) -> str:
@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--model",
-        choices=("linear", "quadratic", "mlp"),
+        choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
         default="linear",
         help="what turns features into energy (default: %(default)s)",
     )
@@ -140,10 +140,12 @@ def _announce(name: str, data: StructureDataset) -> StructureDataset:
 def _fit_data(
     options: argparse.Namespace, device: torch.device, folder: FitFolder
 ) -> tuple[Potential, dict[str, Sequence[Sample]], str]:
-    is_network = options.model == "mlp"
+    is_network = options.model in ("mlp", "finnis-sinclair")
     _refuse_flags(
         options, ["ridge"] if is_network else _NETWORK_ONLY, f"with --model {options.model}"
     )
+    if options.model != "mlp":
+        _refuse_flags(options, ["hidden"], f"with --model {options.model}")
     data = shared.dataset_of(options.data, options)
     sets: dict[str, Sequence[Sample]] = {"training": data.samples}
     _announce("training", data)
@@ -178,7 +180,13 @@ def _fit_data(
         )
         return fit.potential, sets, f"Ridge strength: {fit.ridge:g}."
     torch.manual_seed(options.seed)
-    potential = Potential(descriptor, models.MLP(descriptor, hidden=options.hidden), zbl).to(device)
+    is_mlp = options.model == "mlp"
+    model = (
+        models.MLP(descriptor, hidden=options.hidden)
+        if is_mlp
+        else models.FinnisSinclair(descriptor)
+    )
+    potential = Potential(descriptor, model, zbl).to(device)
     common |= {name: getattr(options, name) for name in _TRAINING}
     history = folder.train(
         lambda state: fit_network(

@@ -19,7 +19,7 @@ from ..fitting import StructureDataset, read_dataset
 from ..fitting._labels import STRESS_UNITS
 
 _SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]
-_ACE = ("cutoff", "nmax", "lmax", "max_degree")
+_ACE = ("cutoff", "nmax", "lmax", "max_degree", "trainable", "embed", "within_channels")
 
 
 class _Words(argparse.Action):
@@ -131,6 +131,12 @@ def add_descriptor(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="keep functions whose sum of n + l is at most this",
     )
+    for flag, meaning in (
+        ("--trainable", "let the radial functions learn"),
+        ("--embed", "sum all elements into the same radial channels"),
+        ("--within-channels", "from rank 3 on, multiply only factors of one channel"),
+    ):
+        ace.add_argument(flag, action="store_true", default=None, help=meaning)
 
 
 def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import torch
 from ase.build import bulk
 from torch import Tensor
 
-from .._common.structures import from_ase
+from .._common.structures import Structures, from_ase
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import neighborhood_of
@@ -22,13 +22,20 @@ from .._native import loader
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-4}
 
 
-def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """Arguments for each op, on the CPU: 37 atoms of W and Be in two structures."""
+def _sample_structures(dtype: torch.dtype) -> Structures:
     frames = [bulk("W", a=3.2) * (3, 3, 4), bulk("W", a=3.1)]
     frames[0].rattle(0.1, seed=0)
     frames[0].numbers[::3] = 4
     frames[1].cell[0, 0] += 0.2
-    positions, numbers, cell, pbc, batch = structures = from_ase(frames, dtype)
+    return from_ase(frames, dtype)
+
+
+def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """Arguments for the ops of a descriptor, on the CPU: 37 atoms of W and Be in two structures.
+
+    A key is the op's name, with more words if the op has several forms.
+    """
+    positions, numbers, cell, pbc, batch = structures = _sample_structures(dtype)
     vectors, graph, shifts = neighborhood_of(descriptor, structures)
     generator = torch.Generator().manual_seed(0)
     tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
@@ -38,7 +45,27 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
         :, torch.randperm(len(vectors), generator=generator)
     ]
     connections = batch, graph.offsets, graph.neighbors, shifts, True
-    kernel = descriptor.kernel_arguments(graph._replace(validate=True))
+    graph = graph._replace(validate=True)
+    kernel = descriptor.kernel_arguments(graph)
+    if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
+        mixing, of_density = (
+            descriptor.radial(vectors).detach(),
+            descriptor.stage_arguments(graph)[0],
+        )
+        mixing = mixing + 0.1 * torch.randn(mixing.shape, dtype=dtype, generator=generator)
+        adjoint = torch.randn(len(numbers), of_density.features, dtype=dtype, generator=generator)
+        calls: dict[str, tuple[Any, ...]] = {"mixed_jacobian": (vectors, mixing, *kernel)}
+        for along, suffix in ((None, ""), (tangents, " along")):
+            calls[f"mixed_density{suffix}"] = (vectors, mixing, None, along, *of_density)
+            calls[f"mixed_density backward{suffix}"] = (
+                vectors,
+                mixing,
+                adjoint,
+                along,
+                *of_density,
+            )
+            calls[f"mixing_gradient{suffix}"] = (vectors, mixing, adjoint, along, *of_density)
+        return calls
     return {
         "element_types": (numbers, torch.tensor([74, 4]), True),
         "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
@@ -53,7 +80,7 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
             True,
         ),
         "edge_vectors": (positions, positions.clone(), cell, *connections),
-        "edge_vectors_backward": (tangents, len(numbers), len(frames), *connections),
+        "edge_vectors_backward": (tangents, len(numbers), len(cell), *connections),
         "jacobian_sums": (jacobian, vectors, graph.offsets, graph.neighbors, len(numbers), True),
         "descriptor": (vectors, *kernel),
         "descriptor_tangent": (vectors, tangents, *kernel),
@@ -61,8 +88,30 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
         "descriptor_linear": (vectors, beta, *kernel),
         "descriptor_hessian": (vectors, beta, tangents, *kernel),
         "descriptor_jacobian": (vectors, *kernel),
-        "descriptor_rows": (vectors, batch, len(frames), len(descriptor.elements), *kernel),
+        "descriptor_rows": (vectors, batch, len(cell), len(descriptor.elements), *kernel),
     }
+
+
+def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """The same for the descriptor ops on the definitions of SNAP's and ACE's stages."""
+    vectors, graph, _ = neighborhood_of(descriptor, _sample_structures(dtype))
+    generator = torch.Generator().manual_seed(0)
+
+    def random(*shape: int) -> Tensor:
+        return torch.randn(shape, dtype=dtype, generator=generator)
+
+    of_density, *later = descriptor.stage_arguments(graph)
+    count = len(graph.centre_types)
+    stages = [(random(count, of_density.features), kernel) for kernel in later]
+    stages += [(vectors, of_density)] if isinstance(descriptor, SNAPDescriptor) else []
+    calls: dict[str, tuple[Any, ...]] = {}
+    for index, (inputs, kernel) in enumerate(stages):
+        beta, tangents = random(count, kernel.features), random(*inputs.shape)
+        calls[f"descriptor {index}"] = (inputs, *kernel)
+        calls[f"descriptor_tangent {index}"] = (inputs, tangents, *kernel)
+        calls[f"descriptor_backward {index}"] = (inputs, beta, *kernel)
+        calls[f"descriptor_hessian {index}"] = (inputs, beta, tangents, *kernel)
+    return calls
 
 
 def sample_descriptors() -> list[AtomDescriptor]:
@@ -75,6 +124,9 @@ def sample_descriptors() -> list[AtomDescriptor]:
         # With coarse splines, rounding seldom moves a distance across a node, where the second derivative jumps.
         ACEDescriptor(
             ["W", "Be"], 4.8, [4, 2, 2, 1], [0, 3, 2, 1], parity="both", spline_step=0.05
+        ),
+        ACEDescriptor(
+            ["W", "Be"], [[4.8, 4.4], [4.2, 4.0]], [5, 4], [0, 3], spline_step=0.05, embed=True
         ),
     ]
 
@@ -91,7 +143,7 @@ def _baseline() -> Iterator[None]:
 
 def _call(name: str, arguments: tuple[Any, ...], device: torch.device | str) -> list[Tensor]:
     moved = [value.to(device) if isinstance(value, Tensor) else value for value in arguments]
-    results = getattr(torch.ops.torchsnap, name)(*moved)
+    results = getattr(torch.ops.torchsnap, name.split()[0])(*moved)
     return [
         result.cpu().double() for result in ([results] if isinstance(results, Tensor) else results)
     ]
@@ -112,13 +164,14 @@ def compare_ops(
         worst: dict[str, float] = {}
         for descriptor in descriptors:
             with reference():
-                calls = sample_calls(descriptor, dtype)
+                calls = sample_calls(descriptor, dtype) | stage_calls(descriptor, dtype)
                 expected = {
                     name: _call(name, arguments, "cpu") for name, arguments in calls.items()
                 }
             for name, arguments in calls.items():
-                worst[name] = max(
-                    worst.get(name, 0),
+                op = name.split()[0]
+                worst[op] = max(
+                    worst.get(op, 0),
                     *map(_difference, _call(name, arguments, device), expected[name]),
                 )
         yield from ((name, dtype, error) for name, error in worst.items())

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from .._native import ops
 from .._native.kernel_arguments import KernelArguments
 from . import quadratic
 from .base import Descriptor
-from .neighbors import Graph, edge_centres
+from .neighbors import Graph, edge_centres, on_densities, on_edges
 
 
 class AtomDescriptor(Descriptor):
@@ -77,27 +77,33 @@ class AtomDescriptor(Descriptor):
 
     @internal
     def edge_features(self, vectors: Tensor, graph: Graph) -> Tensor:
-        features = self._native_features(vectors, graph)
+        return self.edge_forward(vectors, graph)[0]
+
+    @internal
+    def edge_forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
+        """The features, and what `edge_gradient` needs of their making."""
+        features, kept = self._native_features(vectors, graph)
         for _ in self._widths[1:]:
+            kept.append(features)
             features = quadratic.expand(features)
-        return features
+        return features, kept
 
     @internal
     def edge_gradient(
-        self, vectors: Tensor, graph: Graph, features: Tensor, beta: Tensor
+        self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
     ) -> Tensor:
         """The gradient of (beta * features).sum() by the vectors, at fixed beta."""
-        for width in self._widths[:-1][::-1]:
-            beta = quadratic.contract(features[:, :width], beta)
-        return self._native_gradient(vectors, graph, beta)
+        for expansion in range(1, len(self._widths)):
+            beta = quadratic.contract(kept[-expansion], beta)
+        return self._native_gradient(vectors, graph, kept, beta)
 
     @internal
     def edge_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:
         """(beta * features).sum(1) and its gradient, in one pass where there is a kernel for it."""
         if len(self._widths) == 1:
             return self._native_linear(vectors, graph, beta)
-        features = self.edge_features(vectors, graph)
-        return (features * beta).sum(1), self.edge_gradient(vectors, graph, features, beta)
+        features, kept = self.edge_forward(vectors, graph)
+        return (features * beta).sum(1), self.edge_gradient(vectors, graph, kept, beta)
 
     @internal
     def edge_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
@@ -118,18 +124,12 @@ class AtomDescriptor(Descriptor):
     @internal
     def kernel_arguments(self, graph: Graph) -> KernelArguments:
         """What the ops need beside the edges."""
-        offsets, order, neighbors, centre_types, atom_types, validate = graph
-        definition = self._definition.to(offsets.device)
-        return KernelArguments(
-            definition,
-            offsets,
-            order,
-            neighbors,
-            centre_types,
-            atom_types,
-            self.kernel_width,
-            validate,
-        )
+        return on_edges(self._definition, self.kernel_width, graph)
+
+    @internal
+    def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
+        """The same for the density, and then for each stage that starts from that."""
+        raise NotImplementedError
 
     @internal
     def with_products(self) -> Self:
@@ -138,6 +138,28 @@ class AtomDescriptor(Descriptor):
         view._append_products()  # noqa: SLF001 (of this class)
         return view
 
+    @internal
+    def fixed_settings(self) -> dict[str, Any]:
+        """`settings`, without the values that training changes."""
+        trained = dict(self.named_parameters())
+        return {name: value for name, value in self.settings().items() if name not in trained}
+
+    @internal
+    def for_inference(self) -> "AtomDescriptor":
+        """The same features, from whatever is fastest when nothing learns. It may change this one."""
+        return self
+
+    def _from_density(self, density: Tensor, numbers: Tensor, definition: Tensor) -> Tensor:
+        types = self.types_of(numbers)
+        if types.dim() != 1 or types.size(0) != density.size(0):
+            raise ValueError(
+                f"numbers must have shape [{density.size(0)}], got {list(types.shape)}"
+            )
+        features = ops.features(density, on_densities(definition, self.kernel_width, types))
+        for _ in self._widths[1:]:
+            features = quadratic.expand(features)
+        return features
+
     def _append_products(self) -> None:
         vars(self)["num_features"] = quadratic.expanded_count(self.num_features)
         self._widths = [*self._widths, self.num_features]
@@ -145,10 +167,12 @@ class AtomDescriptor(Descriptor):
     def _define(self, definition: Tensor) -> None:
         self._set_table("_definition", definition.to(self._atomic_numbers.device))
 
-    def _native_features(self, vectors: Tensor, graph: Graph) -> Tensor:
-        return ops.features(vectors, self.kernel_arguments(graph))
+    def _native_features(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
+        return ops.features(vectors, self.kernel_arguments(graph)), []
 
-    def _native_gradient(self, vectors: Tensor, graph: Graph, beta: Tensor) -> Tensor:
+    def _native_gradient(
+        self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
+    ) -> Tensor:
         return ops.gradient(vectors, beta, self.kernel_arguments(graph))
 
     def _native_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:

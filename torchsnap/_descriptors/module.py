@@ -16,7 +16,7 @@ from .._native import ops  # noqa: F401  (registers the ops)
 # Of what `pickle` and `torch.save` store of a module. Version 1 has no mark.
 PICKLE_VERSION = 2
 _TABLES_OF_VERSION_1 = (
-    "_atomic_numbers", "_definition", "_table", "_screening", "_triangle", "_terms", "_constants", "_bonds",
+    "_known", "_definition", "_table", "_screening", "_triangle", "_terms", "_constants", "_bonds",
 )  # fmt: skip
 
 
@@ -104,22 +104,19 @@ class StoredModule(nn.Module):
         super().__setstate__(state)
         if version < PICKLE_VERSION:
             self._table_names = ()
-            self._upgrade(version)
             for name in _TABLES_OF_VERSION_1:
-                if name in self._buffers:
+                if (table := self._buffers.pop(name, None)) is not None:
                     self._non_persistent_buffers_set.discard(name)
-                    self._set_table(name, self._buffers.pop(name))  # type: ignore[arg-type]
+                    self._set_table("_atomic_numbers" if name == "_known" else name, table)
+            self._upgrade(version)
 
     def _upgrade(self, version: int) -> None:
         """Gives a module that was pickled at an earlier version the attributes of today."""
 
     def _rename(self, **new_names: str) -> None:
-        """For `_upgrade`: renames attributes and buffers."""
+        """For `_upgrade`: renames attributes."""
         for old, new in new_names.items():
-            store = self._buffers if old in self._buffers else self.__dict__
-            store[new] = store.pop(old)
-            if old in self._non_persistent_buffers_set:
-                self._non_persistent_buffers_set ^= {old, new}
+            vars(self)[new] = vars(self).pop(old)
 
 
 class Float64Module(StoredModule):
@@ -173,10 +170,6 @@ class ElementModule(StoredModule):
     def search_radius(self) -> float:
         """`cutoff` as a method, which a scripted module has too."""
         return self._cutoff
-
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        self._rename(_known="_atomic_numbers")
 
 
 def device_of(module: nn.Module) -> torch.device:

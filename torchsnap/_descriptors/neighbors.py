@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._common.structures import Structures, as_indices, check_vectors
 from .._native import ops  # noqa: F401  (registers the ops)
+from .._native.kernel_arguments import KernelArguments
 
 
 class Graph(NamedTuple):
@@ -84,3 +85,18 @@ def safe_lengths(vectors: Tensor) -> Tensor:
     """Edge lengths, with finite derivatives. A coincident pair gets a length past any cutoff."""
     squares = (vectors * vectors).sum(1)
     return torch.where(squares <= 1e-20, 1e12, squares).sqrt()
+
+
+def on_edges(definition: Tensor, width: int, graph: Graph) -> KernelArguments:
+    """What the ops need beside the edges, for a definition that gives `width` features."""
+    offsets, order, neighbors, centre_types, atom_types, validate = graph
+    definition = definition.to(offsets.device)
+    return KernelArguments(
+        definition, offsets, order, neighbors, centre_types, atom_types, width, validate
+    )
+
+
+def on_densities(definition: Tensor, width: int, types: Tensor) -> KernelArguments:
+    """The same for a definition that starts from densities, which are one "edge" for each centre."""
+    offsets = torch.arange(types.size(0) + 1, device=types.device)
+    return on_edges(definition, width, Graph(offsets, None, offsets[:-1], types, types, False))

@@ -19,7 +19,7 @@ from .._descriptors.module import StoredModule
 from .._potentials.potential import Potential
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = "torchsnap.json"
 
 
@@ -80,6 +80,7 @@ def frozen_copy(potential: Potential) -> Potential:
     """A copy on the CPU, for inference only."""
     with torch.inference_mode(False):
         frozen = copy.deepcopy(potential).cpu().eval().requires_grad_(False)
+        frozen.descriptor = frozen.descriptor.for_inference()
     for part in frozen.modules():
         if isinstance(part, StoredModule):
             part.tables_to_buffers()

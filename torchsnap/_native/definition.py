@@ -1,20 +1,29 @@
 """The int64 words that define a descriptor to the ops; docs/architecture.md has the format."""
 
-from typing import Any
+import enum
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-DEFINITION_VERSION = 1
+SNAP_FAMILY, ACE_FAMILY, LEARNED_ACE_FAMILY = 1, 2, 3
+
+
+class Part(enum.IntEnum):
+    """The stretch of the way from edges to B that a definition asks for."""
+
+    WHOLE = 0
+    DENSITY = 1
+    INVARIANTS = 2
+    COUPLED = 3
 
 
 class DefinitionWriter:
     """Packs integers and reals into one tensor."""
 
-    def __init__(self, family: int) -> None:
-        self._parts: list[np.ndarray] = []
-        self.integers(DEFINITION_VERSION, family)
+    def __init__(self) -> None:
+        self._words: list[np.ndarray] = []
 
     def integers(self, *values: int) -> None:
         self.words(np.array(values, dtype=np.int64))
@@ -23,7 +32,13 @@ class DefinitionWriter:
         self.words(np.ascontiguousarray(values, dtype=np.float64).view(np.int64))
 
     def words(self, values: np.ndarray) -> None:
-        self._parts.append(values.ravel())
+        self._words.append(values.ravel())
 
-    def tensor(self) -> Tensor:
-        return torch.from_numpy(np.concatenate(self._parts))
+    def extend(self, other: Self) -> None:
+        self._words += other._words
+
+    def tensor(self, family: int, part: Part = Part.WHOLE) -> Tensor:
+        """The definition, in the oldest version of the format that can hold it."""
+        is_first_version = part == Part.WHOLE and family != LEARNED_ACE_FAMILY
+        header = np.array([1, family] if is_first_version else [2, family, part], dtype=np.int64)
+        return torch.from_numpy(np.concatenate([header, *self._words]))

@@ -72,3 +72,17 @@ def rows(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """B, the force rows [N, T, 3, K] and the virial rows [S, T, 6, K]."""
     return torch.ops.torchsnap.descriptor_rows(edges, batch, structures, types, *kernel)
+
+
+@interruptible
+def mixed_density(
+    edges: Tensor, mixing: Tensor, beta: Tensor | None, kernel: KernelArguments
+) -> Tensor:
+    """A with this mixing of radial functions; with `beta`, the gradient of (beta * A).sum()."""
+    return torch.ops.torchsnap.mixed_density(edges, mixing, beta, None, *kernel)
+
+
+@interruptible
+def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
+    """`jacobian`, with this mixing of radial functions."""
+    return torch.ops.torchsnap.mixed_jacobian(edges, mixing, *kernel)

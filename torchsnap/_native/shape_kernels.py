@@ -138,3 +138,19 @@ def _(
     atoms, count = features.shape
     forces = edges.new_empty(atoms, types, 3, count)
     return features, forces, edges.new_empty(structures, types, 6, count)
+
+
+@_fake("mixed_density")
+def _(edges: Tensor, mixing: Tensor, beta: Tensor | None, tangents: Any, *rest: Any) -> Tensor:
+    return _by_centre(edges, rest) if beta is None else edges.new_empty(edges.shape)
+
+
+@_fake("mixing_gradient")
+def _(edges: Tensor, mixing: Tensor, *_: Any) -> Tensor:
+    return mixing.new_empty(mixing.shape)
+
+
+@_fake("mixed_jacobian")
+def _(edges: Tensor, mixing: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    features = _by_centre(edges, rest)
+    return features, edges.new_empty(edges.shape[0], 3, features.shape[1])

@@ -13,6 +13,7 @@ from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descript
 from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph
 from .base import EnergyModule
+from .core import CoreRepulsion
 from .models.base import ElementwiseModel, Model
 from .models.polynomial import Linear, Quadratic
 from .uncertainty import Uncertainty
@@ -39,6 +40,7 @@ class Potential(EnergyModule):
         model: one of `torchsnap.models`, or a module that maps features [N, K], and optionally
             types [N], to energies [N] or [N, 1]. A module of your own computes in its own dtype.
         zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
+        core: a `models.CoreRepulsion`, which replaces the model at short range.
     """
 
     # Constants, so that TorchScript compiles only the branches that suit the model.
@@ -55,6 +57,7 @@ class Potential(EnergyModule):
         descriptor: AtomDescriptor,
         model: nn.Module,
         zbl: ZBL | tuple[float, float] | None = None,
+        core: CoreRepulsion | None = None,
     ) -> None:
         require_atom_descriptor(descriptor)
         arguments.require_type("model", model, nn.Module, "a torch module")
@@ -62,13 +65,17 @@ class Potential(EnergyModule):
         self.descriptor = descriptor
         self.model = model
         self.zbl = self._as_zbl(zbl)
+        self.core = core
         self._uncertainty: Uncertainty | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "zbl":
             value = self._as_zbl(value)
-        elif name == "descriptor" and (elements := uncompiled(value).elements) != self.elements:
-            raise ValueError(f"descriptor must have the elements {self.elements}, got {elements}")
+        elif name == "descriptor" or (name == "core" and value is not None):
+            if name == "core":
+                arguments.require_type(name, value, CoreRepulsion, "a models.CoreRepulsion")
+            if (elements := uncompiled(value).elements) != self.elements:
+                raise ValueError(f"{name} must have the elements {self.elements}, got {elements}")
         elif name == "model" and isinstance(value, ElementwiseModel):
             wanted = self.descriptor.num_features, len(self.elements)
             if (value.num_features, value.num_elements) != wanted:
@@ -110,6 +117,7 @@ class Potential(EnergyModule):
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
+        self.core = None
         self._classify_model()
 
     @internal
@@ -144,13 +152,20 @@ class Potential(EnergyModule):
     @internal
     def search_radius(self) -> float:
         radius = self.descriptor.search_radius()
+        if self.core is not None:
+            radius = max(radius, self.core.search_radius())
         if self.zbl is not None:
             radius = max(radius, self.zbl.outer)
         return radius
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        energies, gradient = self._model_energies(vectors, graph)
+        if self.core is None:
+            energies, gradient = self._model_energies(vectors, graph)
+        elif self.core.may_act(vectors):
+            energies, gradient = self._blended_energies(vectors, graph)
+        else:
+            energies, gradient = self._model_energies(vectors, graph)
         if self.zbl is not None:
             zbl_energies, zbl_gradient = self.zbl.edge_energies(vectors, graph)
             energies, gradient = energies + zbl_energies, gradient + zbl_gradient
@@ -178,9 +193,31 @@ class Potential(EnergyModule):
             values, gradient = self.descriptor.edge_linear(vectors, graph, beta)
             return values + bias, gradient
         else:
-            features = self.descriptor.edge_features(vectors, graph)
+            features, kept = self.descriptor.edge_forward(vectors, graph)
             energies, beta = self.energy_and_beta(features, graph.centre_types)
-            return energies, self.descriptor.edge_gradient(vectors, graph, features, beta)
+            return energies, self.descriptor.edge_gradient(vectors, graph, kept, beta)
+
+    def _blended_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        if self.core is None:
+            raise ValueError("the potential has no core")
+        else:
+            features, kept = self.descriptor.edge_forward(vectors, graph)
+            energies, beta = self.energy_and_beta(features, graph.centre_types)
+            lone = self.lone_energies(vectors).index_select(0, graph.centre_types)
+            bound, shares, gradient = self.core.blend(vectors, graph, energies - lone)
+            beta = beta * shares.unsqueeze(1)
+            return lone + bound, gradient + self.descriptor.edge_gradient(
+                vectors, graph, kept, beta
+            )
+
+    @internal
+    def lone_energies(self, like: Tensor) -> Tensor:
+        """The model's energy for an isolated atom of each element, with the dtype and device of `like`."""
+        types = torch.arange(len(self.elements), device=like.device)
+        graph = Graph(types.new_zeros([types.size(0) + 1]), None, types[:0], types, types, False)
+        return self.energy_and_beta(
+            self.descriptor.edge_features(like.new_zeros([0, 3]), graph), types
+        )[0]
 
     def _model_parameter(self, fallback: Tensor) -> Tensor:
         """A tensor with the dtype that the model computes in."""

@@ -15,7 +15,10 @@ from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.gaussian import GaussianDensity
 from .._descriptors.snap.descriptor import SNAPDescriptor
-from .._formats.pace.spec import AceSpec
+from .._formats.pace.spec import AceSpec, Embedding
+from .._potentials.core import CoreRepulsion
+from .._potentials.models.base import ElementwiseModel
+from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.models.polynomial import Linear, Quadratic
 from .._potentials.pace import DensityEmbedding, embedded_potential
@@ -23,7 +26,13 @@ from .._potentials.potential import Potential
 from .._potentials.zbl import ZBL
 from .npz import read_archive, write_archive
 
-_MODELS = {"linear": Linear, "quadratic": Quadratic, "mlp": MLP, "embedding": DensityEmbedding}
+_MODELS = {
+    "linear": Linear,
+    "quadratic": Quadratic,
+    "mlp": MLP,
+    "finnis_sinclair": FinnisSinclair,
+    "embedding": DensityEmbedding,
+}
 _DESCRIPTORS = {"snap": SNAPDescriptor, "ace": ACEDescriptor, "gaussian": GaussianDensity}
 
 
@@ -46,31 +55,50 @@ def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
     """The inverse of `describe_descriptor`."""
     settings = dict(description)
     kind = _DESCRIPTORS[settings.pop("kind")]
-    if kind is ACEDescriptor:
+    if kind is not ACEDescriptor:
+        return kind(**settings)
+    trainable = bool(settings.get("trainable"))
+    if "recipe" not in settings:
         ace = ACEDensities if settings["as_densities"] else ACEDescriptor
-        return ace.from_spec(AceSpec.from_data(settings["model"]))
-    return kind(**settings)
+        return ace.from_spec(AceSpec.from_data(settings["model"]), trainable)
+    embedded = ACEDescriptor(**settings["recipe"], trainable=trainable)
+    weights = {
+        name: torch.tensor(values, dtype=torch.float64)
+        for name, values in settings["weights"].items()
+    }
+    if not all(values.isfinite().all() for values in weights.values()):
+        raise ValueError("a radial weight is NaN or infinite")
+    embedded.radial.load_state_dict(weights)
+    return embedded
 
 
 def describe_potential(potential: Potential) -> dict[str, Any]:
     """All of a potential but its `state_dict`."""
     model: dict[str, Any] = {"kind": _name_of(potential.model, _MODELS)}
-    if isinstance(potential.model, MLP):
-        activations, widths = zip(*potential.model.layer_list(), strict=True)
-        model.update(hidden=list(widths[:-1]), activation=list(activations))
+    if isinstance(potential.model, ElementwiseModel):
+        model |= potential.model.settings()
     descriptor = describe_descriptor(potential.descriptor)
     if trainable := [name for name, _ in potential.descriptor.named_parameters()]:
-        descriptor["trainable"] = trainable
+        descriptor.setdefault("trainable", trainable)
     zbl = None if potential.zbl is None else potential.zbl.settings()
-    return {"descriptor": descriptor, "model": model, "zbl": zbl}
+    core = {} if potential.core is None else {"core": potential.core.settings()}
+    return {"descriptor": descriptor, "model": model, "zbl": zbl, **core}
+
+
+def _version_for(header: Mapping[str, Any]) -> int:
+    """The oldest version of the format that can hold this."""
+    descriptor = header["descriptor"]
+    is_learned = descriptor["kind"] == "ace" and bool({"recipe", "trainable"} & set(descriptor))
+    return 2 if is_learned or "core" in header or "embeddings" in header.get("model", ()) else 1
 
 
 def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
     """Writes a potential or a descriptor."""
     if isinstance(module, Potential):
-        write_archive(path, "potential", describe_potential(module), module.state_dict())
+        kind, header, arrays = "potential", describe_potential(module), module.state_dict()
     else:
-        write_archive(path, "descriptor", {"descriptor": describe_descriptor(module)}, {})
+        kind, header, arrays = "descriptor", {"descriptor": describe_descriptor(module)}, {}
+    write_archive(path, kind, header, arrays, _version_for(header))
 
 
 def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> Potential:
@@ -82,9 +110,15 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
     settings = dict(header["model"])
     kind = _MODELS[settings.pop("kind")]
     if kind is DensityEmbedding and isinstance(descriptor, ACEDescriptor):
-        return embedded_potential(descriptor, zbl)
-    with torch.random.fork_rng(devices=[]):
-        potential = Potential(descriptor, kind(descriptor, **settings), zbl)
+        potential = embedded_potential(descriptor, zbl)
+    else:
+        embeddings = [Embedding(**fields) for fields in settings.pop("embeddings", ())]
+        with torch.random.fork_rng(devices=[]):
+            potential = Potential(descriptor, kind(descriptor, **settings), zbl)
+        if isinstance(potential.model, FinnisSinclair):
+            potential.model.set_embeddings(embeddings)
+    if "core" in header:
+        potential.core = CoreRepulsion.from_spec(AceSpec.from_data(header["core"]))
     if not all(array.isfinite().all() for array in arrays.values()):
         raise ValueError("a parameter is NaN or infinite")
     potential.load_state_dict(arrays)

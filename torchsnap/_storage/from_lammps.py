@@ -18,7 +18,7 @@ from .._formats.pace.read import read_ace_spec
 from .._formats.text import Line, read_lines
 from .._potentials.models.network import MLP
 from .._potentials.models.polynomial import Linear, Quadratic
-from .._potentials.pace import potential_of_spec
+from .._potentials.pace_files import potential_of_spec
 from .._potentials.potential import Potential
 from .._potentials.zbl import ZBL
 
@@ -89,11 +89,11 @@ def load_mliap(model_path: FilePath, descriptor_path: FilePath, elements: Symbol
     return Potential(descriptor, network), settings.names
 
 
-def load_pace(path: FilePath, elements: Symbols) -> Loaded:
+def load_pace(path: FilePath, elements: Symbols, trainable: bool) -> Loaded:
     """`pair_style pace`."""
     spec = read_ace_spec(path, elements)
     with blamed_on(str(path)):
-        return potential_of_spec(spec), spec.elements
+        return potential_of_spec(spec, trainable), spec.elements
 
 
 def zbl_of(setup: PairSetup, elements: list[str], types: list[str]) -> ZBL | None:
@@ -117,7 +117,7 @@ def _mliap_files(setup: PairSetup) -> tuple[str, str]:
     return parts["model"][1], parts["descriptor"][1]
 
 
-def load_include(path: FilePath, elements: Symbols) -> Potential:
+def load_include(path: FilePath, elements: Symbols, trainable: bool) -> Potential:
     """A file of `pair_style` and `pair_coeff` commands, with its ZBL overlay."""
     setup = read_pair_setup(read_lines(path))
     styles = [style for style in MODEL_STYLES if style in setup.styles]
@@ -135,7 +135,7 @@ def load_include(path: FilePath, elements: Symbols) -> Potential:
             find_file(files[0], line, folder), find_file(files[1], line, folder), elements
         )
     else:
-        potential, names = load_pace(find_file(files[0], line, folder), elements)
+        potential, names = load_pace(find_file(files[0], line, folder), elements, trainable)
 
     symbols = {name.lower(): symbol for name, symbol in zip(names, potential.elements, strict=True)}
     for name in types:

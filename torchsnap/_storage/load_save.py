@@ -8,7 +8,7 @@ from typing import cast
 
 import torch
 
-from .._common.arguments import require_finite, require_type
+from .._common.arguments import flag, require_finite, require_type
 from .._common.atomic_write import recover, write_texts
 from .._common.errors import FormatError
 from .._common.paths import FilePath
@@ -34,7 +34,11 @@ _WRITERS = {
 
 
 def load(
-    path: FilePath, other: FilePath | None = None, *, elements: Iterable[str] | None = None
+    path: FilePath,
+    other: FilePath | None = None,
+    *,
+    elements: Iterable[str] | None = None,
+    trainable: bool = False,
 ) -> Potential:
     """Reads a `Potential`. No code in the file is run, except for an exported `.pt`.
 
@@ -44,17 +48,22 @@ def load(
             an exported `.pt`.
         other: the `.snapparam` or `.mliap.descriptor`, if its stem differs.
         elements: chemical symbols for the file's elements, in its order, if its names are not.
+        trainable: for an ACE potential from PACE's files, makes its radial functions and all its
+            coefficients parameters. Without this, a nonlinear one has none, and is faster.
 
     Returns:
         A `Potential`. Two kinds of file give something else, which a type checker must be told with
         `typing.cast`: an exported model is a TorchScript module that is called like a potential,
         and the checkpoint of a descriptor alone is that descriptor.
     """
-    return cast(Potential, load_module(path, other, elements))
+    return cast(Potential, load_module(path, other, elements, flag("trainable", trainable)))
 
 
 def load_module(
-    path: FilePath, other: FilePath | None = None, elements: Iterable[str] | None = None
+    path: FilePath,
+    other: FilePath | None = None,
+    elements: Iterable[str] | None = None,
+    trainable: bool = False,
 ) -> Potential | Descriptor | torch.jit.ScriptModule:
     """`load`, with every type that it can give."""
     path = Path(path) / FIT_CHECKPOINT if Path(path).is_dir() else Path(path)
@@ -71,9 +80,9 @@ def load_module(
         endings = ", ".join(known.ending for known in FILE_TYPES)
         raise FormatError(f"{path}: unknown kind of potential file; known endings are {endings}")
     if known.role == "include":
-        return from_lammps.load_include(path, elements)
+        return from_lammps.load_include(path, elements, trainable)
     if known.family == "pace":
-        return from_lammps.load_pace(path, elements)[0]
+        return from_lammps.load_pace(path, elements, trainable)[0]
     if elements is not None:
         raise ValueError(f"elements does not apply to a {known.ending} file, which has its own")
     return load_checkpoint(path) if known.family == "checkpoint" else load_exported(path)
@@ -96,7 +105,7 @@ def load_descriptor(path: FilePath) -> Descriptor:
 def _descriptor_text(descriptor: Descriptor, path: Path) -> str:
     match descriptor, file_type(path):
         case ACEDescriptor() as ace, FileType(family="pace", role="whole", is_written=True):
-            return format_yace(ace.spec)
+            return format_yace(ace.current_spec())
         case SNAPDescriptor() as snap, FileType(family="mliap", role="settings"):
             if snap.quadraticflag:
                 raise ValueError("a .mliap.descriptor has no form for quadraticflag")

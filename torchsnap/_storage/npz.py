@@ -16,16 +16,20 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest
 MAX_BYTES = 4 << 30
 
 
 def write_archive(
-    path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]
+    path: FilePath,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, torch.Tensor],
+    version: int = 1,
 ) -> None:
     """Writes a header and tensors, whole or not at all."""
     require_finite(arrays, path)
-    text = json.dumps({"format": f"torchsnap {kind}", "version": FORMAT_VERSION, **header})
+    text = json.dumps({"format": f"torchsnap {kind}", "version": version, **header})
     content: dict[str, Any] = {
         name: tensor.detach().cpu().numpy() for name, tensor in arrays.items()
     }

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 
 from .._descriptors.ace.descriptor import ACEDescriptor
-from .._descriptors.snap.descriptor import SNAPDescriptor, momenta
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._descriptors.snap.stages import momenta
 from .._formats.endings import Family, ending_of
 from .._formats.lammps.pair_commands import format_include
 from .._formats.lammps.snap_coefficients import (
@@ -24,7 +25,7 @@ from .._formats.lammps.snap_settings import format_settings
 from .._formats.pace.yace import format_yace
 from .._potentials.models.network import MLP
 from .._potentials.models.polynomial import Linear, Quadratic
-from .._potentials.pace import spec_of_potential
+from .._potentials.pace_files import spec_of_potential
 from .._potentials.potential import Potential
 
 
@@ -84,6 +85,8 @@ def _snap_parts(potential: Potential) -> tuple[SNAPDescriptor, dict[str, Any], s
     descriptor, model = potential.descriptor, potential.model
     if not isinstance(descriptor, SNAPDescriptor):
         raise ValueError("an ACE potential is written as .yace or .pace")
+    if potential.core is not None:
+        raise ValueError("LAMMPS's SNAP files have no core repulsion; export the potential instead")
     if isinstance(model, Linear):
         kind = "quadratic" if descriptor.quadraticflag else "linear"
     elif isinstance(model, Quadratic | MLP) and not descriptor.quadraticflag:

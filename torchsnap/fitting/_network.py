@@ -17,6 +17,7 @@ from .._common import arguments, distributed
 from .._common.paths import FilePath
 from .._common.units import VOIGT
 from .._descriptors.module import device_of
+from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.potential import Potential, require_potential
 from ._data import (
@@ -118,8 +119,8 @@ def fit_network(
         epochs: the number of passes over the data.
         batch_size: the number of structures in a step.
         learning_rate: Adam's at the start. It falls to a hundredth of that.
-        standardize: sets an `MLP`'s input scaling and mean energy from the data. Switch it off to
-            go on training a network that has them.
+        standardize: sets the input scaling and mean energy of an `MLP` or a new `FinnisSinclair`
+            from the data. Switch it off to go on training a network that has them.
         checkpoint: a file that is written after each epoch. If it exists, training resumes from it.
         dtype: the precision to compute in; parameters keep theirs.
         seed: decides which data is held back, and the order of the rest.
@@ -131,7 +132,9 @@ def fit_network(
     require_potential(potential)
     trained = [parameter for parameter in potential.parameters() if parameter.requires_grad]
     if not trained:
-        raise ValueError("potential has no parameter to train")
+        raise ValueError(
+            "potential has no parameter to train; read a .yace with ts.load(path, trainable=True)"
+        )
     arguments.integer("epochs", epochs, 1)
     arguments.integer("batch_size", batch_size, 1)
     arguments.real("learning_rate", learning_rate, positive=True)
@@ -159,7 +162,7 @@ def fit_network(
     state = TrainingState(
         potential, optimizer, checkpoint, fingerprint(potential, training, held, settings)
     )
-    if not state.resume() and standardize and isinstance(potential.model, MLP):
+    if not state.resume() and standardize and isinstance(potential.model, MLP | FinnisSinclair):
         standardize_network(potential, potential.model, training)
 
     done = len(state.history)

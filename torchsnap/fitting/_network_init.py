@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from .._common import distributed
 from .._descriptors.module import device_of
+from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.potential import Potential
 from ._data import Sample, batches_of, collate
 
 
-def _scale_inputs(potential: Potential, network: MLP, batches: list[list[Sample]]) -> None:
-    sums = network.offset.new_zeros(3, network.num_elements, network.num_features)
+def _scale_inputs(
+    potential: Potential, network: MLP | FinnisSinclair, batches: list[list[Sample]]
+) -> None:
+    sums = network.scale.new_zeros(3, network.num_elements, network.num_features)
     for samples in batches:
         structures = collate(samples).to(sums.device).structures
         features = potential.descriptor(*structures)
@@ -24,6 +27,11 @@ def _scale_inputs(potential: Potential, network: MLP, batches: list[list[Sample]
     counts, first, second = torch.stack(distributed.gather(sums.cpu())).sum(0)
     mean = first / counts.clamp(min=1)
     spread = (second / counts.clamp(min=1) - mean.square()).clamp(min=0).sqrt()
+    if isinstance(network, FinnisSinclair):
+        # A density sums all the features, uncentred, and should move by less than an eV in a step.
+        size = (second / counts.clamp(min=1)).sqrt()
+        network.scale.copy_(torch.where(size > 1e-12, size, 1.0) * network.num_features**0.5)
+        return
     network.offset.copy_(mean)
     network.scale.copy_(torch.where(spread > 1e-6 * mean.abs() + 1e-12, spread, 1.0))
 
@@ -48,10 +56,17 @@ def _missing_energies(potential: Potential, batches: list[list[Sample]]) -> Tens
 
 
 @torch.no_grad()
-def standardize_network(potential: Potential, network: MLP, samples: Sequence[Sample]) -> None:
+def standardize_network(
+    potential: Potential, network: MLP | FinnisSinclair, samples: Sequence[Sample]
+) -> None:
     """Sets the input scaling and the last layer of `network`, which is the potential's model."""
     rank, size = distributed.rank_and_size()
     batches = list(batches_of(samples[rank::size], 4096))
+    if isinstance(network, FinnisSinclair):
+        if not network.weight.any():  # or else it has been trained or read, and has its scales
+            _scale_inputs(potential, network, batches)
+        network.bias.add_(_missing_energies(potential, batches)[:, 0])
+        return
     _scale_inputs(potential, network, batches)
     bias, weight = network.layers[-1].parameters()
     weight.mul_(0.1)

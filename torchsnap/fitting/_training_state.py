@@ -28,11 +28,8 @@ def fingerprint(
     potential: Potential, training: Sequence[Sample], held: Sequence[Sample], settings: list[Any]
 ) -> str:
     """A digest of the data, the settings and the potential's form."""
-    descriptor = potential.descriptor.settings()
-    for trained, _ in potential.descriptor.named_parameters():
-        del descriptor[trained]
     form = [
-        descriptor,
+        potential.descriptor.fixed_settings(),
         potential.zbl.settings() if potential.zbl is not None else None,
         potential.model.layer_list() if isinstance(potential.model, MLP) else None,
         {name: list(tensor.shape) for name, tensor in potential.state_dict().items()},

@@ -64,6 +64,7 @@ class Truncation:
     lmax: list[int]
     degree: float
     parities: tuple[int, ...]  # 0 for even functions, 1 for odd
+    within_channels: bool = False  # whether, from rank 3 on, all factors have the same n
 
     def momenta(self) -> Iterator[tuple[int, ...]]:
         """The l of the products of rank 2 and up."""
@@ -77,7 +78,12 @@ class Truncation:
         total = sum(momenta)
         if total % 2 in self.parities and 2 * momenta[-1] <= total:
             nmax = self.nmax[len(momenta) - 1]
-            yield from _products(momenta, nmax, self.num_elements, self.degree - total)
+            if self.within_channels and len(momenta) > 2:
+                for n in range(1, int(min(nmax, (self.degree - total) / len(momenta))) + 1):
+                    for element in range(self.num_elements):
+                        yield tuple((momentum, n, element) for momentum in momenta)
+            else:
+                yield from _products(momenta, nmax, self.num_elements, self.degree - total)
 
 
 def _plan(truncation: Truncation) -> list[tuple[tuple[_Factor, ...], coupling.Pattern]]:

@@ -7,16 +7,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from ..._formats.pace.spec import AceSpec, Function
-from ..._native.definition import DefinitionWriter
+from ..._formats.pace.spec import AceSpec, Bond, Function
+from ..._native.definition import ACE_FAMILY, DefinitionWriter
 from . import radial
 
 MAX_TABLE_NUMBERS = 50_000_000
-_FAMILY = 2
 
 
 @dataclass
-class _Term:
+class Term:
     """feature += the sum over rows of coefficient * the product of the factors' A."""
 
     feature: int
@@ -31,7 +30,7 @@ class _Element:
     """Each bond's radial functions, as (l, weights of g_1 … g_K and the core), and the terms."""
 
     radials: list[dict[tuple[int, tuple[float, ...]], int]]
-    terms: list[_Term] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
 
     def factor(self, neighbor: int, momentum: int, weights: np.ndarray) -> tuple[int, int]:
         known = self.radials[neighbor]
@@ -43,7 +42,7 @@ class _Element:
         if scale != 0 and weights.any():
             factors = [self.factor(neighbor, 0, weights)]
             self.terms.append(
-                _Term(feature, False, factors, np.zeros((1, 1), int), np.array([scale]))
+                Term(feature, False, factors, np.zeros((1, 1), int), np.array([scale]))
             )
 
 
@@ -71,7 +70,7 @@ def _collect(spec: AceSpec, centre: int, densities: int | None) -> _Element:
         if None not in factors:
             present = [one for one in factors if one is not None]
             coefficients = function.coefficients[:, density]
-            element.terms.append(_Term(feature, function.odd, present, function.ms, coefficients))
+            element.terms.append(Term(feature, function.odd, present, function.ms, coefficients))
 
     unit = np.eye(width)
     pair_weights = np.zeros(((densities or 0) + 1, num_elements, width))
@@ -105,7 +104,7 @@ def _bond_table(
     return np.einsum("rk,nkd->nrd", distinct, table), np.eye(len(distinct))[inverse.ravel()]
 
 
-def _write_terms(writer: DefinitionWriter, terms: list[_Term]) -> None:
+def write_terms(writer: DefinitionWriter, terms: list[Term]) -> None:
     writer.integers(len(terms))
     for term in terms:
         factors = [index for factor in term.factors for index in factor]
@@ -114,15 +113,20 @@ def _write_terms(writer: DefinitionWriter, terms: list[_Term]) -> None:
         writer.words(np.column_stack([term.ms.astype(np.int64), coefficients]))
 
 
-def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Tensor:
-    """With `as_densities` the features are the potential's densities and then the core density."""
-    num_elements, width = len(spec.elements), spec.largest_sizes()[2] + 1
-    numbers = sum(2 * width * radial.bin_count(spec, bond) for row in spec.bonds for bond in row)
+def check_table_size(spec: AceSpec, bonds: list[Bond], splines: int) -> None:
+    """Raises unless tables for these bonds are within the limit."""
+    numbers = sum(2 * splines * radial.bin_count(spec, bond) for bond in bonds)
     if numbers > MAX_TABLE_NUMBERS:
         raise ValueError(
             f"the spline tables would hold {numbers} numbers, past the limit of {MAX_TABLE_NUMBERS}; "
             "use a larger spline step"
         )
+
+
+def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Tensor:
+    """With `as_densities` the features are the potential's densities and then the core density."""
+    num_elements, width = len(spec.elements), spec.largest_sizes()[2] + 1
+    check_table_size(spec, [bond for row in spec.bonds for bond in row], width)
     elements = [
         _collect(spec, centre, features - 1 if as_densities else None)
         for centre in range(num_elements)
@@ -135,7 +139,7 @@ def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Ten
         key = spec.bonds[centre][neighbor].rcut, table.shape, table.tobytes()
         bonds[centre, neighbor] = tables.setdefault(key, len(tables)), weights
 
-    writer = DefinitionWriter(_FAMILY)
+    writer = DefinitionWriter()
     writer.integers(num_elements, features, len(tables))
     for cutoff, (bins, splines, _), data in tables:
         writer.integers(bins, splines)
@@ -150,5 +154,5 @@ def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Ten
             for (momentum, _), row in zip(radials, weights, strict=True):
                 writer.integers(momentum)
                 writer.reals(row)
-        _write_terms(writer, element.terms)
-    return writer.tensor()
+        write_terms(writer, element.terms)
+    return writer.tensor(ACE_FAMILY)

@@ -1,46 +1,30 @@
 """The ACE descriptor."""
 
 import collections
-import math
+import json
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..._common import arguments
 from ..._common.errors import blamed_on
 from ..._common.internal import internal
-from ..._formats.pace import spec as limits
 from ..._formats.pace.read import read_ace_spec
-from ..._formats.pace.spec import AceSpec, Bond, Embedding, Function
+from ..._formats.pace.spec import AceSpec, Function
+from ..._native import ops
+from ..._native.definition import Part
+from ..._native.kernel_arguments import KernelArguments
 from ..atom_descriptor import AtomDescriptor
-from . import basis
+from ..neighbors import Graph, on_densities, on_edges
+from .channels import Channels
 from .definition import write_definition
-
-_PARITIES = {"even": (0,), "odd": (1,), "both": (0, 1)}
-
-PerBond = float | Sequence[Sequence[float]]
-
-
-def _per_rank(name: str, values: int | Sequence[int], ranks: int, most: int) -> list[int]:
-    values = arguments.to_python(values)
-    values = list(values) if isinstance(values, Sequence) else [values] * ranks
-    if len(values) != ranks:
-        raise ValueError(f"{name} needs one entry for each of the {ranks} ranks, got {len(values)}")
-    return [arguments.integer(name, value, 0, most) for value in values]
-
-
-def _per_bond(name: str, values: PerBond, num_elements: int) -> list[list[float]]:
-    table = np.asarray(arguments.to_python(values), dtype=object)
-    if table.shape not in ((), (num_elements, num_elements)):
-        raise ValueError(
-            f"{name} must be a number or a {num_elements} x {num_elements} table, got shape {table.shape}"
-        )
-    return [
-        [arguments.real(name, value) for value in row]
-        for row in np.broadcast_to(table, (num_elements, num_elements))
-    ]
+from .generated import PerBond, generate_spec
+from .mixing import FoldedMixing, RadialMixing
+from .stages import HarmonicLayout
 
 
 def _function_labels(functions: list[Function], elements: list[str]) -> list[str]:
@@ -79,14 +63,21 @@ class ACEDescriptor(AtomDescriptor):
         inner_cutoff: for each bond, the distance below which the basis fades, in Angstrom.
         inner_width: for each bond, the width over which it falls to zero, in Angstrom.
         spline_step: the spacing of the spline tables, in Angstrom.
+        trainable: makes the mixing of the radial functions a parameter, in the submodule `radial`.
+        embed: sums the neighbours of all elements into the same channels, each with radial functions
+            of its own. The features are then those of one element, however many there are.
+        within_channels: from rank 3 on, multiplies only factors of the same n and element.
     """
 
-    __jit_ignored_attributes__ = ["spec"]  # noqa: RUF012
-    _read_only: ClassVar[tuple[str, ...]] = ("spec",)
+    __jit_ignored_attributes__ = ["spec", "_recipe"]  # noqa: RUF012
+    __constants__ = ("_is_staged",)
+    _read_only: ClassVar[tuple[str, ...]] = ("spec", "trainable", "embed")
     _arguments_only = (
         "nmax", "lmax", "lmin", "max_degree", "parity", "radial_basis", "radial_decay",
-        "inner_cutoff", "inner_width", "spline_step", "trainable",
+        "inner_cutoff", "inner_width", "spline_step", "within_channels",
     )  # fmt: skip
+    _density_definition: Tensor
+    _invariants_definition: Tensor
 
     def __init__(
         self,
@@ -103,83 +94,62 @@ class ACEDescriptor(AtomDescriptor):
         inner_cutoff: PerBond = 0.0,
         inner_width: PerBond = 0.01,
         spline_step: float = 0.001,
+        trainable: bool = False,
+        embed: bool = False,
+        within_channels: bool = False,
     ) -> None:
-        names = arguments.symbols(elements)
-        num_elements = len(names)
-        if not isinstance(arguments.to_python(nmax), Sequence):
-            raise TypeError(f"nmax must be a list with one entry for each rank, got {nmax!r}")
-        ranks = arguments.integer("the rank (the length of nmax)", len(nmax), 1, limits.MAX_RANK)
-        radials = _per_rank("nmax", nmax, ranks, limits.MAX_RADIAL)
-        lowest, highest = (
-            _per_rank(*pair, ranks, limits.MAX_L) for pair in (("lmin", lmin), ("lmax", lmax))
+        embed = arguments.flag("embed", embed)
+        recipe: dict[str, Any] = {
+            "elements": arguments.symbols(elements), "cutoff": cutoff, "nmax": nmax, "lmax": lmax, "lmin": lmin,
+            "max_degree": max_degree, "parity": parity, "radial_basis": radial_basis, "radial_decay": radial_decay,
+            "inner_cutoff": inner_cutoff, "inner_width": inner_width, "spline_step": spline_step, "embed": embed,
+            "within_channels": arguments.flag("within_channels", within_channels),
+        }  # fmt: skip
+        spec = generate_spec(**recipe)
+        plain = json.loads(
+            json.dumps(
+                recipe, default=lambda value: np.asarray(arguments.to_python(value)).tolist()
+            )
         )
-        degree = math.inf if max_degree is None else arguments.integer("max_degree", max_degree, 1)
-        if parity not in list(_PARITIES):
-            raise ValueError(f"parity must be one of {list(_PARITIES)}, got {parity!r}")
-
-        step = arguments.real("spline_step", spline_step, positive=True)
-        spec = AceSpec(
-            names, [0.0] * num_elements, step, "distance", [Embedding()] * num_elements, [], []
-        )
-        # R_nl = g_n
-        identity = np.eye(max(1, *radials))[: max([1, *radials[1:]]), None]
-        mixing = np.repeat(identity, max([0, *highest[1:]]) + 1, axis=1)
-        given = {
-            "cutoff": cutoff,
-            "radial_decay": radial_decay,
-            "inner_cutoff": inner_cutoff,
-            "inner_width": inner_width,
-        }
-        for row in np.stack(
-            [_per_bond(*pair, num_elements) for pair in given.items()], -1
-        ).tolist():
-            spec.bonds.append([])
-            for outer, decay, inner, width in row:
-                if not 0 <= inner < outer:
-                    raise ValueError(
-                        f"cutoff must be positive and above inner_cutoff, got {outer} and {inner}"
-                    )
-                spec.bonds[-1].append(Bond(radial_basis, decay, outer, 0.01, mixing, inner, width))
-                spec.check_bond(spec.bonds[-1][-1])
-        truncation = basis.Truncation(
-            num_elements, radials, lowest, highest, degree, _PARITIES[parity]
-        )
-        spec.functions = [basis.generate(truncation)] * num_elements
-        if not spec.functions[0]:
-            raise ValueError(f"nmax, lmax and max_degree allow no {parity} function")
-        self._set_spec(spec)
+        self._set_spec(spec, arguments.flag("trainable", trainable), plain if embed else None)
 
     @classmethod
     def from_file(
-        cls, path: str | os.PathLike[str], *, elements: Iterable[str] | None = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        elements: Iterable[str] | None = None,
+        trainable: bool = False,
     ) -> Self:
         """The descriptors of one of PACE's files; elements with fewer functions are padded with zeros.
 
         Args:
             path: a `.yace` or `.ace`.
             elements: chemical symbols for the file's elements, in its order, if its names are not.
+            trainable: makes the file's `radcoefficients` a parameter.
         """
         spec = read_ace_spec(path, elements)
         with blamed_on(str(path)):
-            return cls.from_spec(spec)
+            return cls.from_spec(spec, arguments.flag("trainable", trainable))
 
     @classmethod
     @internal
-    def from_spec(cls, spec: AceSpec) -> Self:
+    def from_spec(cls, spec: AceSpec, trainable: bool = False) -> Self:
         """The descriptor of a basis that was read or generated elsewhere."""
         descriptor = cls.__new__(cls)
-        descriptor._set_spec(spec)  # noqa: SLF001 (of this class)
+        descriptor._set_spec(spec, trainable, None)  # noqa: SLF001 (of this class)
         return descriptor
 
     @property
     def labels(self) -> list[str]:
         """Each function's factors, such as `(Mo,n=1,l=2)(Mo,n=3,l=2)`.
 
-        `#i` tells couplings of the same factors apart. Where centre elements differ in a column,
-        their names are joined by ` | `.
+        `*` stands for embedded elements, and `#i` tells couplings of the same factors apart. Where
+        centre elements differ in a column, their names are joined by ` | `.
         """
         by_element = [
-            _function_labels(functions, self.elements) for functions in self.spec.functions
+            _function_labels(functions, ["*"] if self.embed else self.elements)
+            for functions in self.spec.functions[: 1 if self.embed else None]
         ]
         padded = [names + ["0"] * (self.num_features - len(names)) for names in by_element]
         return [
@@ -187,20 +157,177 @@ class ACEDescriptor(AtomDescriptor):
             for names in zip(*padded, strict=True)
         ]
 
+    @torch.jit.export
+    def density(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> list[Tensor]:
+        """A: for each l, the real [N, channels, 2l + 1]. docs/learning.md has the order of both.
+
+        Args:
+            positions: [N, 3], in Angstrom; float32 or float64.
+            numbers: [N], atomic numbers.
+            cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
+            pbc: [3] or [S, 3]; by default periodic if there is a cell.
+            batch: [N], each atom's structure among S.
+        """
+        vectors, graph, _ = self._search(positions, numbers, cell, pbc, batch)
+        return self._layout.by_momentum(self._moments(vectors, graph)[0])
+
+    @torch.jit.export
+    def invariants(self, density: list[Tensor], numbers: Tensor) -> Tensor:
+        """B [N, num_features], from A.
+
+        Args:
+            density: any tensors shaped like A.
+            numbers: [N], atomic numbers.
+        """
+        return self._from_density(
+            self._layout.moments(density), numbers, self._invariants_definition
+        )
+
+    @internal
+    def current_spec(self) -> AceSpec:
+        """The content of a `.yace` that has the radial functions as they now are."""
+        if self.embed:
+            raise ValueError(
+                "embedded elements have no .yace form; save a checkpoint (.npz), or export the "
+                "potential for pair_style torchsnap"
+            )
+        if not self.trainable:
+            return self.spec
+        return Channels(self.spec, False).spec_with(self.radial.weight.detach().cpu().numpy())
+
     @internal
     def settings(self) -> dict[str, Any]:
-        return {"model": self.spec.to_data(), "as_densities": False}
+        if self._recipe is None:
+            return self.fixed_settings() | {"model": self.current_spec().to_data()}
+        weights = {name: values.tolist() for name, values in self.radial.named_parameters()}
+        return self.fixed_settings() | {"weights": weights}
 
-    def _set_spec(self, spec: AceSpec) -> None:
-        super().__init__(spec.elements, spec.cutoff, max(map(len, spec.functions)))
+    @internal
+    def fixed_settings(self) -> dict[str, Any]:
+        learning = {"trainable": True} if self.trainable else {}
+        if self._recipe is not None:
+            return {"recipe": self._recipe, **learning}
+        return {
+            "model": self.spec.to_data(),
+            "as_densities": self._densities() is not None,
+            **learning,
+        }
+
+    @internal
+    def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
+        return [
+            on_edges(self._density_definition, self._layout.width, graph),
+            self._products(graph),
+        ]
+
+    @internal
+    def is_bare_kernel(self) -> bool:
+        return super().is_bare_kernel() and not self._is_staged
+
+    @internal
+    def for_inference(self) -> AtomDescriptor:
+        if self.embed:
+            self.add_module("radial", FoldedMixing(self.radial))
+            return self
+        fixed = ACEDescriptor.from_spec(self.current_spec()) if self.trainable else self
+        # An engine never asks for the stages, and they would double the size of its file.
+        for name in ("_density_definition", "_invariants_definition"):
+            fixed._set_table(name, self._definition[:0].clone())  # noqa: SLF001 (of this class)
+        return fixed
+
+    def _densities(self) -> int | None:
+        """How many the functions are summed to, if they are not the features themselves."""
+        return None
+
+    def _set_spec(self, spec: AceSpec, trainable: bool, recipe: dict[str, Any] | None) -> None:
+        """`recipe` has the arguments of a basis with embedded elements, which no file can hold."""
+        super().__init__(spec.elements, spec.cutoff, self._count_features(spec))
         self.spec = spec
-        self._define(write_definition(spec, self.num_features, as_densities=False))
+        self._set_stages(trainable, recipe)
+        if not self._is_staged:
+            as_densities = self._densities() is not None
+            self._define(write_definition(spec, self.num_features, as_densities=as_densities))
+
+    @staticmethod
+    def _count_features(spec: AceSpec) -> int:
+        return max(map(len, spec.functions))
+
+    def _set_stages(self, trainable: bool, recipe: dict[str, Any] | None) -> None:
+        self.trainable, self.embed, self._recipe = trainable, recipe is not None, recipe
+        self._is_staged = self.trainable or self.embed
+        channels, device = (
+            Channels(self.spec, self.embed, self._densities()),
+            self._atomic_numbers.device,
+        )
+        self.radial: RadialMixing = RadialMixing(channels, trainable)
+        self._layout = HarmonicLayout(channels)
+        parts = {"_density_definition": Part.DENSITY, "_invariants_definition": Part.INVARIANTS}
+        parts |= {"_definition": Part.WHOLE} if self._is_staged else {}
+        for name, definition in zip(
+            parts, channels.definitions(self.kernel_width, [*parts.values()]), strict=True
+        ):
+            self._set_table(name, definition.to(device))
+
+    def _moments(self, vectors: Tensor, graph: Graph) -> list[Tensor]:
+        """A as the kernels have it, and the mixing."""
+        mixing = self.radial(vectors)
+        kernel = on_edges(self._density_definition, self._layout.width, graph)
+        return [ops.mixed_density(vectors, mixing, None, kernel), mixing]
+
+    def _products(self, graph: Graph) -> KernelArguments:
+        return on_densities(self._invariants_definition, self.kernel_width, graph.centre_types)
+
+    def _by_vectors(
+        self, vectors: Tensor, graph: Graph, mixing: Tensor, by_moments: Tensor
+    ) -> Tensor:
+        kernel = on_edges(self._density_definition, self._layout.width, graph)
+        return ops.mixed_density(vectors, mixing, by_moments, kernel)
+
+    def _native_features(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
+        if self._is_staged:
+            kept = self._moments(vectors, graph)
+            return ops.features(kept[0], self._products(graph)), kept
+        else:
+            return ops.features(vectors, self.kernel_arguments(graph)), []
+
+    def _native_gradient(
+        self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
+    ) -> Tensor:
+        if self._is_staged:
+            by_moments = ops.gradient(kept[0], beta, self._products(graph))
+            return self._by_vectors(vectors, graph, kept[1], by_moments)
+        else:
+            return ops.gradient(vectors, beta, self.kernel_arguments(graph))
+
+    def _native_linear(self, vectors: Tensor, graph: Graph, beta: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_staged:
+            kept = self._moments(vectors, graph)
+            values, by_moments = ops.linear(kept[0], beta, self._products(graph))
+            return values, self._by_vectors(vectors, graph, kept[1], by_moments)
+        else:
+            return ops.linear(vectors, beta, self.kernel_arguments(graph))
+
+    def _native_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        if self._is_staged:
+            return ops.mixed_jacobian(
+                vectors, self.radial(vectors).detach(), self.kernel_arguments(graph)
+            )
+        else:
+            return ops.jacobian(vectors, self.kernel_arguments(graph))
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         self._rename(_model="spec")
         if self.__dict__.pop("_as_densities"):
             self.__class__ = ACEDensities
+        self._set_stages(False, None)
 
 
 class ACEDensities(ACEDescriptor):
@@ -214,12 +341,9 @@ class ACEDensities(ACEDescriptor):
         """`density0`, `density1`, … and `core`."""
         return [*(f"density{p}" for p in range(self.num_features - 1)), "core"]
 
-    @internal
-    def settings(self) -> dict[str, Any]:
-        return {"model": self.spec.to_data(), "as_densities": True}
+    def _densities(self) -> int | None:
+        return self.kernel_width - 1
 
-    def _set_spec(self, spec: AceSpec) -> None:
-        densities = max(len(embedding.weights) for embedding in spec.embeddings)
-        AtomDescriptor.__init__(self, spec.elements, spec.cutoff, densities + 1)
-        self.spec = spec
-        self._define(write_definition(spec, self.num_features, as_densities=True))
+    @staticmethod
+    def _count_features(spec: AceSpec) -> int:
+        return max(len(embedding.weights) for embedding in spec.embeddings) + 1

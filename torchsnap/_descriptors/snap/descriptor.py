@@ -14,27 +14,18 @@ from ..._common.arguments import PerElement
 from ..._common.internal import internal
 from ..._formats.lammps import snap_keywords, snap_settings
 from ..._native import ops
-from ..._native.definition import DefinitionWriter
+from ..._native.definition import SNAP_FAMILY, DefinitionWriter, Part
+from ..._native.kernel_arguments import KernelArguments
 from ..atom_descriptor import AtomDescriptor
-from ..neighbors import Graph, edge_centres, sum_by_centre
+from ..neighbors import Graph, edge_centres, on_densities, on_edges, sum_by_centre
 from . import adaptive_cutoff
+from .stages import MatrixLayout, Triples, momenta
 
 MAX_TWOJMAX = 20
 MAX_FEATURES = 50_000
 MAX_QUADRATIC_FEATURES = 1_000_000
-_FAMILY = 1
 
 ChemMap = bool | int | Sequence[int] | Mapping[str, int]
-
-
-def momenta(twojmax: int) -> list[tuple[int, int, int]]:
-    """The (n1, n2, n) of the components, in LAMMPS's order."""
-    return [
-        (n1, n2, n)
-        for n1 in range(twojmax + 1)
-        for n2 in range(n1 + 1)
-        for n in range(n1 + n2 % 2, min(twojmax, n1 + n2) + 1, 2)
-    ]
 
 
 def _read_chem(chem: ChemMap, elements: list[str]) -> tuple[int, list[int]]:
@@ -101,6 +92,9 @@ class SNAPDescriptor(AtomDescriptor):
     _chem: list[int]
     _sinner: list[float]
     _dinner: list[float]
+    _density_definition: Tensor
+    _coupled_definition: Tensor
+    _invariants_definition: Tensor
     radii: Tensor
     weights: Tensor
 
@@ -163,6 +157,7 @@ class SNAPDescriptor(AtomDescriptor):
             else:
                 self.register_buffer(name, tensor)
         self.point_type = len(self.elements)
+        self._layout = MatrixLayout(twojmax, num_densities)
         self._redefine(*by_element)
         if self.rmin0 >= self._cutoff:
             raise ValueError(f"rmin0 must be below the cutoff {self._cutoff:g}, got {self.rmin0}")
@@ -221,6 +216,55 @@ class SNAPDescriptor(AtomDescriptor):
             labels += [f"{a}^2/2" if a == b else f"{a}*{b}" for a, b in pairs]
         return labels
 
+    @torch.jit.export
+    def density(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> list[Tensor]:
+        """U: for n from 0 to `twojmax`, the complex [N, densities, n + 1, n + 1], with the self term.
+
+        Args:
+            positions: [N, 3], in Angstrom; float32 or float64.
+            numbers: [N], atomic numbers.
+            cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
+            pbc: [3] or [S, 3]; by default periodic if there is a cell.
+            batch: [N], each atom's structure among S.
+        """
+        vectors, graph, _ = self._search(positions, numbers, cell, pbc, batch)
+        edges = self._edges(vectors, graph)
+        kernel = on_edges(self._density_definition, self._layout.density_width, graph)
+        return self._layout.matrices(ops.features(edges, kernel))
+
+    @torch.jit.export
+    def coupled(self, density: list[Tensor]) -> Triples:
+        """Z: a dict by B's (n1, n2, n) of the complex [N, densities, densities, n + 1, n + 1].
+
+        Args:
+            density: matrices shaped like U. Only their part with U's symmetry counts.
+        """
+        halves = self._layout.halves(density)
+        types = torch.zeros([halves.size(0)], dtype=torch.int64, device=halves.device)
+        kernel = on_densities(self._coupled_definition, self._layout.coupled_width, types)
+        matrices = self._layout.coupled(ops.features(halves, kernel))
+        if not torch.jit.is_scripting():
+            return dict(zip(self._layout.triples, matrices, strict=True))  # type: ignore[return-value]
+        return Triples(self._layout.triples, matrices)
+
+    @torch.jit.export
+    def invariants(self, density: list[Tensor], numbers: Tensor) -> Tensor:
+        """B [N, num_features], from U.
+
+        Args:
+            density: matrices shaped like U. Only their part with U's symmetry counts.
+            numbers: [N], atomic numbers.
+        """
+        halves = self._layout.halves(density)
+        return self._from_density(halves, numbers, self._invariants_definition)
+
     def _set_inner_switch(
         self, enabled: bool | int, sinner: PerElement | None, dinner: PerElement | None
     ) -> None:
@@ -263,7 +307,7 @@ class SNAPDescriptor(AtomDescriptor):
         weights = arguments.per_element("weights", weights, self.elements)
         cutoffs = self.rcutfac * (2 * pair_means(radii))
         pair_weights = np.broadcast_to(weights, cutoffs.shape)
-        writer = DefinitionWriter(_FAMILY)
+        writer = DefinitionWriter()
         writer.integers(len(self.elements), self.twojmax, self.num_densities)
         writer.integers(
             self.bzeroflag, self.bnormflag, self.wselfallflag, *self._chem, self._chem[0]
@@ -275,7 +319,10 @@ class SNAPDescriptor(AtomDescriptor):
                 [cutoffs, pair_weights, pair_means(self._sinner), pair_means(self._dinner)], -1
             )
         )
-        self._define(writer.tensor())
+        self._define(writer.tensor(SNAP_FAMILY))
+        for part in (Part.DENSITY, Part.COUPLED, Part.INVARIANTS):
+            definition = writer.tensor(SNAP_FAMILY, part).to(self._definition.device)
+            self._set_table(f"_{part.name.lower()}_definition", definition)
         self._cutoff = float(cutoffs.max())
         self._defined = [radii, weights]
 
@@ -343,6 +390,14 @@ class SNAPDescriptor(AtomDescriptor):
         return self._cutoff
 
     @internal
+    def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
+        return [
+            on_edges(self._density_definition, self._layout.density_width, graph),
+            on_densities(self._coupled_definition, self._layout.coupled_width, graph.centre_types),
+            on_densities(self._invariants_definition, self.kernel_width, graph.centre_types),
+        ]
+
+    @internal
     def is_bare_kernel(self) -> bool:
         return super().is_bare_kernel() and not (self._nnn or self._trainable)
 
@@ -381,10 +436,12 @@ class SNAPDescriptor(AtomDescriptor):
         by_cutoff = sum_by_centre(gradient[:, 3:4], centres, graph)[centres]
         return gradient[:, :3] + by_cutoff * self._cutoff_gradients(vectors, graph, centres)
 
-    def _native_features(self, vectors: Tensor, graph: Graph) -> Tensor:
-        return ops.features(self._edges(vectors, graph), self.kernel_arguments(graph))
+    def _native_features(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
+        return ops.features(self._edges(vectors, graph), self.kernel_arguments(graph)), []
 
-    def _native_gradient(self, vectors: Tensor, graph: Graph, beta: Tensor) -> Tensor:
+    def _native_gradient(
+        self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
+    ) -> Tensor:
         gradient = ops.gradient(self._edges(vectors, graph), beta, self.kernel_arguments(graph))
         return self._by_vectors(vectors, graph, gradient)
 
@@ -410,4 +467,5 @@ class SNAPDescriptor(AtomDescriptor):
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         self._rename(_densities="num_densities")
-        self._defined = [self.radii.tolist(), self.weights.tolist()]
+        self._layout = MatrixLayout(self.twojmax, self.num_densities).to(self.radii.device)
+        self._redefine(self.radii.tolist(), self.weights.tolist())

@@ -1,7 +1,7 @@
 """The contract of a model."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +35,19 @@ class Model(Float64Module):
         raise NotImplementedError
 
 
+def multiply_by_element(rows: Tensor, matrices: Tensor, counts: list[int]) -> Tensor:
+    """Each row times its element's matrix. The rows are sorted, with `counts` of each element."""
+    if len(counts) == 1:
+        return (rows @ matrices[0]).to(rows.dtype)  # autocast may have lowered the dtype
+    products: list[Tensor] = []
+    of_elements = matrices.unbind(0)
+    for element, own in enumerate(rows.split(counts)):
+        # A trace has to keep every element, and `cat` needs at least one.
+        if torch.compiler.is_compiling() or counts[element] > 0 or element == 0:
+            products.append(own @ of_elements[element])
+    return torch.cat(products).to(rows.dtype)
+
+
 class ElementwiseModel(Model):
     """A model with separate parameters for each element, in their first dimension."""
 
@@ -60,17 +73,24 @@ class ElementwiseModel(Model):
     @internal
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         if self.num_elements == 1:
-            return self._of_element(features, 0)
-        energies, betas = features.new_zeros([features.size(0)]), torch.zeros_like(features)
-        for element in range(self.num_elements):
-            atoms = (types == element).nonzero().squeeze(1)
-            energy, beta = self._of_element(features.index_select(0, atoms), element)
-            energies = energies.index_add(0, atoms, energy)
-            betas = betas.index_add(0, atoms, beta)
-        return energies, betas
+            return self._of_sorted(features, types, [features.size(0)])
+        sorted_types, order = torch.sort(types, stable=True)
+        tally = types.new_zeros([self.num_elements]).index_add(0, types, torch.ones_like(types))
+        counts: list[int] = tally.tolist()
+        energies, beta = self._of_sorted(features.index_select(0, order), sorted_types, counts)
+        places = order.argsort()
+        return energies.index_select(0, places), beta.index_select(0, places)
 
-    def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
+    def _of_sorted(
+        self, features: Tensor, types: Tensor, counts: list[int]
+    ) -> tuple[Tensor, Tensor]:
+        """`energy_and_beta` for atoms in the order of their types, with so many of each."""
         raise NotImplementedError
+
+    @internal
+    def settings(self) -> dict[str, Any]:
+        """Plain data that a checkpoint rebuilds this model from, beside its descriptor."""
+        return {}
 
     @internal
     def in_file_order(self, tensors: Sequence[Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
-from .base import ElementwiseModel
+from .base import ElementwiseModel, multiply_by_element
 
 _ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu")
 
@@ -31,21 +31,19 @@ class Layer(nn.Module):
             raise ValueError(f"activation must be one of {_ACTIVATIONS}, got {value!r}")
         super().__setattr__(name, value)
 
-    def forward(self, inputs: Tensor, element: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The outputs, the slope of the activation, and the weights."""
-        weight = self.weight[element].to(inputs)
-        x = nn.functional.linear(inputs, weight, self.bias[element].to(inputs))
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The activation, and its slope."""
         if self.activation == "tanh":
             y = torch.tanh(x)
-            return y, 1 - y * y, weight
+            return y, 1 - y * y
         if self.activation == "relu":
-            return torch.relu(x), (x > 0).to(x.dtype), weight
+            return torch.relu(x), (x > 0).to(x.dtype)
         if self.activation == "linear":
-            return x, torch.ones_like(x), weight
+            return x, torch.ones_like(x)
         y = torch.sigmoid(x)
         if self.activation == "sigmoid":
-            return y, y * (1 - y), weight
-        return x * y, y * (1 + x * (1 - y)), weight
+            return y, y * (1 - y)
+        return x * y, y * (1 + x * (1 - y))
 
 
 class MLP(ElementwiseModel):
@@ -91,19 +89,32 @@ class MLP(ElementwiseModel):
         self.register_buffer("offset", self._zeros(self.num_features).data)
         self.register_buffer("scale", torch.ones_like(self.offset))
 
-    def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
-        scale = self.scale[element].to(features)
-        values = (features - self.offset[element].to(features)) / scale
+    def _of_sorted(
+        self, features: Tensor, types: Tensor, counts: list[int]
+    ) -> tuple[Tensor, Tensor]:
+        values = features
         slopes: list[Tensor] = []
         weights: list[Tensor] = []
-        for layer in self.layers:
-            values, slope, weight = layer(values, element)
+        for index, layer in enumerate(self.layers):
+            weight: Tensor = layer.weight  # type: ignore[assignment]
+            bias: Tensor = layer.bias  # type: ignore[assignment]
+            if index == 0:
+                # The scaling goes into the weights, which spares copies of the features.
+                weight = weight / self.scale.unsqueeze(1)
+                bias = bias - (weight * self.offset.unsqueeze(1)).sum(2)
+            weights.append(weight.to(features))
+            sums = multiply_by_element(values, weights[-1].transpose(1, 2), counts)
+            values, slope = layer(sums + bias.to(features).index_select(0, types))
             slopes.append(slope)
-            weights.append(weight)
         gradient = torch.ones_like(values)
         for index in range(len(slopes) - 1, -1, -1):
-            gradient = (gradient * slopes[index]) @ weights[index]
-        return values.squeeze(1).to(features.dtype), gradient.to(features.dtype) / scale
+            gradient = multiply_by_element(gradient * slopes[index], weights[index], counts)
+        return values.squeeze(1), gradient
+
+    @internal
+    def settings(self) -> dict[str, Any]:
+        activations, widths = zip(*self.layer_list(), strict=True)
+        return {"hidden": list(widths[:-1]), "activation": list(activations)}
 
     @internal
     def layer_list(self) -> list[tuple[str, int]]:

@@ -7,7 +7,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._descriptors.quadratic import symmetric_indices
-from .base import ElementwiseModel
+from .base import ElementwiseModel, multiply_by_element
 
 
 class Linear(ElementwiseModel):
@@ -57,10 +57,12 @@ class Quadratic(ElementwiseModel):
             triangle = symmetric_indices(count)
         self._set_table("_triangle", triangle)
 
-    def _of_element(self, features: Tensor, element: int) -> tuple[Tensor, Tensor]:
-        weight = self.weight[element].to(features)
-        a_times_b = (features @ self.quadratic[element][self._triangle].to(features)).to(
-            features.dtype
+    def _of_sorted(
+        self, features: Tensor, types: Tensor, counts: list[int]
+    ) -> tuple[Tensor, Tensor]:
+        weight = self.weight.to(features).index_select(0, types)
+        a_times_b = multiply_by_element(
+            features, self.quadratic[:, self._triangle].to(features), counts
         )
-        energies = self.bias[element].to(features) + (features * (weight + a_times_b / 2)).sum(1)
-        return energies, weight + a_times_b
+        energies = (features * (weight + a_times_b / 2)).sum(1)
+        return self.bias.to(features).index_select(0, types) + energies, weight + a_times_b

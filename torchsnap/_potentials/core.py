@@ -1,0 +1,157 @@
+"""PACE's core repulsion, which takes the place of a model's energy where atoms come too close."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common.internal import internal
+from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
+from .._descriptors.ace.generated import PerBond, per_bond
+from .._descriptors.base import Descriptor, require_descriptor
+from .._descriptors.module import ElementModule, Float64Module
+from .._descriptors.neighbors import Graph, edge_centres, safe_lengths
+from .._formats.pace.spec import AceSpec, Bond, Embedding
+
+_NO_MIXING = np.zeros((1, 1, 1))
+
+
+def falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """1 up to end - width and 0 from `end` on, and its slope."""
+    safe_width = torch.where(width > 0, width, 1.0)
+    u = torch.where(width > 0, ((x - end + width) / safe_width).clamp(0, 1), (x > end).to(x.dtype))
+    return 1 - u**3 * (10 - 15 * u + 6 * u * u), -30 * (u * (1 - u)) ** 2 / safe_width
+
+
+class ClosestNeighbor(Float64Module):
+    """The share of ACE in each atom's energy, which its closest neighbour decides."""
+
+    _bonds: Tensor
+
+    def __init__(self, spec: AceSpec) -> None:
+        super().__init__()
+        bonds = [[[bond.rcut, bond.rcut_in, bond.dcut_in] for bond in row] for row in spec.bonds]
+        self._set_table("_bonds", torch.tensor(bonds, dtype=torch.float64, device="cpu"))
+
+    def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
+        centre_types, neighbor_types = (
+            graph.centre_types[centres],
+            graph.atom_types[graph.neighbors],
+        )
+        cutoff, inner, width = self._bonds.to(vectors)[centre_types, neighbor_types].unbind(1)
+        lengths = safe_lengths(vectors)
+        margins = torch.where(lengths < cutoff, lengths.detach() - inner + width, 1e30)
+        count = graph.centre_types.size(0)
+        least = margins.new_full([count], 1e29).scatter_reduce(0, centres, margins, "amin")
+        edges = torch.arange(centres.size(0), device=centres.device)
+        tied = torch.where(margins == least[centres], edges, centres.size(0))
+        first = centres.new_full([count], centres.size(0)).scatter_reduce(0, centres, tied, "amin")
+        deciding = edges == first[centres]
+        steps, slopes = falling_step(inner - lengths, width, width)
+        shares = lengths.new_ones([count]).index_add(
+            0, centres, torch.where(deciding, steps - 1, 0.0)
+        )
+        return shares, vectors * torch.where(deciding, -slopes / lengths, 0.0).unsqueeze(1)
+
+
+class CoreRepulsion(ElementModule, Float64Module):
+    """The `core` of a `Potential`: ZBL in place of the model, for an atom with a neighbour too near.
+
+    An atom's energy is E0 + s (E - E0) + (1 - s) E_ZBL, where E0 is the model's for a lone atom. The
+    share s falls from 1 to 0 as the closest neighbour comes from `inner` to `inner - width`. This
+    is PACE's `inner_cutoff_type: zbl`. Unlike an added ZBL term, no polynomial can outgrow it.
+
+    Args:
+        descriptor: that of the potential.
+        inner: the distance below which the model starts to fade, in Angstrom: one number, or a
+            table by [centre][neighbour].
+        width: the stretch over which it does, in Angstrom, given in the same way.
+    """
+
+    __jit_ignored_attributes__ = ["spec"]  # noqa: RUF012
+    __constants__ = ("_by_distance",)
+    _read_only: ClassVar[tuple[str, ...]] = ("spec",)
+    _arguments_only = ("inner", "width")
+    _density_steps: Tensor
+
+    def __init__(self, descriptor: Descriptor, inner: PerBond, width: PerBond = 0.3) -> None:
+        require_descriptor(descriptor)
+        count = len(descriptor.elements)
+        like = descriptor.spec if isinstance(descriptor, ACEDescriptor) else None
+        inners, widths = per_bond("inner", inner, count), per_bond("width", width, count)
+
+        def bond(i: int, j: int) -> Bond:
+            cutoff = like.bonds[i][j].rcut if like else descriptor.cutoff
+            if not 0 < widths[i][j] <= inners[i][j] < cutoff:
+                raise ValueError(
+                    f"0 < width <= inner < the cutoff {cutoff:g} must hold, got {widths[i][j]} and {inners[i][j]}"
+                )
+            fading = (like.bonds[i][j].dcut if like else 0) or 0.01
+            return Bond("SBessel", 1.0, cutoff, fading, _NO_MIXING, inners[i][j], widths[i][j], 1.0)
+
+        bonds = [[bond(i, j) for j in range(count)] for i in range(count)]
+        step = like.spline_step if like else 0.001
+        elements = list(descriptor.elements)
+        self._set_spec(
+            AceSpec(elements, [0.0] * count, step, "zbl", [Embedding()] * count, bonds, [])
+        )
+
+    @classmethod
+    @internal
+    def from_spec(cls, spec: AceSpec) -> Self:
+        """The core of a file, of any of PACE's three types."""
+        core = cls.__new__(cls)
+        core._set_spec(spec)  # noqa: SLF001 (of this class)
+        return core
+
+    def _set_spec(self, spec: AceSpec) -> None:
+        super().__init__(spec.elements, spec.cutoff)
+        steps = [(e.rho_core_cutoff, e.drho_core_cutoff) for e in spec.embeddings]
+        self.spec = dataclasses.replace(
+            spec,
+            embeddings=[
+                Embedding(rho_core_cutoff=end, drho_core_cutoff=width) for end, width in steps
+            ],
+            bonds=[
+                [dataclasses.replace(b, radcoefficients=_NO_MIXING) for b in row]
+                for row in spec.bonds
+            ],
+            functions=[[] for _ in spec.elements],
+        )
+        self._by_distance = spec.inner_cutoff_type == "zbl"
+        self._reach = max(bond.rcut_in for row in spec.bonds for bond in row)
+        self._pairs, self._closest = ACEDensities.from_spec(self.spec), ClosestNeighbor(spec)
+        self._set_table("_density_steps", torch.from_numpy(np.array(steps, dtype=np.float64)))
+
+    @internal
+    def settings(self) -> dict[str, Any]:
+        """Plain data that a checkpoint rebuilds this from."""
+        return self.spec.to_data()
+
+    @internal
+    def may_act(self, vectors: Tensor) -> bool:
+        """False only if no edge is short enough, as in nearly every step of a simulation."""
+        if not self._by_distance or torch.compiler.is_compiling() or vectors.size(0) == 0:
+            return True
+        return bool(torch.linalg.vector_norm(vectors.detach(), dim=1).min() < self._reach)
+
+    @internal
+    def blend(self, vectors: Tensor, graph: Graph, bound: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the model's E - E0: that with the core, the model's share, and the core's gradient."""
+        densities, kept = self._pairs.edge_forward(vectors, graph)
+        core = densities[:, 1]
+        if self._by_distance:
+            centres = edge_centres(graph)
+            shares, share_slopes = self._closest(vectors, graph, centres)
+            energies, by_core = shares * bound + (1 - shares) * core, 1 - shares
+            gradient = (bound - core)[centres].unsqueeze(1) * share_slopes
+        else:
+            end, width = self._density_steps.to(vectors)[graph.centre_types].unbind(1)
+            shares, slopes = falling_step(core, end, width)
+            energies, by_core = shares * bound + core, 1 + bound * slopes
+            gradient = torch.zeros_like(vectors)
+        beta = torch.stack([torch.zeros_like(by_core), by_core], 1)
+        return energies, shares, gradient + self._pairs.edge_gradient(vectors, graph, kept, beta)
