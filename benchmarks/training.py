@@ -11,7 +11,7 @@ import torch
 
 import torchsnap as ts
 from tests.support.lammps_reference import Lammps, compute_arguments
-from torchsnap.fitting._fitsnap import read_job
+from torchsnap.fitting._fitsnap.job import read_job
 
 from .cases import RCUTFAC_W, autograd_forces, tungsten
 from .timing import Figure, Work, peak_memory, race, require_equal, versus
@@ -29,7 +29,7 @@ def _fit_of_stream(structures: int) -> Work:
 def _tantalum_fit(path: Path, options: Namespace) -> Figure:
     job = read_job(path, options.device)
     expected = ts.load(path.with_name("Ta_pot.snapcoeff")).model.weight.detach().numpy()
-    require_equal(job.fit().potential.model.weight, expected, 1e-8)
+    require_equal(job.fit().model.weight, expected, 1e-8)
     definition = "compute it all snap " + compute_arguments(["Ta"], 4.67637, 6, bzeroflag=0)
     ours = theirs = float("inf")
     for _ in range(2):

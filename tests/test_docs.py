@@ -82,3 +82,9 @@ def test_defects_are_told_apart(monkeypatch, capsys, tmp_path):
 
     assert distances(bulk).max() < min(distances(beside).min(), distances(names["liquid"]).min())
     assert (tmp_path / "defects.png").exists()
+
+
+def test_selected_frames_teach_more_than_random_ones(monkeypatch, capsys):
+    lines = run_example("active_learning", monkeypatch, capsys)[1].splitlines()
+    selected, random = ([float(word) for word in line.split()[-4:]] for line in lines)
+    assert selected[0] == random[0] and selected[1] < 0.7 * random[1] and selected[-1] < random[-1]

@@ -77,6 +77,12 @@ struct ExportedModel::State {
   int threads;
   torch::jit::Module module;
   at::Tensor energies, gradient;
+
+  c10::IValue call(const char *method, PairList &pairs, at::ScalarType precision) {
+    return module.run_method(method, view(pairs.vectors).view({-1, 3}).to(device, precision),
+                             at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
+                             view(pairs.numbers).to(device), pairs.owned);
+  }
 };
 
 ExportedModel::ExportedModel(const std::string &path, const ModelOptions &options) {
@@ -92,6 +98,7 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     atomic_numbers = module.attr("atomic_numbers").toIntVector();
     units = module.attr("units").toStringRef();
     cutoff = module.attr("cutoff").toDouble();
+    has_grade = module.find_method("has_grade") && module.get_method("has_grade")({}).toBool();
     state_ = std::make_unique<State>(State{device,
                                            options.single_precision ? at::kFloat : at::kDouble,
                                            options.threads,
@@ -110,17 +117,23 @@ PairResults ExportedModel::evaluate(PairList &pairs) {
     // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first
     // steps.
     const torch::jit::GraphOptimizerEnabledGuard plain(false);
-    const at::Device device = state_->device;
-    const auto results =
-        state_->module
-            .run_method("from_edges", view(pairs.vectors).view({-1, 3}).to(device, state_->dtype),
-                        at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
-                        view(pairs.numbers).to(device), pairs.owned)
-            .toGenericDict();
+    const auto results = state_->call("from_edges", pairs, state_->dtype).toGenericDict();
     state_->energies = results.at("energies").toTensor().to(at::kCPU, at::kDouble).contiguous();
     state_->gradient = results.at("gradient").toTensor().to(at::kCPU, at::kDouble).contiguous();
     return PairResults{state_->energies.const_data_ptr<double>(),
                        state_->gradient.const_data_ptr<double>()};
+  });
+}
+
+std::vector<double> ExportedModel::grade(PairList &pairs) {
+  return briefly([&] {
+    const BorrowedThreads threads(state_->threads);
+    const at::NoGradGuard no_grad;
+    const torch::jit::GraphOptimizerEnabledGuard plain(false);
+    const at::Tensor grades =
+        state_->call("grade_from_edges", pairs, at::kDouble).toTensor().cpu().contiguous();
+    const double *first = grades.const_data_ptr<double>();
+    return std::vector<double>(first, first + grades.numel());
   });
 }
 

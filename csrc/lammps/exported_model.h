@@ -36,11 +36,14 @@ public:
   ~ExportedModel();
 
   PairResults evaluate(PairList &pairs);
+  // The extrapolation grade of each owned atom.
+  std::vector<double> grade(PairList &pairs);
 
   std::vector<std::string> elements;
   std::vector<std::int64_t> atomic_numbers;
   std::string units;
   double cutoff = 0;
+  bool has_grade = false;
 
 private:
   struct State;

@@ -150,8 +150,25 @@ public:
 
   // For fix adapt. As in pair_style snap, an atom's energy takes the entry of its own type.
   void *extract(const char *name, int &dimension) override {
+    if (std::strcmp(name, "grade_flag") == 0) { // fix pair sets it in the steps that it samples
+      dimension = 0;
+      return &wants_grade_;
+    }
     dimension = 2;
     return std::strcmp(name, "scale") == 0 ? static_cast<void *>(scale_) : nullptr;
+  }
+
+  void *extract_peratom(const char *name, int &columns) override {
+    if (std::strcmp(name, "grade") != 0) {
+      return nullptr;
+    }
+    if (model_ != nullptr && !model_->has_grade) {
+      error->all(FLERR,
+                 "pair_style torchsnap: only a potential from one of torchsnap's fits has a grade");
+    }
+    columns = 0;
+    grades_.resize(std::max(atom->nmax, 1));
+    return grades_.data();
   }
 
   void compute(int eflag, int vflag) override {
@@ -161,6 +178,9 @@ public:
       PairResults results{};
       try {
         results = model_->evaluate(pairs_);
+        if (wants_grade_ != 0) {
+          store_grades(model_->grade(pairs_));
+        }
       } catch (const std::exception &failure) {
         error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
       }
@@ -287,6 +307,13 @@ private:
     }
   }
 
+  void store_grades(const std::vector<double> &grades) {
+    grades_.assign(atom->nmax, 0);
+    for (std::size_t centre = 0; centre < grades.size(); ++centre) {
+      grades_[atoms_[centre]] = grades[centre];
+    }
+  }
+
   double scale_of(int i) const { return scale_[atom->type[i]][atom->type[i]]; }
 
   void tally(const PairResults &results) {
@@ -326,6 +353,8 @@ private:
   ModelOptions options_;
   std::string model_name_;
   double **scale_ = nullptr;
+  int wants_grade_ = 0;
+  std::vector<double> grades_; // by LAMMPS's count
   std::unique_ptr<ExportedModel> model_;
   std::vector<std::int64_t> numbers_; // of each type; 0 for NULL
   std::vector<int> atoms_, places_;   // from the model's count to LAMMPS's, and back

@@ -249,3 +249,32 @@ def test_partitions_share_the_cores(exported, plugin, tmp_path):
             f"threads {threads}, local rank {partition}"
             in (tmp_path / f"screen.{partition}").read_text()
         )
+
+
+def test_fix_halt_stops_on_the_grade(plugin, tmp_path):
+    frames = [crystal(seed=seed) for seed in range(5)]
+    samples = [ts.fitting.Sample(atoms, 0.0, 0 * atoms.positions) for atoms in frames]
+    potential = ts.fitting.fit_linear(small_descriptor("ace", embed=True), samples).potential
+    ts.export(potential, tmp_path / "model.pt")
+    commands = [
+        plugin,
+        "pair_style torchsnap",
+        "pair_coeff * * model.pt W Be",
+        "fix grade all pair 1 torchsnap grade 1",
+    ]
+    commands += [
+        "compute worst all reduce max f_grade",
+        "variable worst equal c_worst",
+        "fix stop all halt 1 v_worst > 50 error continue",
+    ]
+    commands += [
+        "velocity all create 3000 1 loop geom",
+        "fix md all nve",
+        "dump d all custom 1 grades.dump id type x y z f_grade",
+    ]
+    commands += ["dump_modify d sort id format float %.16g", "run 1000"]
+    energies_printed(commands, tmp_path, ranks=2)
+    run = ase.io.read(tmp_path / "grades.dump", ":", "lammps-dump-text", specorder=["W", "Be"])
+    largest = [atoms.arrays["f_grade"].max() for atoms in run]
+    assert largest[0] < 1.02 and max(largest[:-1]) <= 50 < largest[-1] and len(run) < 1000
+    assert_near(run[-1].arrays["f_grade"].ravel(), potential.grade(*ts.from_ase(run[-1])), 1e-5)

@@ -19,8 +19,8 @@ from tests.support.helpers import (
     random_potential,
     small_descriptor,
 )
-from tests.workflows.test_fit_command import FITSNAP_INPUT
-from torchsnap.fitting._fitsnap import read_job
+from tests.workflows.test_fitsnap_inputs import FITSNAP_INPUT
+from torchsnap.fitting._fitsnap.job import read_job
 
 DUMP = """ITEM: TIMESTEP
 0

@@ -4,20 +4,16 @@ import ase.io
 import numpy as np
 import pytest
 import torch
-from ase import Atoms
 
 import torchsnap as ts
 from tests.support.helpers import (
-    as_users_save,
     assert_near,
     assert_same_outputs,
     command,
     crystal,
     emt_frames,
-    rotation,
-    transformed,
 )
-from tests.support.lammps_reference import BAR, Lammps
+from tests.support.lammps_reference import Lammps
 from tests.support.processes import kill_when, torchrun
 
 FRAMES = emt_frames(21)
@@ -101,113 +97,3 @@ def test_training_resumes_after_a_kill(tmp_path, capsys):
     assert "other data or settings" in capsys.readouterr().err
     assert command(*arguments, "broken") == command(*arguments, "whole") == 0
     assert_near(parameters_of("broken"), parameters_of("whole"), 1e-10)
-
-
-FITSNAP_INPUT = """[BISPECTRUM]
-numTypes = 2
-type = Cu Au
-twojmax = 2 2
-rcutfac = 4.4
-radelem = 0.5 0.52
-wj = 1.0 1.5
-quadraticflag = 1
-
-[ESHIFT]
-Au = 0.5
-
-[SCRAPER]
-scraper = XYZ
-
-[PATH]
-dataPath = .
-
-[OUTFILE]
-potential = CuAu
-
-[GROUPS]
-smartweights = 1
-Alloy = 0.8 0.2 10.0 1.0 1e-6
-"""
-
-
-def write_fitsnap_data(frames):
-    copies = [Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True) for atoms in frames]
-    for index, (copy, atoms) in enumerate(zip(copies, frames, strict=True)):
-        turn = rotation(index)
-        copy.positions, copy.cell = atoms.positions @ turn, atoms.cell @ turn
-        stress = -BAR * turn.T @ atoms.get_stress(voigt=False) @ turn
-        copy.info, copy.arrays["forces"] = (
-            {"energy": atoms.get_potential_energy(), "stress": stress},
-            atoms.get_forces() @ turn,
-        )
-    ase.io.write("Alloy.xyz", copies)
-
-
-def test_a_fitsnap_input_is_the_fit_that_it_describes(tmp_path):
-    write_fitsnap_data(FRAMES[:20])
-    samples = []
-    for atoms in FRAMES[:16]:
-        turn = atoms.cell.standard_form()[1].T
-        energy, stress = (
-            atoms.get_potential_energy() + 0.5 * atoms.symbols.count("Au"),
-            turn.T @ atoms.get_stress(voigt=False) @ turn,
-        )
-        weights = ts.fitting.Weights(10, 1 / (3 * len(atoms)), 1e-6 * BAR / 6)
-        samples.append(
-            ts.fitting.Sample(
-                transformed(atoms, turn), energy, atoms.get_forces() @ turn, stress, weights=weights
-            )
-        )
-    snap = ts.SNAPDescriptor(["Cu", "Au"], 4.4, 2, radii=[0.5, 0.52], weights=[1, 1.5], bzeroflag=0)
-    expected = ts.fitting.fit_linear(snap, samples, quadratic=True).potential(*ts.from_ase(FRAMES))
-
-    (tmp_path / "fit.in").write_text(FITSNAP_INPUT)
-    assert command("fit", "fit.in", "-o", "out") == 0
-    assert_same_outputs(ts.load("out/CuAu.snapcoeff")(*ts.from_ase(FRAMES)), expected, 1e-4)
-    assert "test data" in (tmp_path / "out/errors.md").read_text()
-
-
-def test_a_fitsnap_input_as_users_save_it(tmp_path):
-    from torchsnap._formats.fitsnap import read_fitsnap_input
-
-    def essence(content):
-        (tmp_path / "fit.in").write_bytes(content)
-        read = read_fitsnap_input(tmp_path / "fit.in")
-        return (
-            read.descriptor.arguments,
-            read.shifts,
-            read.quadratic,
-            [(g.training_size, g.vweight) for g in read.groups.values()],
-        )
-
-    expected = essence(FITSNAP_INPUT.encode())
-    for name, content in (
-        *as_users_save(FITSNAP_INPUT),
-        ("lower case", FITSNAP_INPUT.lower().encode()),
-    ):
-        assert essence(content) == expected, name
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("[PATH]", "[SOLVER]\nsolver = LASSO\n[PATH]", "solver = LASSO is not supported"),
-        (
-            "[PATH]",
-            "[CALCULATOR]\ncalculator = LAMMPSPACE\n[PATH]",
-            "calculator = LAMMPSPACE is not supported",
-        ),
-        ("[PATH]", "[REFERENCE]\npair_style = lj/cut 4\n[PATH]", "'lj/cut' is not supported"),
-        ("[PATH]", "[RIDGE]\nalpha = 1\n[PATH]", "[RIDGE] alpha is not supported"),
-        ("smartweights = 1", "BOLTZT = 300", "BOLTZT = 300 is not supported"),
-        ("smartweights = 1", "random_sampling = 1", "random_sampling is not supported"),
-        ("twojmax = 2 2", "twojmax = 2 4", "twojmax that differs"),
-        ("Alloy", "Other", "group Other"),
-    ],
-)
-def test_an_unsupported_fitsnap_setting_is_refused_by_name(old, new, cause, tmp_path, capsys):
-    write_fitsnap_data(FRAMES[:5])
-    (tmp_path / "fit.in").write_text(FITSNAP_INPUT.replace(old, new))
-    assert command("fit", "fit.in", "-o", "out") == 1
-    message = capsys.readouterr().err
-    assert cause in message and "fit.in, line " in message and not (tmp_path / "out").exists()

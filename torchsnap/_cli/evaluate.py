@@ -9,6 +9,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from .._common import distributed
 from .._common.atomic_write import atomic_path
+from .._common.structures import from_ase
 from .._descriptors.base import Descriptor
 from ..fitting._metrics import Errors, predict
 from . import options as shared
@@ -36,15 +37,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from ase.io.extxyz import write_xyz
 
-    inputs = filter(Path.exists, map(Path, (options.potential, *options.structures)))
-    if options.output.exists() and any(options.output.samefile(path) for path in inputs):
-        raise FileExistsError(f"{options.output} is also an input; choose another name with -o")
+    shared.refuse_as_output(options.output, [options.potential, *options.structures])
     device = distributed.local_device(options.device)
     data = shared.dataset_of(options.structures, options)
     potential = shared.potential_of(options, data.elements).to(device)
     if isinstance(potential, Descriptor):
         raise ValueError(f"{options.potential} holds a descriptor, not a potential")
     pairs = list(predict(potential, data, shared.dtype_of(options)))
+    has_grade = hasattr(potential, "has_grade") and potential.has_grade()
+    grades = []
     with atomic_path(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:
         for _, sample in pairs:
             atoms = sample.atoms.copy()
@@ -52,7 +53,16 @@ def run(options: argparse.Namespace) -> None:
             atoms.calc = SinglePointCalculator(
                 atoms, energy=sample.energy, forces=sample.forces, stress=sample.stress
             )
+            if has_grade:
+                atoms.arrays["grade"] = (
+                    potential.grade(*from_ase(atoms, device=device)).detach().cpu().numpy()
+                )
+                grades.append(atoms.arrays["grade"].max())
             write_xyz(file, [atoms])
     if errors := Errors(pairs):
         print(f"{data}\n\n{errors}")
+    if grades:
+        print(
+            f"largest grade {max(grades):.3g}; above 2 in {sum(grade > 2 for grade in grades)} structures"
+        )
     print(f"wrote {len(pairs)} structures to {options.output}")

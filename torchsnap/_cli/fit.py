@@ -1,14 +1,16 @@
 """Fit a potential to labelled structures, or as a FitSNAP input file describes.
 
-The descriptor is SNAP with --twojmax 8 --rcutfac 4.7 unless flags say otherwise.
+With --auto every choice is made from the data. Without it, the descriptor is SNAP with --twojmax 8
+--rcutfac 4.7 unless flags say otherwise.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-import inspect
-from collections.abc import Callable, Sequence
+import functools
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,143 +19,114 @@ import torch
 from .. import models
 from .._common import distributed
 from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._formats.text import parse_real
 from .._potentials.potential import Potential
-from ..fitting import Sample, StructureDataset, Weights, fit_linear, fit_network
-from ..fitting._fitsnap import read_job
+from .._storage.load_save import load_module
+from ..fitting import Sample, StructureDataset, Weights, fit_auto, fit_linear, fit_network
+from ..fitting._auto.recipe import WEIGHTS
+from ..fitting._fitsnap.job import read_job
+from ..fitting._fitsnap.outputs import write_outputs
+from ..fitting._objective import split_validation
 from ..fitting._training_state import best_epoch
 from . import options as shared
+from .fit_flags import TRAINING, add_arguments, refuse_flags
 from .fit_folder import FitFolder
-from .fit_report import write_results
+from .fit_report import Outcome, write_results
 
-_FOR_FITSNAP = ("command", "data", "output", "overwrite", "device", "default_of")
-# The arguments of `fit_network` that have flags. Their defaults are that function's.
-_TRAINING = {
-    "epochs": "the number of passes over the data",
-    "batch_size": "the number of structures in a step",
-    "learning_rate": "Adam's learning rate at the start",
-    "validation": "the fraction of the data that is held back to choose the best epoch",
-    "seed": "decides the first weights, the held-back data and the order of the rest",
-}
-_LABEL_UNITS = {"energy": "eV/atom", "forces": "eV/Angstrom", "stress": "eV/Angstrom^3"}
-_NETWORK_ONLY = (*_TRAINING, "float32", "trainable")
+__all__ = ["add_arguments", "run"]
+
+_ALWAYS = ("command", "data", "output", "overwrite", "device", "default_of", "given")
+_NETWORK_ONLY = (*TRAINING, "float32", "trainable")
+_AUTO_ONLY = ("size", "free_atoms", "core")
+_AUTO_CHOICES = ("cutoff", "nmax", "lmax", "max_degree", "core", "epochs", "learning_rate", "ridge")
+_NOT_WITH_AUTO = ("zbl", "descriptor", "batch_size", "validation", *shared.SNAP_FLAGS)
+
+Sets = dict[str, Sequence[Sample]]
 
 
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def _default(function: Callable[..., Any], name: str) -> Any:
-    return inspect.signature(function).parameters[name].default
-
-
-def _ridge(text: str) -> float | str:
-    return text if text == "cv" else float(text)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "data", metavar="DATA", nargs="+", help="files or folders, or one FitSNAP FILE.in"
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="the folder for the potential and its report",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace a finished fit in DIR")
-    parser.add_argument(
-        "--test", nargs="+", metavar="DATA", help="data to report errors on, and not to fit"
-    )
-    parser.add_argument(
-        "--model",
-        choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
-        default="linear",
-        help="what turns features into energy (default: %(default)s)",
-    )
-    shared.add_elements(
-        parser,
-        "the descriptor's elements (default: the data's, alphabetically), and the element of each numeric type",
-    )
-    parser.add_argument(
-        "--zbl",
-        type=float,
-        nargs=2,
-        metavar=("INNER", "OUTER"),
-        help="fit on top of ZBL, which is switched off between these distances, in Angstrom",
-    )
-    for name, default in vars(Weights()).items():
-        parser.add_argument(
-            f"--{name}-weight",
-            type=float,
-            default=default,
-            metavar="W",
-            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s)",
-        )
-    parser.add_argument(
-        "--group-weight", nargs=4, action="append", default=[], metavar=("GROUP", "ENERGY", "FORCES", "STRESS"),
-        help="the three weights of one group",
-    )  # fmt: skip
-    parser.add_argument(
-        "--ridge",
-        type=_ridge,
-        default=0.0,
-        help="the strength of the penalty on coefficients, or cv to cross-validate it",
-    )
-    shared.add_device(parser)
-    network = parser.add_argument_group("networks")
-    network.add_argument(
-        "--hidden",
-        type=int,
-        nargs="+",
-        default=list(_default(models.MLP, "hidden")),
-        metavar="WIDTH",
-        help="the widths of the hidden layers (default: %(default)s)",
-    )
-    for name, meaning in _TRAINING.items():
-        value = _default(fit_network, name)
-        network.add_argument(
-            _flag(name),
-            type=type(value),
-            default=value,
-            metavar="N",
-            help=f"{meaning} (default: %(default)s)",
-        )
-    shared.add_labels(parser)
-    shared.add_descriptor(parser)
-    parser.set_defaults(default_of=parser.get_default)
-
-
-def _refuse_flags(options: argparse.Namespace, names: Sequence[str], reason: str) -> None:
-    for name in names:
-        if getattr(options, name) != options.default_of(name):
-            raise ValueError(f"{_flag(name)} has no effect {reason}")
-
-
-def _announce(name: str, data: StructureDataset) -> StructureDataset:
+def _announce(name: str, data: StructureDataset) -> None:
     if distributed.rank_and_size()[0] == 0:
         print(f"{name} data: " + str(data).replace("\n", "\n  "), flush=True)
-    return data
 
 
-def _fit_data(
-    options: argparse.Namespace, device: torch.device, folder: FitFolder
-) -> tuple[Potential, dict[str, Sequence[Sample]], str]:
-    is_network = options.model in ("mlp", "finnis-sinclair")
-    _refuse_flags(
-        options, ["ridge"] if is_network else _NETWORK_ONLY, f"with --model {options.model}"
-    )
-    if options.model != "mlp":
-        _refuse_flags(options, ["hidden"], f"with --model {options.model}")
+def _read_sets(options: argparse.Namespace) -> Sets:
     data = shared.dataset_of(options.data, options)
-    sets: dict[str, Sequence[Sample]] = {"training": data.samples}
     _announce("training", data)
-    if options.test:
-        sets["test"] = _announce("test", shared.dataset_of(options.test, options)).samples
-    descriptor = shared.descriptor_of(
-        options, lambda: data.elements, {"twojmax": 8, "rcutfac": 4.7}
-    ).to(device)
+    if not options.test:
+        return {"training": data.samples}
+    fraction = parse_real(options.test[0])
+    if len(options.test) > 1 or fraction is None or Path(options.test[0]).exists():
+        _announce("test", test := shared.dataset_of(options.test, options))
+        return {"training": data.samples, "test": test.samples}
+    if not 0 < fraction < 1 or int(fraction * len(data)) == 0:
+        raise ValueError(
+            f"--test {fraction:g} must be a fraction that leaves both parts some of the {len(data)} structures"
+        )
+    # An isolated atom fixes its element's energy, so it always trains.
+    lone = [sample for sample in data if len(sample.atoms) == 1 and not sample.atoms.pbc.all()]
+    training, held = split_validation(
+        [s for s in data if len(s.atoms) > 1 or s.atoms.pbc.all()], fraction, 0
+    )
+    return {"training": training + lone, "test": held}
+
+
+def _group_weights(options: argparse.Namespace) -> dict[str, Weights]:
+    return {name: Weights(*map(float, values)) for name, *values in options.group_weight}
+
+
+def _fit_automatically(
+    options: argparse.Namespace, device: torch.device, folder: FitFolder
+) -> Outcome:
+    refuse_flags(options, _NOT_WITH_AUTO, "with --auto or --start-from")
+    choices: dict[str, Any] = {
+        name: getattr(options, name) for name in _AUTO_CHOICES if name in options.given
+    }
+    if (
+        choices.get("ridge") == "cv"
+        or options.model not in ("linear", "mlp")
+        or ("hidden" in options.given and len(options.hidden) > 1)
+    ):
+        raise ValueError(
+            "--auto takes a number for --ridge, linear or mlp for --model, and one width for --hidden"
+        )
+    if len(choices.get("lmax", ())) == 1:
+        choices["lmax"] = choices["lmax"][0]
+    if "hidden" in options.given:
+        choices["neurons"] = options.hidden[0]
+    if "model" in options.given and options.model == "linear":
+        choices["neurons"] = 0
+    weights = {
+        name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
+        for name, value in vars(WEIGHTS).items()
+    }
+    sets = _read_sets(options)
+    start = None if options.start_from is None else load_module(options.start_from, trainable=True)
+    if not isinstance(start, Potential | None):
+        raise ValueError(
+            f"{options.start_from} is exported, or only a descriptor, and cannot be trained"
+        )
+    fit = folder.train(
+        lambda state: fit_auto(
+            sets["training"],
+            options.size,
+            start_from=start,
+            free_atoms=options.free_atoms and dict(options.free_atoms),
+            weights=Weights(**weights),
+            group_weights=_group_weights(options),
+            checkpoint=state,
+            device=device,
+            seed=options.seed,
+            progress=True,
+            **choices,
+        )
+    )
+    return Outcome(fit.potential, sets, note=f"Choices: `--auto {fit.flags}`.")
+
+
+def _read_descriptor(options: argparse.Namespace, sets: Sets) -> AtomDescriptor:
+    elements = StructureDataset(sets["training"]).elements
+    descriptor = shared.descriptor_of(options, lambda: elements, {"twojmax": 8, "rcutfac": 4.7})
     if not isinstance(descriptor, AtomDescriptor):
         raise ValueError("--descriptor must be SNAP or ACE")
     for samples in sets.values():
@@ -161,24 +134,43 @@ def _fit_data(
             raise ValueError(
                 f"the data has {sorted(unknown)}, but the descriptor's elements are {descriptor.elements}"
             )
+    if isinstance(descriptor, SNAPDescriptor) and (alike := descriptor.indistinct_elements()):
+        warnings.warn(
+            f"this SNAP cannot tell whether a neighbour is {' or '.join(alike)}. Give --chem, or "
+            "different --weights, or fit with --auto",
+            stacklevel=2,
+        )
+    return descriptor
+
+
+def _fit_as_told(options: argparse.Namespace, device: torch.device, folder: FitFolder) -> Outcome:
+    is_network = options.model in ("mlp", "finnis-sinclair")
+    refuse_flags(options, _AUTO_ONLY, "without --auto")
+    refuse_flags(
+        options, ["ridge"] if is_network else _NETWORK_ONLY, f"with --model {options.model}"
+    )
+    refuse_flags(
+        options, [] if options.model == "mlp" else ["hidden"], f"with --model {options.model}"
+    )
+    sets = _read_sets(options)
+    descriptor = _read_descriptor(options, sets).to(device)
     zbl = options.zbl and models.ZBL(descriptor.elements, *options.zbl).to(device)
     common: dict[str, Any] = {
         "weights": Weights(options.energy_weight, options.forces_weight, options.stress_weight),
-        "group_weights": {
-            name: Weights(*map(float, values)) for name, *values in options.group_weight
-        },
+        "group_weights": _group_weights(options),
         "progress": True,
     }
+    advice = "For MD, `--auto` chooses the settings and guards against holes."
     if not is_network:
         fit = fit_linear(
             descriptor,
-            data,
+            sets["training"],
             quadratic=options.model == "quadratic",
             reference=zbl,
             ridge=options.ridge,
             **common,
         )
-        return fit.potential, sets, f"Ridge strength: {fit.ridge:g}."
+        return Outcome(fit.potential, sets, note=f"Ridge strength: {fit.ridge:g}. {advice}")
     torch.manual_seed(options.seed)
     is_mlp = options.model == "mlp"
     model = (
@@ -187,43 +179,50 @@ def _fit_data(
         else models.FinnisSinclair(descriptor)
     )
     potential = Potential(descriptor, model, zbl).to(device)
-    common |= {name: getattr(options, name) for name in _TRAINING}
+    common |= {name: getattr(options, name) for name in TRAINING}
     history = folder.train(
         lambda state: fit_network(
-            potential, data, checkpoint=state, dtype=shared.dtype_of(options), **common
+            potential, sets["training"], checkpoint=state, dtype=shared.dtype_of(options), **common
         )
     )
-    best = best_epoch(history)
-    return (
+    best = f"Best of {len(history)} epochs: {best_epoch(history) + 1}."
+    return Outcome(
+        potential, sets, note=f"{best} Training data includes that held for validation. {advice}"
+    )
+
+
+def _fit_as_fitsnap(
+    options: argparse.Namespace, device: torch.device, folder: FitFolder
+) -> Outcome:
+    refuse_flags(
+        options,
+        [flag for flag in vars(options) if flag not in _ALWAYS],
+        "with a FitSNAP input file",
+    )
+    job = read_job(options.data[0], device)
+    sets: Sets = {"training": job.training, "test": job.testing}
+    for label, samples in sets.items():
+        if samples:
+            _announce(label, StructureDataset(samples))
+    potential = folder.train(lambda state: job.fit(progress=True, checkpoint=state))
+    return Outcome(
         potential,
         sets,
-        f"Best of {len(history)} epochs: {best + 1}. Training data includes that held for validation.",
+        job.settings.potential_name,
+        "",
+        functools.partial(write_outputs, job, potential),
     )
-
-
-def _fit(options: argparse.Namespace, device: torch.device, folder: FitFolder) -> None:
-    name, note = "potential", ""
-    if len(options.data) == 1 and options.data[0].lower().endswith(".in"):
-        _refuse_flags(
-            options,
-            [flag for flag in vars(options) if flag not in _FOR_FITSNAP],
-            "with a FitSNAP input file",
-        )
-        job = read_job(options.data[0], device)
-        sets: dict[str, Sequence[Sample]] = {"training": job.training, "test": job.testing}
-        for label, samples in sets.items():
-            if samples:
-                _announce(label, StructureDataset(samples))
-        potential, name = job.fit(progress=True).potential, job.settings.potential_name
-    else:
-        potential, sets, note = _fit_data(options, device, folder)
-    distributed.on_first(lambda: print(write_results(potential, sets, folder, name, note)))
 
 
 def run(options: argparse.Namespace) -> None:
     device = distributed.local_device(options.device)
     command = ascii([item for item in vars(options).items() if item[0] != "default_of"])
     folder = FitFolder(options.output, options.overwrite, command)
+    if len(options.data) == 1 and options.data[0].lower().endswith(".in"):
+        fit = _fit_as_fitsnap
+    else:
+        fit = _fit_automatically if options.auto or options.start_from else _fit_as_told
     with contextlib.ExitStack() as cleanup:
         distributed.on_first(lambda: folder.claim(cleanup))
-        _fit(options, device, folder)
+        outcome = fit(options, device, folder)
+        distributed.on_first(lambda: print(write_results(outcome, folder)))

@@ -83,7 +83,7 @@ class FitFolder:
         mark = self.path / _UNFINISHED
         with replacing_together(self.path, self.path, self._old_files()) as staging:
             yield staging
-            if self._state is not None:
+            if self._state is not None and self._state.exists():
                 shutil.copyfile(self._state, staging / _STATE)
             names = ", ".join(f"`{name}`" for name in sorted(os.listdir(staging)))
             with open(staging / REPORT, "a", encoding="utf-8") as report:

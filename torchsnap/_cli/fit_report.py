@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,20 @@ from .._storage.load_save import FIT_CHECKPOINT, save
 from .._storage.to_lammps import stock_family
 from ..fitting._data import Sample
 from ..fitting._metrics import DISPLAY_UNITS, Errors, errors
+from .fit_curves import write_curves
 from .fit_folder import REPORT, FitFolder
 
 _PLOTTED_POINTS = 20_000
+
+
+class Outcome(NamedTuple):
+    """A fit. `name` is that of LAMMPS's files, and `write_more` takes their folder and the report."""
+
+    potential: Potential
+    sets: Mapping[str, Sequence[Sample]]
+    name: str = "potential"
+    note: str = ""
+    write_more: Callable[[Path, str], None] | None = None
 
 
 def plot_parity(results: Mapping[str, Errors], path: Path) -> None:
@@ -48,14 +60,9 @@ def plot_parity(results: Mapping[str, Errors], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def write_results(
-    potential: Potential,
-    sets: Mapping[str, Sequence[Sample]],
-    folder: FitFolder,
-    name: str,
-    note: str,
-) -> str:
+def write_results(outcome: Outcome, folder: FitFolder) -> str:
     """Writes the checkpoint, LAMMPS's files, the errors and the plots. Returns a report."""
+    potential, sets, name, note, write_more = outcome
     results = {
         label: result for label, samples in sets.items() if (result := errors(potential, samples))
     }
@@ -66,15 +73,17 @@ def write_results(
             )
     stem = re.sub(r"[^\w.+-]", "_", name, flags=re.ASCII)
     with folder.replacing() as staging:
-        written = save(potential, staging / FIT_CHECKPOINT)
+        save(potential, staging / FIT_CHECKPOINT)
         try:
-            written += save(
-                potential, staging / (stem + ending_of(stock_family(potential), "include"))
-            )
+            save(potential, staging / (stem + ending_of(stock_family(potential), "include")))
         except ValueError as error:
             note = f"{note}\n\nThere are no files for stock LAMMPS: {error}."
         tables = [f"## Errors on the {label} data\n\n{result}" for label, result in results.items()]
-        report = "\n\n".join([*tables, note.strip()]).strip() + "\n"
-        written += write_texts({staging / REPORT: report})
+        curves = write_curves(potential, sets["training"] or sets["test"], staging)
+        report = "\n\n".join(filter(None, [*tables, note.strip(), curves])) + "\n"
         plot_parity(results, staging / "parity.png")
-    return f"{report}\nwrote {', '.join(path.name for path in written)} and parity.png to {folder.path}"
+        if write_more is not None:
+            write_more(staging, report)
+        write_texts({staging / REPORT: report})
+        names = ", ".join(sorted(path.name for path in staging.iterdir()))
+    return f"{report}\nwrote {names} to {folder.path}"

@@ -11,12 +11,13 @@ from typing import Any
 
 from .._native.toolchain import BuildError
 from .._version import __version__
-from . import build_plugin, evaluate, export, featurize, fit, info
+from . import build_plugin, evaluate, export, featurize, fit, info, select
 
 _COMMANDS = {
     "info": info,
     "evaluate": evaluate,
     "fit": fit,
+    "select": select,
     "export": export,
     "featurize": featurize,
     "build-plugin": build_plugin,

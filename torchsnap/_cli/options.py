@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from .._storage.load_save import load_descriptor, load_module
 from ..fitting import StructureDataset, read_dataset
 from ..fitting._labels import STRESS_UNITS
 
+SNAP_FLAGS = tuple(BY_NAME)
 _SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]
 _ACE = ("cutoff", "nmax", "lmax", "max_degree", "trainable", "embed", "within_channels")
 
@@ -47,6 +49,11 @@ def potential_of(options: argparse.Namespace, needed: Iterable[str]) -> Any:
         if set(needed) <= set(module.elements):
             return module
     return load_module(options.potential, elements=options.elements)
+
+
+def refuse_as_output(output: Path, inputs: Iterable[str]) -> None:
+    if output.exists() and any(map(output.samefile, filter(Path.exists, map(Path, inputs)))):
+        raise FileExistsError(f"{output} is also an input; choose another name with -o")
 
 
 def add_cell(parser: argparse.ArgumentParser) -> None:

@@ -74,3 +74,10 @@ def on_first(work: Callable[[], Result]) -> Result:
     if outcome[1] is not None:
         raise outcome[1]
     return outcome[0]
+
+
+def total(values: torch.Tensor) -> torch.Tensor:
+    """Replaces a tensor by its sum over the processes."""
+    if rank_and_size()[1] > 1:
+        dist.all_reduce(values)
+    return values

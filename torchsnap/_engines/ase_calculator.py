@@ -19,14 +19,15 @@ from .._descriptors.neighbors import edge_centres, search
 from .._potentials.base import require_energy_module
 
 
-class _NoUncertainty(calculator.PropertyNotImplementedError, ValueError):
+class _MissingProperty(calculator.PropertyNotImplementedError, ValueError):
     """ASE's error for a missing property. Programs also catch it as a ValueError."""
 
 
 class Calculator(calculator.Calculator):
     """Gives ASE energy, per-atom energies, forces, stress and per-atom stresses.
 
-    A fitted linear or quadratic potential also has the per-atom property "uncertainty".
+    A fitted potential also has the per-atom property "grade", and a linear or quadratic one
+    "uncertainty".
 
     Args:
         potential: a `Potential`, or an exported one.
@@ -42,6 +43,7 @@ class Calculator(calculator.Calculator):
         "stress",
         "stresses",
         "uncertainty",
+        "grade",
     ]
 
     def __init__(
@@ -61,12 +63,13 @@ class Calculator(calculator.Calculator):
     def _get_name(self) -> str:
         return "torchsnap"
 
-    def _uncertainty(self, structure: Structures) -> Tensor:
+    def _of_the_fit(self, name: str, structure: Structures) -> Tensor:
+        """The uncertainty or the grade."""
         try:
-            return self.potential.uncertainty(*structure)  # type: ignore[operator]
+            return getattr(self.potential, name)(*structure)
         except (ValueError, AttributeError, torch.jit.Error) as error:
-            raise _NoUncertainty(
-                "only a potential from a linear or quadratic fit has an uncertainty"
+            raise _MissingProperty(
+                f"this potential has no {name}, which only a fit gives it"
             ) from error
 
     def _stresses(self, structure: Structures) -> Tensor:
@@ -113,8 +116,8 @@ class Calculator(calculator.Calculator):
         structure = from_ase(self.atoms, self.dtype, self.device)
         with torch.no_grad():
             outputs = self.potential(*structure)
-            if "uncertainty" in properties:
-                outputs["uncertainty"] = self._uncertainty(structure)
+            for name in {"uncertainty", "grade"}.intersection(properties):
+                outputs[name] = self._of_the_fit(name, structure)
             if "stresses" in properties:
                 outputs["stresses"] = self._stresses(structure)
         self.results = {name: value.cpu().double().numpy() for name, value in outputs.items()}

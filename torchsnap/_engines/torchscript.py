@@ -16,6 +16,7 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._descriptors.module import StoredModule
+from .._descriptors.neighbors import group_edges
 from .._potentials.potential import Potential
 from .._version import __version__
 
@@ -66,6 +67,30 @@ class ExportedPotential(nn.Module):
         batch: Tensor | None = None,
     ) -> Tensor:
         return self.potential.uncertainty(positions, numbers, cell, pbc, batch)
+
+    @torch.jit.export
+    def grade(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        return self.potential.grade(positions, numbers, cell, pbc, batch)
+
+    @torch.jit.export
+    def grade_from_edges(
+        self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int
+    ) -> Tensor:
+        types = self.potential.types_of(numbers)
+        graph = group_edges(vectors, edge_index, types, centres, self.potential.validate)
+        features = self.potential.descriptor.edge_features(vectors.double(), graph)
+        return self.potential.grade_of_features(features, graph.centre_types)
+
+    @torch.jit.export
+    def has_grade(self) -> bool:
+        return self.potential.has_grade()
 
 
 @contextlib.contextmanager

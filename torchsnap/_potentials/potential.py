@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from .._common import arguments
 from .._common.internal import internal
+from .._common.structures import check_vectors
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
 from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph
 from .base import EnergyModule
 from .core import CoreRepulsion
+from .grade import Grade
 from .models.base import ElementwiseModel, Model
 from .models.polynomial import Linear, Quadratic
 from .uncertainty import Uncertainty
@@ -67,6 +69,7 @@ class Potential(EnergyModule):
         self.zbl = self._as_zbl(zbl)
         self.core = core
         self._uncertainty: Uncertainty | None = None
+        self._grade: Grade | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "zbl":
@@ -96,11 +99,17 @@ class Potential(EnergyModule):
         return zbl
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *positional: Any) -> None:
-        # An uncertainty belongs to the coefficients that it comes with.
+        # An uncertainty and a grade belong to the coefficients that they come with.
         if (factor := state_dict.get(f"{prefix}_uncertainty.factor")) is not None:
             self.set_uncertainty(factor.detach().to(device_of(self), torch.float64, copy=True))
         elif self._uncertainty is not None and f"{prefix}model.weight" in state_dict:
             self._uncertainty = None
+        if (inverse := state_dict.get(f"{prefix}_grade.inverse")) is not None:
+            self.set_grade(inverse.detach().to(device_of(self), torch.float64, copy=True))
+        elif self._grade is not None and any(
+            key.startswith(f"{prefix}model.") for key in state_dict
+        ):
+            self._grade = None
         super()._load_from_state_dict(state_dict, prefix, *positional)
 
     def _classify_model(self) -> None:
@@ -117,13 +126,13 @@ class Potential(EnergyModule):
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
-        self.core = None
+        self.core = self._grade = None
         self._classify_model()
 
     @internal
-    def set_uncertainty(self, factor: Tensor) -> None:
-        """Attaches what a linear fit knows of its coefficients' covariance."""
-        self._uncertainty = Uncertainty(factor)
+    def set_uncertainty(self, factor: Tensor | None) -> None:
+        """Attaches what a linear fit knows of its coefficients' covariance, or drops it."""
+        self._uncertainty = None if factor is None else Uncertainty(factor)
 
     @torch.jit.export
     def uncertainty(
@@ -148,6 +157,54 @@ class Potential(EnergyModule):
         else:
             features = self.descriptor(positions, numbers, cell, pbc, batch)
             return self._uncertainty(features, self.types_of(numbers), self._model_is_quadratic)
+
+    @torch.jit.export
+    def grade(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        """The extrapolation grade [N] of each atom: at most about 1 within the training data.
+
+        Args:
+            positions: [N, 3], in Angstrom; float32 or float64.
+            numbers: [N], atomic numbers.
+            cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
+            pbc: [3] or [S, 3]; by default periodic if there is a cell.
+            batch: [N], each atom's structure among S.
+        """
+        check_vectors("positions", positions)
+        # The active set magnifies errors in the features, so they are always float64.
+        features = self.descriptor(positions.detach().double(), numbers, cell, pbc, batch)
+        return self.grade_of_features(features.detach(), self.types_of(numbers)).to(positions.dtype)
+
+    @internal
+    def grade_of_features(self, features: Tensor, types: Tensor) -> Tensor:
+        """`grade`, from float64 features."""
+        if self._grade is None:
+            raise ValueError("only a potential from one of torchsnap's fits has a grade")
+        else:
+            return self._grade(features, types)
+
+    @internal
+    def has_grade(self) -> bool:
+        """Whether `grade` can be asked for."""
+        return self._grade is not None
+
+    @internal
+    def set_grade(self, inverse: Tensor | None) -> None:
+        """Attaches the inverse of each element's active set, or drops it."""
+        self._grade = None if inverse is None else Grade(inverse)
+
+    @internal
+    def active_inverse(self) -> Tensor:
+        """What `set_grade` was given."""
+        if self._grade is None:
+            raise ValueError("only a potential from one of torchsnap's fits has a grade")
+        return self._grade.inverse
 
     @internal
     def search_radius(self) -> float:

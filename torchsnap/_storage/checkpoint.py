@@ -85,11 +85,13 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
     return {"descriptor": descriptor, "model": model, "zbl": zbl, **core}
 
 
-def _version_for(header: Mapping[str, Any]) -> int:
+def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> int:
     """The oldest version of the format that can hold this."""
     descriptor = header["descriptor"]
     is_learned = descriptor["kind"] == "ace" and bool({"recipe", "trainable"} & set(descriptor))
-    return 2 if is_learned or "core" in header or "embeddings" in header.get("model", ()) else 1
+    model = header.get("model", {})
+    has_new_model = "embeddings" in model or "softplus" in model.get("activation", ())
+    return 2 if is_learned or has_new_model or "core" in header or "_grade.inverse" in arrays else 1
 
 
 def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
@@ -98,7 +100,7 @@ def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
         kind, header, arrays = "potential", describe_potential(module), module.state_dict()
     else:
         kind, header, arrays = "descriptor", {"descriptor": describe_descriptor(module)}, {}
-    write_archive(path, kind, header, arrays, _version_for(header))
+    write_archive(path, kind, header, arrays, _version_for(header, arrays))
 
 
 def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> Potential:

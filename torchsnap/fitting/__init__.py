@@ -1,5 +1,6 @@
 """From labelled structures to a potential. docs/fitting.md is the guide."""
 
+from ._auto.fit import AutoFit, fit_auto
 from ._data import Batch, Sample, StructureDataset, Weights, collate
 from ._linear import LinearFit, fit_linear
 from ._metrics import Errors, errors
@@ -7,6 +8,7 @@ from ._network import fit_network
 from ._readers import read_dataset
 
 __all__ = [
+    "AutoFit",
     "Batch",
     "Errors",
     "LinearFit",
@@ -15,6 +17,7 @@ __all__ = [
     "Weights",
     "collate",
     "errors",
+    "fit_auto",
     "fit_linear",
     "fit_network",
     "read_dataset",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common.structures import volumes
 from .._common.units import VOIGT
 from .._descriptors.atom_descriptor import AtomDescriptor
-from .._descriptors.design_rows import linear_rows
+from .._descriptors.design_rows import Rows, linear_rows
 from .._descriptors.module import device_of
 from ._data import Batch, Sample, collate
 
@@ -42,17 +42,20 @@ class DesignMatrix:
                 f"the fit would have {self.columns - 1} coefficients, past the limit of {MAX_COLUMNS}"
             )
 
-    def rows(self, samples: Sequence[Sample], weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def rows(
+        self, samples: Sequence[Sample], weights: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Rows]:
         """The rows of some samples, with their `weights` [S, 3].
 
         Returns:
             The weighted rows; for each row, the index of its sample, or -1 if its weight is zero;
-            and a row for each atom's energy, which anchors the uncertainty.
+            a row for each atom's energy, which anchors the uncertainty; and what they are made of.
         """
         batch = collate(samples).to(self.device)
         structure_of = batch.structures.batch
         volume = volumes(batch.structures.cell).clamp(min=1e-100)
-        rows, of_atoms = self._unweighted(batch)
+        parts = linear_rows(self.descriptor, batch.structures)
+        rows, of_atoms = self._unweighted(batch, parts)
         rows[:, -1] = self._targets(batch, volume)
 
         on_energy, on_forces, on_stress = weights.to(self.device).unbind(1)
@@ -62,7 +65,12 @@ class DesignMatrix:
         scale = torch.cat([on_energy, (on_stress / volume)[of_virials], on_forces[of_forces]])
         rows *= scale.unsqueeze(1)
         of_atoms *= torch.maximum(on_energy, on_forces)[structure_of].unsqueeze(1)
-        return rows, torch.where(scale > 0, torch.cat([each, of_virials, of_forces]), -1), of_atoms
+        return (
+            rows,
+            torch.where(scale > 0, torch.cat([each, of_virials, of_forces]), -1),
+            of_atoms,
+            parts,
+        )
 
     def by_element(self, values: Tensor) -> Tensor:
         """[columns - 1, ...] as [element, constant and features, ...]."""
@@ -70,8 +78,7 @@ class DesignMatrix:
         constants = values[: self.free] if self.free else torch.zeros_like(weights[:, 0])
         return torch.cat([constants.unsqueeze(1), weights], 1)
 
-    def _unweighted(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        parts = linear_rows(self.descriptor, batch.structures)
+    def _unweighted(self, batch: Batch, parts: Rows) -> tuple[Tensor, Tensor]:
         count, atoms, features = len(batch.sizes), len(parts.types), slice(self.free, -1)
         of_atoms = batch.energy.new_zeros(atoms, self.columns)
         of_atoms[:, : self.free] = nn.functional.one_hot(parts.types, self.num_elements)[

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _CUTOFF = 1e-13  # relative; smaller singular values are duplicate or dependent columns
+_MOST_EXTRA_LOSS = 0.1  # relative; unlike folds can make a standard error far larger
 
 
 def r_factor(blocks: Sequence[Tensor]) -> Tensor:
@@ -86,11 +88,21 @@ def squared_residual(factor: Tensor, coefficients: Tensor) -> float:
     return float((factor[:, :-1] @ coefficients - factor[:, -1]).square().sum())
 
 
-def cross_validate(factors: Sequence[Tensor], free: int, ridges: Sequence[float]) -> list[float]:
-    """For each ridge, the squared residual of every fold under the fit to the other folds."""
-    losses = [0.0] * len(ridges)
+def cross_validate(
+    factors: Sequence[Tensor], counts: Sequence[int], free: int, ridges: Sequence[float]
+) -> tuple[float, float]:
+    """The strongest ridge that validates about as well as the best, and its mean squared residual.
+
+    The loss is flat over many powers of ten. At the weak end of that stretch large coefficients
+    cancel on the data and nowhere else, which leaves holes in the potential.
+    """
+    losses = np.zeros((len(ridges), len(factors)))
     for held, factor in enumerate(factors):
         path = RidgePath(r_factor([*factors[:held], *factors[held + 1 :]]), free)
-        for index, ridge in enumerate(ridges):
-            losses[index] += squared_residual(factor, path.solve(ridge))
-    return losses
+        losses[:, held] = [squared_residual(factor, path.solve(ridge)) for ridge in ridges]
+    means = losses.sum(1) / sum(counts)
+    standard_error = (losses[means.argmin()] / counts).std(ddof=1) / math.sqrt(len(factors))
+    allowed = means.min() + min(standard_error, _MOST_EXTRA_LOSS * means.min())
+    return max(
+        (ridge, float(mean)) for ridge, mean in zip(ridges, means, strict=True) if mean <= allowed
+    )

@@ -4,82 +4,33 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
 from ase import Atoms
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 from .._common import arguments, distributed
 from .._common.paths import FilePath
-from .._common.units import VOIGT
 from .._descriptors.module import device_of
 from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.potential import Potential, require_potential
+from ._active_set import attach_grade
 from ._data import (
     Sample,
-    StructureDataset,
     Weights,
-    batches_of,
     check_groups,
-    collate,
     read_weights,
-    weight_table,
 )
 from ._network_init import standardize_network
+from ._objective import Objective, split_validation
 from ._training_state import TrainingState, fingerprint
 
 
-@dataclass
-class _Objective:
-    """The squared weighted residuals that a linear fit minimises."""
-
-    weights: Weights
-    by_group: Mapping[str, Weights]
-    device: torch.device
-    dtype: torch.dtype
-
-    def rows(self, samples: Sequence[Sample]) -> int:
-        used = weight_table(samples, self.weights, self.by_group) > 0
-        sizes = torch.tensor([[1, 3 * len(sample.atoms), 6] for sample in samples]).view(-1, 3)
-        return int(sizes[used].sum())
-
-    def total(self, potential: nn.Module, samples: Sequence[Sample]) -> Tensor:
-        batch = collate(samples).to(self.device)
-        weights = weight_table(samples, self.weights, self.by_group).to(self.device)
-        outputs = potential(*batch.to(dtype=self.dtype).structures)
-        energy = (outputs["energy"] - batch.energy) / batch.sizes * weights[:, 0]
-        forces = (outputs["forces"] - batch.forces) * weights[batch.structures.batch, 1:2]
-        stress = (outputs["stress"] - batch.stress)[:, VOIGT[0], VOIGT[1]] * weights[:, 2:]
-        return energy.square().sum() + forces.square().sum() + stress.square().sum()
-
-    @torch.no_grad()
-    def mean(self, potential: nn.Module, samples: Sequence[Sample]) -> float:
-        rank, size = distributed.rank_and_size()
-        share = sum(
-            float(self.total(potential, batch)) for batch in batches_of(samples[rank::size], 4096)
-        )
-        return sum(distributed.gather(share)) / max(self.rows(samples), 1)
-
-
-def _split(
-    data: Iterable[Sample | Atoms], validation: float | Iterable[Sample | Atoms], seed: int
-) -> tuple[list[Sample], list[Sample]]:
-    samples = StructureDataset(data).samples
-    if isinstance(validation, Iterable):
-        return samples, StructureDataset(validation).samples
-    if not 0 <= arguments.real("validation", validation) < 1:
-        raise ValueError(f"validation must be a fraction below 1, or data; got {validation}")
-    shuffled = np.random.default_rng(seed).permutation(len(samples))
-    held = set(shuffled[: int(validation * len(samples))])
-    return [s for i, s in enumerate(samples) if i not in held], [samples[i] for i in sorted(held)]
-
-
-def _step(model: nn.Module, objective: _Objective, samples: list[Sample]) -> float:
+def _step(model: nn.Module, objective: Objective, samples: list[Sample]) -> float:
     """Leaves the gradient of the batch's mean loss in the parameters, however it is shared out."""
     rank, size = distributed.rank_and_size()
     share = samples[rank::size]
@@ -138,13 +89,14 @@ def fit_network(
     arguments.integer("epochs", epochs, 1)
     arguments.integer("batch_size", batch_size, 1)
     arguments.real("learning_rate", learning_rate, positive=True)
-    training, held = _split(data, validation, arguments.integer("seed", seed, 0))
-    objective = _Objective(*read_weights(weights, group_weights), device_of(potential), dtype)
+    training, held = split_validation(data, validation, arguments.integer("seed", seed, 0))
+    objective = Objective(*read_weights(weights, group_weights), device_of(potential), dtype)
     check_groups(objective.by_group, {sample.group for sample in training + held})
     rows = objective.rows(training)
     if rows == 0:
         raise ValueError("data has no label with a weight above zero")
 
+    potential.set_grade(None)
     rank, size = distributed.rank_and_size()
     model: nn.Module = potential
     if size > 1:
@@ -199,4 +151,5 @@ def fit_network(
         state.finish_epoch(losses)
         bar.set_postfix(losses)
     potential.load_state_dict(state.best)
+    attach_grade(potential, training + held)
     return state.history

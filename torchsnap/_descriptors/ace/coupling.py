@@ -46,7 +46,7 @@ def invariant_count(pattern: Pattern) -> int:
 
 
 @functools.cache
-def _clebsch_gordan(a: int, b: int, c: int) -> np.ndarray:
+def clebsch_gordan(a: int, b: int, c: int) -> np.ndarray:
     """<a ma b mb | c ma + mb> at [a + ma, b + mb], from exact integers."""
 
     def factorials(*values: int) -> int:
@@ -70,7 +70,8 @@ def _clebsch_gordan(a: int, b: int, c: int) -> np.ndarray:
     return table
 
 
-def _zero_sum_rows(momenta: list[int]) -> np.ndarray:
+def zero_sum_rows(momenta: list[int]) -> np.ndarray:
+    """Every choice of m whose sum is zero, in lexicographic order."""
     ranges = [np.arange(-momentum, momentum + 1) for momentum in momenta[:-1]]
     rows = np.stack(np.meshgrid(*ranges, indexing="ij"), -1).reshape(-1, len(ranges))
     rows = np.column_stack([rows, -rows.sum(1)])
@@ -89,7 +90,7 @@ def _candidates(momenta: list[int], rows: np.ndarray) -> Iterator[np.ndarray]:
         # Rows whose running m is past `total` already have the value zero.
         left = np.clip(partial_sums[:, step - 1], -total, total) + total
         for result in range(abs(total - momentum), min(total + momentum, rest) + 1):
-            factors = _clebsch_gordan(total, momentum, result)[left, rows[:, step] + momentum]
+            factors = clebsch_gordan(total, momentum, result)[left, rows[:, step] + momentum]
             yield from couple(step + 1, result, values * factors)
 
     return couple(1, momenta[0], np.ones(len(rows)))
@@ -99,7 +100,7 @@ def _candidates(momenta: list[int], rows: np.ndarray) -> Iterator[np.ndarray]:
 def invariants(pattern: Pattern) -> list[tuple[np.ndarray, np.ndarray]]:
     """The rows of m [rows, rank] and the coefficients [rows, 1] of each independent invariant."""
     momenta = momenta_of(pattern)
-    rows = _zero_sum_rows(momenta)
+    rows = zero_sum_rows(momenta)
     # Rows that differ by the order of identical factors are one monomial.
     ends = np.cumsum([repeats for _, repeats in pattern])
     ordered = np.hstack([np.sort(run, 1) for run in np.split(rows, ends[:-1], 1)])

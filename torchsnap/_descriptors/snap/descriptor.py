@@ -390,6 +390,18 @@ class SNAPDescriptor(AtomDescriptor):
         return self._cutoff
 
     @internal
+    def indistinct_elements(self) -> list[str]:
+        """The most elements that count exactly alike as neighbours, if there are at least two."""
+        columns = self._chem, self.radii.tolist(), self.weights.tolist(), self._sinner, self._dinner
+        alike: dict[tuple[float, ...], list[str]] = {}
+        for element, *settings in zip(self.elements, *columns, strict=True):
+            alike.setdefault(
+                tuple(settings[:1] + settings[3:] if self._nnn else settings), []
+            ).append(element)
+        largest = max(alike.values(), key=len)
+        return largest if len(largest) > 1 else []
+
+    @internal
     def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
         return [
             on_edges(self._density_definition, self._layout.density_width, graph),

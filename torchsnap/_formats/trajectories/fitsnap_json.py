@@ -22,7 +22,14 @@ _JSON_UNITS = {
     "LatticeStyle": {"angstrom": 1.0},
     "EnergyStyle": {"electronvolt": 1.0},
     "ForcesStyle": {"electronvoltperangstrom": 1.0},
-    "StressStyle": {"bar": -1 / BAR, "kb": -1000 / BAR, "kbar": -1000 / BAR},
+    "StressStyle": {
+        "bar": -1 / BAR,
+        "kb": -1000 / BAR,
+        "kbar": -1000 / BAR,
+        "atm": -1.01325 / BAR,
+        "pa": -1e-5 / BAR,
+        "kpa": -1e-2 / BAR,
+    },
 }
 
 

@@ -13,7 +13,7 @@ from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from .base import ElementwiseModel, multiply_by_element
 
-_ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu")
+_ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu", "softplus")
 
 
 class Layer(nn.Module):
@@ -43,6 +43,8 @@ class Layer(nn.Module):
         y = torch.sigmoid(x)
         if self.activation == "sigmoid":
             return y, y * (1 - y)
+        if self.activation == "softplus":
+            return -nn.functional.logsigmoid(-x), y
         return x * y, y * (1 + x * (1 - y))
 
 
@@ -53,8 +55,8 @@ class MLP(ElementwiseModel):
         features: the descriptor, or else its number of features.
         num_elements: needed only where `features` is a number; 1 by default.
         hidden: the widths of the hidden layers.
-        activation: "tanh", "sigmoid", "relu", "linear" or "silu" (which LAMMPS's files lack). A
-            list gives one for each layer, the output layer included.
+        activation: "tanh", "sigmoid", "relu", "linear"; or "silu" or "softplus", which LAMMPS's
+            files lack. A list gives one for each layer, the output layer included.
     """
 
     _arguments_only = ("hidden", "activation")

@@ -1,0 +1,169 @@
+"""The automatic fit, and the report on holes."""
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.build import bulk
+
+import torchsnap as ts
+from tests.support.helpers import (
+    assert_near,
+    assert_same_outputs,
+    command,
+    emt_frames,
+    random_potential,
+)
+from tests.support.processes import kill_when, torchrun
+from torchsnap.fitting._curves import dimer_curves, volume_curves
+from torchsnap.fitting._survey import Survey
+
+FRAMES, TEST = emt_frames(30), emt_frames(6, seed=1)
+STRUCTURES = ts.from_ase(TEST)
+QUICK = "fit data.xyz --auto --size small --epochs".split()
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("data.xyz", FRAMES)
+
+
+def energy_per_atom(potential, atoms):
+    return potential(*ts.from_ase(atoms))["energy"].item() / len(atoms)
+
+
+def test_it_learns_and_leaves_no_hole():
+    potential = ts.fitting.fit_auto(emt_frames(30, ["Cu"]), "small", epochs=100).potential
+    test = emt_frames(6, ["Cu"], seed=1)
+    assert (
+        ts.fitting.errors(potential, test).rmse("forces")
+        < 0.05 * np.concatenate([a.get_forces() for a in test]).std()
+    )
+    crystals = [
+        energy_per_atom(potential, bulk("Cu", a=3.6 * scale)) for scale in np.geomspace(0.5, 2, 41)
+    ]
+    assert abs(np.argmin(crystals) - 20) <= 1
+    dimers = [
+        energy_per_atom(potential, Atoms("Cu2", [(0, 0, 0), (0, 0, r)]))
+        for r in np.linspace(0.5, 1.9, 50)
+    ]
+    assert (np.diff(dimers) < 0).all()
+
+
+def test_free_atoms_are_given_or_found():
+    lone = ts.fitting.Sample(Atoms("Cu"), 3.51)
+    potential = ts.fitting.fit_auto(
+        [*FRAMES, lone], "small", free_atoms={"Au": 3.8}, epochs=2
+    ).potential
+    assert_near(
+        [energy_per_atom(potential, Atoms(symbol)) for symbol in ("Cu", "Au")], [3.51, 3.8], 1e-12
+    )
+
+
+def test_its_flags_repeat_it_and_others_override(capsys, tmp_path):
+    assert command(*QUICK, 2, "-o", "first", "--test", 0.2, "--energy-weight", 50) == 0
+    flags = next(
+        line for line in capsys.readouterr().out.splitlines() if line.startswith("choices:")
+    ).split()[1:]
+    assert "--energy-weight 50 " in " ".join(flags)
+    assert command("fit", "data.xyz", *flags, "-o", "second", "--test", 0.2) == 0
+    assert_same_outputs(ts.load("second")(*STRUCTURES), ts.load("first")(*STRUCTURES), 0)
+    report = (tmp_path / "first/errors.md").read_text()
+    assert (
+        "| total | 24 " in report
+        and "| total | 6 " in report
+        and (tmp_path / "first/curves.png").exists()
+    )
+
+
+def test_one_element_with_a_linear_model_runs_in_pace():
+    ase.io.write("data.xyz", emt_frames(10, ["Cu"]))
+    assert command(*QUICK, 2, "--model", "linear", "-o", "out") == 0
+    structures = ts.from_ase([bulk("Cu", a=a).repeat(2) for a in (2.4, 3.6)])
+    assert_near(
+        ts.load("out/potential.pace")(*structures)["energy"],
+        ts.load("out")(*structures)["energy"],
+        1e-9,
+    )
+
+
+def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as here, so that the rounding is the same
+    kill_when(
+        (tmp_path / "broken/training.npz").exists, "-m", "torchsnap", *QUICK, 12, "-o", "broken"
+    )
+    assert not (tmp_path / "broken/potential.npz").exists()
+    assert command(*QUICK, 12, "-o", "broken") == command(*QUICK, 12, "-o", "whole") == 0
+    assert_same_outputs(ts.load("broken")(*STRUCTURES), ts.load("whole")(*STRUCTURES), 1e-9)
+
+
+def test_two_processes_learn_as_well_as_one():
+    """Training is chaotic in float32, so they agree in their errors and not in their weights."""
+    assert command(*QUICK, 25, "-o", "one") == 0
+    torchrun(2, "-m", "torchsnap", *QUICK, 25, "-o", "two")
+    one, two = (ts.fitting.errors(ts.load(name), TEST).rmse("forces") for name in ("one", "two"))
+    assert two < 1.5 * one < 0.3 * np.concatenate([atoms.get_forces() for atoms in TEST]).std()
+
+
+@pytest.mark.parametrize(
+    "flags", ["--auto --size small --epochs 10", "--twojmax 4 --chem --ridge 1e-6"]
+)
+def test_start_from_goes_on_with_new_data(flags):
+    ase.io.write("old.xyz", FRAMES[:4])
+    assert command("fit", "old.xyz", *flags.split(), "-o", "old") == 0
+    assert command("fit", "data.xyz", "--start-from", "old", "--epochs", 20, "-o", "new") == 0
+    old, new = (ts.fitting.errors(ts.load(name), TEST).rmse("forces") for name in ("old", "new"))
+    assert new < 0.7 * old
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--auto --twojmax 4", "no effect with --auto"),
+        ("--size large", "without --auto"),
+        ("--auto --free-atoms Ag=1", "names ['Ag']"),
+        ("--test 1.5", "fraction"),
+    ],
+)
+def test_mistakes(flags, cause, capsys):
+    assert (
+        command("fit", "data.xyz", *flags.split(), "-o", "out") == 1
+        and cause in capsys.readouterr().err
+    )
+
+
+def test_a_plain_fit_warns_of_a_blind_snap(capsys):
+    assert command("fit", "data.xyz", "--twojmax", 2, "-o", "blind") == 0
+    assert "cannot tell whether a neighbour is Au or Cu" in capsys.readouterr().err
+    assert command("fit", "data.xyz", "--twojmax", 2, "--chem", "-o", "out") == 0
+    output = capsys.readouterr()
+    assert "cannot tell" not in output.err and "--auto" in output.out
+
+
+def test_the_report_finds_a_planted_hole():
+    """One pair function, which attracts ever more strongly. The core then covers its dimer's hole."""
+    ace = ts.ACEDescriptor(["Cu"], 4.0, [1], 0)
+    potential = random_potential(ace)
+    with torch.no_grad():
+        potential.model.weight.fill_(-3)
+    frames = emt_frames(4, ["Cu"])
+    for atoms in frames:
+        atoms.calc = ts.Calculator(potential)
+        atoms.get_forces()
+    survey = Survey(ts.fitting.StructureDataset(frames).samples, ["Cu"])
+    assert "falls by" in dimer_curves(potential, survey)[0].hole
+    assert all("below the data" in curve.hole for curve in volume_curves(potential, survey)[0])
+    potential.core = ts.models.CoreRepulsion(ace, 2.2)
+    assert dimer_curves(potential, survey)[0].hole is None
+
+
+def test_cross_validation_prefers_the_strongest_ridge_that_is_as_good():
+    snap, frames = ts.SNAPDescriptor(["Cu"], 4.5, 6), emt_frames(20, ["Cu"])
+    losses = {
+        ridge: ts.fitting.fit_linear(snap, frames, ridge=[ridge]).validation_loss
+        for ridge in (1e-20, 1e-17, 1e-14, 1e-2)
+    }
+    assert losses[1e-14] < 1.01 * min(losses.values()) and losses[1e-2] > 2 * losses[1e-14]
+    assert ts.fitting.fit_linear(snap, frames, ridge=list(losses)).ridge == 1e-14

@@ -1,0 +1,170 @@
+"""The flags of `torchsnap fit`."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from .. import models
+from ..fitting import Weights, fit_network
+from ..fitting._auto.recipe import SIZES
+from . import options as shared
+
+# The arguments of `fit_network` that have flags. Their defaults are that function's.
+TRAINING = {
+    "epochs": "the number of passes over the data",
+    "batch_size": "the number of structures in a step",
+    "learning_rate": "Adam's learning rate at the start",
+    "validation": "the fraction of the data that is held back to choose the best epoch",
+    "seed": "decides the first weights, the held-back data and the order of the rest",
+}
+_LABEL_UNITS = {"energy": "eV/atom", "forces": "eV/Angstrom", "stress": "eV/Angstrom^3"}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _default(function: Callable[..., Any], name: str) -> Any:
+    return inspect.signature(function).parameters[name].default
+
+
+def _ridge(text: str) -> float | str:
+    return text if text == "cv" else float(text)
+
+
+class _Recorded(argparse.Action):
+    """Stores a value, and notes in `given` that it was asked for, even if it is the default."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, *_: Any) -> None:
+        setattr(namespace, self.dest, values)
+        namespace.given = (*namespace.given, self.dest)
+
+
+def _free_atom(text: str) -> tuple[str, float]:
+    symbol, _, energy = text.partition("=")
+    try:
+        return symbol, float(energy)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected SYMBOL=ENERGY, got '{text}'") from None
+
+
+def _add_auto(parser: argparse.ArgumentParser) -> None:
+    auto = parser.add_argument_group("a potential for MD, with no choice left to you")
+    auto.add_argument(
+        "--auto",
+        action="store_true",
+        help="choose everything from the data; other flags override that",
+    )
+    auto.add_argument(
+        "--size",
+        choices=list(SIZES),
+        default="medium",
+        help="trades cost for accuracy (default: %(default)s)",
+    )
+    auto.add_argument(
+        "--start-from", metavar="POTENTIAL", help="go on from this potential, which keeps its form"
+    )
+    auto.add_argument(
+        "--free-atoms",
+        nargs="+",
+        type=_free_atom,
+        metavar="EL=EV",
+        help="the energies of isolated atoms, in eV (default: those in the data, if any)",
+    )
+    auto.add_argument(
+        "--core",
+        type=float,
+        metavar="X",
+        help="where the core repulsion starts, as a share of a pair's covalent radii; 0 for none",
+    )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.register("action", None, _Recorded)
+    parser.add_argument(
+        "data", metavar="DATA", nargs="+", help="files or folders, or one FitSNAP FILE.in"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="the folder for the potential and its report",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a finished fit in DIR")
+    parser.add_argument(
+        "--test",
+        nargs="+",
+        metavar="DATA",
+        help="data to report errors on, and not to fit; or the fraction of DATA to set aside for that",
+    )
+    parser.add_argument(
+        "--model",
+        choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
+        default="linear",
+        help="what turns features into energy (default: %(default)s)",
+    )
+    shared.add_elements(
+        parser,
+        "the descriptor's elements (default: the data's, alphabetically), and the element of each numeric type",
+    )
+    parser.add_argument(
+        "--zbl",
+        type=float,
+        nargs=2,
+        metavar=("INNER", "OUTER"),
+        help="fit on top of ZBL, which is switched off between these distances, in Angstrom",
+    )
+    for name, default in vars(Weights()).items():
+        parser.add_argument(
+            f"--{name}-weight",
+            type=float,
+            default=default,
+            metavar="W",
+            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s)",
+        )
+    parser.add_argument(
+        "--group-weight", nargs=4, action="append", default=[], metavar=("GROUP", "ENERGY", "FORCES", "STRESS"),
+        help="the three weights of one group",
+    )  # fmt: skip
+    parser.add_argument(
+        "--ridge",
+        type=_ridge,
+        default=0.0,
+        help="the strength of the penalty on coefficients, or cv to cross-validate it",
+    )
+    shared.add_device(parser)
+    _add_auto(parser)
+    network = parser.add_argument_group("networks")
+    network.add_argument(
+        "--hidden",
+        type=int,
+        nargs="+",
+        default=list(_default(models.MLP, "hidden")),
+        metavar="WIDTH",
+        help="the widths of the hidden layers (default: %(default)s)",
+    )
+    for name, meaning in TRAINING.items():
+        value = _default(fit_network, name)
+        network.add_argument(
+            _flag(name),
+            type=type(value),
+            default=value,
+            metavar="N",
+            help=f"{meaning} (default: %(default)s)",
+        )
+    shared.add_labels(parser)
+    shared.add_descriptor(parser)
+    parser.set_defaults(default_of=parser.get_default, given=())
+
+
+def refuse_flags(options: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    """Raises if one of these flags is not at its default."""
+    for name in names:
+        if getattr(options, name) != options.default_of(name):
+            raise ValueError(f"{_flag(name)} has no effect {reason}")

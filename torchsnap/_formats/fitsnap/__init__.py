@@ -1,0 +1,1 @@
+"""FitSNAP's input files."""

@@ -1,0 +1,1 @@
+"""`fit_auto`: one recipe from labelled structures to a potential for MD."""

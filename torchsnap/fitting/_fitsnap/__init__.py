@@ -1,0 +1,1 @@
+"""The fit that a FitSNAP input file describes."""
