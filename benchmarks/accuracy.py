@@ -1,68 +1,196 @@
-"""One recipe for any element of the mlearn benchmark (Zuo et al., J. Phys. Chem. A 124, 731).
+"""Test error against cost for `fit_auto`, beside LAMMPS's POD and the published SNAPs.
 
-    python -m benchmarks.accuracy FOLDER Mo Si
-
-FOLDER holds ELEMENT_train.extxyz and ELEMENT_test.extxyz. The model is linear ACE. Its cutoff is a
-multiple of the training data's nearest-neighbour distance, and that multiple and the ridge strength
-are cross-validated on the training data. The test data is read only once the fit is final.
+Fits are kept in the work folder, so they can be made beforehand with --fit-only, several at a time.
+Cost is the time per atom on the test structures, over that of `pair_style snap` with Ta06A.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from ase.neighborlist import neighbor_list
+import torch
+from ase import Atoms
+from ase.build import bulk
+from matplotlib.figure import Figure as Canvas
 
 import torchsnap as ts
+from tests.support.lammps_reference import POTENTIALS, Lammps
 
-CUTOFF_FACTORS = (1.8, 2.1, 2.4, 2.7)
-BASIS = {"nmax": [12, 8, 5, 3, 2], "lmax": [0, 6, 4, 3, 2], "max_degree": 15}
-WEIGHTS = ts.fitting.Weights(energy=200, forces=1, stress=0)
+from .cases import pair_snap, rattled
+from .pod import fit_pod
+from .stability import holes, survives
+from .timing import Work, race
 
-
-def nearest_distance(data: ts.fitting.StructureDataset) -> float:
-    """The median distance of an atom to its nearest neighbour."""
-    distances = []
-    for sample in data.samples[::5]:
-        centres, lengths = neighbor_list("id", sample.atoms, 6.0)
-        distances += [lengths[centres == atom].min() for atom in set(centres)]
-    return float(np.median(distances))
+Samples = Sequence[ts.fitting.Sample]
+SIZES = ("small", "medium", "large")
 
 
-def fit(element: str, data: ts.fitting.StructureDataset) -> ts.Potential:
-    distance, fits = nearest_distance(data), []
-    for factor in CUTOFF_FACTORS:
-        ace = ts.ACEDescriptor([element], factor * distance, **BASIS)
-        fits.append(ts.fitting.fit_linear(ace, data, weights=WEIGHTS, ridge="cv"))
-        print(
-            f"{ace}: ridge {fits[-1].ridge:g}, validation loss {fits[-1].validation_loss:.5f}",
-            flush=True,
+class DataSet(NamedTuple):
+    """`kelvin` is that of the MD test: 1.5 times the melting point, for a solid."""
+
+    train: str
+    tests: dict[str, str]
+    kelvin: float
+
+
+DATA = {
+    "Mo": DataSet("mlearn/Mo_train.extxyz", {"Mo": "mlearn/Mo_test.extxyz"}, 4344),
+    "Si": DataSet("mlearn/Si_train.extxyz", {"Si": "mlearn/Si_test.extxyz"}, 2531),
+    "nbmotaw": DataSet(
+        "nbmotaw/train.extxyz",
+        {"Nb-Mo-Ta-W": "nbmotaw/test.extxyz", "multinary": "nbmotaw/multinary.extxyz"},
+        4740,
+    ),
+    "acac": DataSet(
+        "acac/train_300K.xyz",
+        {"acac, 300 K": "acac/test_MD_300K.xyz", "acac, 600 K": "acac/test_MD_600K.xyz"},
+        1000,
+    ),
+}
+
+
+class Row(NamedTuple):
+    """The errors are in meV/atom and eV/Angstrom."""
+
+    test: str
+    model: str
+    energy: float
+    forces: float
+    cost: float
+
+
+def _fitted(samples: Samples, size: str, path: Path) -> tuple[ts.Potential, float]:
+    """The potential, and the seconds of one core that its fit took."""
+    record = path.with_suffix(".json")
+    if not record.exists():
+        start = time.process_time()
+        ts.save(ts.fitting.fit_auto(samples, size).potential, path)
+        record.write_text(json.dumps({"seconds": time.process_time() - start}))
+    return ts.load(path), json.loads(record.read_text())["seconds"]
+
+
+def _cost(work: Work, atoms: int) -> float:
+    unit = pair_snap(rattled("Ta", "bcc", 3.316, 10), "Ta06A", ["Ta"])[0]
+    ours, theirs = race(5, work, unit, seconds=0.1)
+    return float(ours / atoms / (theirs / 2000))
+
+
+def _our_row(test: str, model: str, potential: ts.Potential, samples: Samples) -> Row:
+    errors, structures = (
+        ts.fitting.errors(potential, samples),
+        ts.from_ase([s.atoms for s in samples]),
+    )
+    cost = _cost(torch.no_grad()(lambda: potential(*structures)), len(structures.numbers))
+    return Row(test, model, 1000 * errors.rmse("energy"), errors.rmse("forces"), cost)
+
+
+def _lammps_row(test: str, model: str, pair: list[str], samples: Samples) -> Row:
+    engines, energies, forces = [], [], []
+    for sample in samples:
+        atoms = sample.atoms.copy()
+        cell, rotation = atoms.cell.standard_form()
+        atoms.set_cell(np.tril(cell.array), scale_atoms=True)
+        engines.append(Lammps(atoms, [atoms.symbols[0]], pair, "0.0 bin"))
+        engines[-1].do("run 0")
+        energies.append((engines[-1].engine.get_thermo("pe") - sample.energy) / len(atoms))
+        forces.append(engines[-1].per_atom("f") @ rotation - sample.forces)
+    cost = _cost(
+        lambda: [engine.do("run 1 pre no post no") for engine in engines], sum(map(len, forces))
+    )
+    energy, force = (float(np.sqrt(np.mean(np.square(e)))) for e in (energies, np.vstack(forces)))
+    return Row(test, model, 1000 * energy, force, cost)
+
+
+def _peers(element: str, train: Samples, test: Samples, work: Path) -> Iterator[Row]:
+    yield _lammps_row(element, "POD", fit_pod(train, 5.0, work / f"{element}_pod"), test)
+    for model, ending in (("SNAP", ""), ("quadratic SNAP", ".quadratic")):
+        stem = POTENTIALS / f"{element}_Zuo_JPCA2020{ending}"
+        pair = ["pair_style snap", f"pair_coeff * * {stem}.snapcoeff {stem}.snapparam {element}"]
+        yield _lammps_row(element, model, pair, test)
+
+
+def _md_start(name: str, train: Samples) -> Atoms:
+    if name == "acac":
+        return train[0].atoms
+    if name == "nbmotaw":
+        alloy = bulk("W", "bcc", a=3.24, cubic=True).repeat(3)
+        alloy.symbols = np.random.default_rng(0).permutation(np.resize(["Nb", "Mo", "Ta", "W"], 54))
+        return alloy
+    return bulk(name, cubic=True).repeat(2 if name == "Si" else 3)
+
+
+def _draw(rows: list[Row], path: Path) -> None:
+    tests = list(dict.fromkeys(row.test for row in rows))
+    canvas = Canvas(figsize=(10, 3 * -(-len(tests) // 3)), layout="constrained")
+    for index, test in enumerate(tests):
+        axes = canvas.add_subplot(-(-len(tests) // 3), 3, index + 1)
+        ours = [row for row in rows if row.test == test and row.model in SIZES]
+        peers = [row for row in rows if row.test == test and row.model not in SIZES]
+        for shown, style, colour in ((ours, "o-", "#2a6f97"), (peers, "s", "#bc6c25")):
+            axes.plot([r.cost for r in shown], [r.forces for r in shown], style, color=colour)
+        for row in ours + peers:
+            axes.annotate(
+                row.model, (row.cost, row.forces), (3, 4), textcoords="offset points", size=8
+            )
+        axes.set(
+            title=test, xscale="log", xlim=(0.02, 30), xlabel="cost", ylabel="force RMSE, eV/Å"
         )
-    return min(fits, key=lambda result: result.validation_loss).potential
+        axes.set_ylim(0, 1.15 * max(row.forces for row in ours + peers))
+    canvas.savefig(path, dpi=100)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("public", type=Path, help="the folder of public data")
+    parser.add_argument("work", type=Path, help="a folder for the fitted potentials")
+    parser.add_argument(
+        "--data", nargs="+", choices=DATA, default=list(DATA), help="by default all"
     )
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("elements", nargs="+")
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=SIZES, help="by default all")
+    parser.add_argument(
+        "--fit-only", action="store_true", help="read no test data, and time nothing"
+    )
+    parser.add_argument("--md", action="store_true", help="also run the MD test")
+    parser.add_argument("--plot", type=Path, help="where to draw error against cost")
     options = parser.parse_args()
-    for element in options.elements:
-        start = time.perf_counter()
-        potential = fit(
-            element, ts.fitting.read_dataset(options.folder / f"{element}_train.extxyz")
-        )
-        errors = ts.fitting.errors(
-            potential, ts.fitting.read_dataset(options.folder / f"{element}_test.extxyz")
-        )
+    torch.set_num_threads(1)
+    options.work.mkdir(parents=True, exist_ok=True)
+    rows: list[Row] = []
+    for name in options.data:
+        data = DATA[name]
+        train = ts.fitting.read_dataset(options.public / data.train).samples
+        tests = {
+            test: ts.fitting.read_dataset(options.public / path).samples
+            for test, path in ({} if options.fit_only else data.tests).items()
+        }
+        for size in options.sizes:
+            potential, seconds = _fitted(train, size, options.work / f"{name}_{size}.npz")
+            print(
+                f"{name}, {size}: {seconds:.0f} s, holes: {holes(potential, train) or 'none'}",
+                flush=True,
+            )
+            if options.md:
+                print(
+                    "  MD survives:",
+                    survives(potential, _md_start(name, train), data.kelvin),
+                    flush=True,
+                )
+            rows += [_our_row(test, size, potential, samples) for test, samples in tests.items()]
+        if name in ("Mo", "Si") and tests:
+            rows += _peers(name, train, tests[name], options.work)
+    print("| test set | model | energy, meV/atom | forces, eV/Å | cost |\n|---|---|---|---|---|")
+    for row in sorted(rows, key=lambda row: [r.test for r in rows].index(row.test)):
         print(
-            f"{element}: test RMSE {1000 * errors.rmse('energy'):.2f} meV/atom, {errors.rmse('forces'):.3f} eV/Å; "
-            f"cutoff {potential.cutoff:.2f} Å; {time.perf_counter() - start:.0f} s"
+            f"| {row.test} | {row.model} | {row.energy:.3g} | {row.forces:.3g} | {row.cost:.2g} |"
         )
+    if options.plot:
+        _draw(rows, options.plot)
 
 
 if __name__ == "__main__":

@@ -34,8 +34,9 @@ def energy_per_atom(potential, atoms):
     return potential(*ts.from_ase(atoms))["energy"].item() / len(atoms)
 
 
-def test_it_learns_and_leaves_no_hole():
-    potential = ts.fitting.fit_auto(emt_frames(30, ["Cu"]), "small", epochs=100).potential
+@pytest.mark.parametrize("epochs", [None, 100], ids=["exact", "trained"])
+def test_it_learns_and_leaves_no_hole(epochs):
+    potential = ts.fitting.fit_auto(emt_frames(30, ["Cu"]), "small", epochs=epochs).potential
     test = emt_frames(6, ["Cu"], seed=1)
     assert (
         ts.fitting.errors(potential, test).rmse("forces")
@@ -78,9 +79,13 @@ def test_its_flags_repeat_it_and_others_override(capsys, tmp_path):
     )
 
 
-def test_one_element_with_a_linear_model_runs_in_pace():
+def test_one_element_gets_a_linear_model_that_runs_in_pace(capsys):
     ase.io.write("data.xyz", emt_frames(10, ["Cu"]))
-    assert command(*QUICK, 2, "--model", "linear", "-o", "out") == 0
+    assert command(*QUICK[:-1], "--free-atoms", "Cu=3.51", "-o", "out") == 0
+    assert_near(energy_per_atom(ts.load("out"), Atoms("Cu")), 3.51, 1e-12)
+    flags = capsys.readouterr().out.partition("choices:")[2].splitlines()[0].split()
+    assert command("fit", "data.xyz", *flags, "--free-atoms", "Cu=3.51", "-o", "again") == 0
+    assert ts.load("again").model.weight.equal(ts.load("out").model.weight)
     structures = ts.from_ase([bulk("Cu", a=a).repeat(2) for a in (2.4, 3.6)])
     assert_near(
         ts.load("out/potential.pace")(*structures)["energy"],

@@ -266,7 +266,8 @@ def test_the_vasp_scraper(setting, energy, tmp_path):
 
 @pytest.mark.parametrize("option", [1, 2])
 def test_a_network(option):
-    section = f"[SOLVER]\nsolver = PYTORCH\n[PYTORCH]\nlayer_sizes = num_desc 8 1\nnum_epochs = 40\nmulti_element_option = {option}\n"
+    section = "[SOLVER]\nsolver = PYTORCH\n[PYTORCH]\nlayer_sizes = num_desc 8 1\nnum_epochs = 40\n"
+    section += f"multi_element_option = {option}\n"
     assert (
         command(
             "fit",

@@ -24,7 +24,7 @@ from .._formats.text import parse_real
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
 from ..fitting import Sample, StructureDataset, Weights, fit_auto, fit_linear, fit_network
-from ..fitting._auto.recipe import WEIGHTS
+from ..fitting._auto.recipe import SIZES, WEIGHTS
 from ..fitting._fitsnap.job import read_job
 from ..fitting._fitsnap.outputs import write_outputs
 from ..fitting._objective import split_validation
@@ -96,6 +96,8 @@ def _fit_automatically(
         choices["neurons"] = options.hidden[0]
     if "model" in options.given and options.model == "linear":
         choices["neurons"] = 0
+    elif "model" in options.given:
+        choices.setdefault("neurons", SIZES[options.size].neurons)
     weights = {
         name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
         for name, value in vars(WEIGHTS).items()

@@ -43,10 +43,11 @@ class StreamedFactor:
 class RidgePath:
     """Solutions of min |A c - y|^2 + ridge * sum of (|A_k| c_k)^2, from one SVD.
 
-    The first `free` columns (the constants) are not penalised: they are projected out.
+    The first `free` columns (the constants) are not penalised: they are projected out. `stiffness`
+    has a further factor on each of the others.
     """
 
-    def __init__(self, factor: Tensor, free: int) -> None:
+    def __init__(self, factor: Tensor, free: int, stiffness: Tensor | float = 1.0) -> None:
         constants, rest = factor[:, :free], factor[:, free:]
         self._factor = factor
         # The constants that best absorb each other column, and the target.
@@ -55,7 +56,7 @@ class RidgePath:
         projected = rest - constants @ self._absorbed
         norms = rest[:, :-1].norm(dim=0)
         # The floor keeps a column of mere rounding errors from being scaled up.
-        self._scale = norms.clamp(min=max(1e-12 * float(norms.max()), 1e-300))
+        self._scale = stiffness * norms.clamp(min=max(1e-12 * float(norms.max()), 1e-300))
         left, values, right = torch.linalg.svd(projected[:, :-1] / self._scale, full_matrices=False)
         kept = values > _CUTOFF * max(float(values[0]), 1.0)
         self._values, self._right = values[kept], right[kept].t()
@@ -89,7 +90,11 @@ def squared_residual(factor: Tensor, coefficients: Tensor) -> float:
 
 
 def cross_validate(
-    factors: Sequence[Tensor], counts: Sequence[int], free: int, ridges: Sequence[float]
+    factors: Sequence[Tensor],
+    counts: Sequence[int],
+    free: int,
+    ridges: Sequence[float],
+    stiffness: Tensor | float = 1.0,
 ) -> tuple[float, float]:
     """The strongest ridge that validates about as well as the best, and its mean squared residual.
 
@@ -98,7 +103,7 @@ def cross_validate(
     """
     losses = np.zeros((len(ridges), len(factors)))
     for held, factor in enumerate(factors):
-        path = RidgePath(r_factor([*factors[:held], *factors[held + 1 :]]), free)
+        path = RidgePath(r_factor([*factors[:held], *factors[held + 1 :]]), free, stiffness)
         losses[:, held] = [squared_residual(factor, path.solve(ridge)) for ridge in ridges]
     means = losses.sum(1) / sum(counts)
     standard_error = (losses[means.argmin()] / counts).std(ddof=1) / math.sqrt(len(factors))

@@ -25,6 +25,7 @@ from .._linear_problem import LinearProblem
 from .._objective import Objective
 from .._survey import Survey
 from .._training_state import fingerprint
+from .exact import fit_exactly
 from .new_potential import constant_energies, new_potential, without_constants
 from .probes import Probes
 from .readout import SharedReadout
@@ -74,6 +75,7 @@ def _overridden(recipe: Recipe, **choices: Any) -> Recipe:
     recipe = dataclasses.replace(
         recipe, **{name: value for name, value in choices.items() if value is not None}
     )
+    recipe.open_choices = frozenset(name for name in recipe.open_choices if choices[name] is None)
     if choices["nmax"] is not None and choices["lmax"] is None:
         assert not isinstance(recipe.lmax, int)
         recipe.lmax = [*recipe.lmax, *[1] * len(recipe.nmax)][: len(recipe.nmax)]
@@ -165,6 +167,19 @@ def _fit_new(
     return potential
 
 
+def _fit_one_element(
+    run: _Run, samples: list[Sample], element: str, free_atom: float | None
+) -> Potential:
+    labelled = without_constants(samples, {element: free_atom or 0.0})
+    survey = Survey(labelled, [element])
+    potential = fit_exactly(
+        labelled, survey, run.recipe, run.objective, free_atom is None, run.seed, run.progress
+    )
+    assert isinstance(potential.model, Linear)
+    potential.model.bias.data += free_atom or 0.0
+    return potential
+
+
 def _fit_further(
     run: _Run, samples: list[Sample], survey: Survey, potential: Potential
 ) -> Potential:
@@ -205,8 +220,10 @@ def fit_auto(
     seed: int = 0,
     progress: bool = False,
 ) -> AutoFit:
-    """Fits a potential for MD: ACE with learned radial functions, a small network and core repulsion.
+    """Fits an ACE potential for MD, with core repulsion and guarded against holes.
 
+    One element gets a linear model, solved exactly. Several get learned radial functions and a small
+    network, as one does if `neurons`, `epochs` or `learning_rate` is given.
     Whatever is left at None is chosen from the data; docs/fitting.md says how. Under torchrun every
     process passes the same data, and they share each batch.
 
@@ -223,7 +240,8 @@ def fit_auto(
         neurons: the width of the network. With 0 the model is linear.
         weights: those of energy, forces and stress.
         group_weights: replaces `weights` for the groups that it names.
-        ridge: the strength of the prior on the weights of standardised features.
+        ridge: the strength of the prior. A network's is on the weights of standardised features,
+            and that of an exact fit is scaled as in `fit_linear`.
         core: where the core repulsion starts, as a share of a pair's two covalent radii; 0 for none.
         epochs: the number of passes over the data.
         learning_rate: the largest that training uses.
@@ -260,7 +278,10 @@ def fit_auto(
             )
         samples = dataset.samples
     survey = Survey(samples, dataset.elements if start_from is not None else elements)
-    recipe = choose_recipe(samples, survey, SIZES[size])
+    is_trained = (
+        start_from is not None or neurons or epochs is not None or learning_rate is not None
+    )
+    recipe = choose_recipe(samples, survey, SIZES[size], len(elements) == 1 and not is_trained)
     if start_from is not None:
         recipe.epochs, recipe.learning_rate = (
             1 + int(_CONTINUING * recipe.epochs),
@@ -273,15 +294,23 @@ def fit_auto(
     dtype = torch.float32 if start_from is None else torch.float64
     objective = Objective(*read_weights(recipe.weights, group_weights), device, dtype)
     check_groups(objective.by_group, {sample.group for sample in dataset})
-    flags = recipe.flags(with_model=start_from is None)
-    if progress and distributed.rank_and_size()[0] == 0:
-        print(f"choices: --auto {flags}", flush=True)
     run = _Run(objective, recipe, arguments.integer("seed", seed, 0), checkpoint, progress)
-    if start_from is None:
+
+    def announce() -> None:
+        if progress and distributed.rank_and_size()[0] == 0:
+            print(f"choices: --auto {recipe.flags(with_model=start_from is None)}", flush=True)
+
+    if start_from is not None:
+        announce()
+        potential = _fit_further(run, samples, survey, copy.deepcopy(start_from).to(device))
+    elif recipe.is_exact:
+        known = _free_atoms(dataset.samples, free_atoms, dataset.elements)
+        potential = _fit_one_element(run, samples, elements[0], known.get(elements[0]))
+        announce()
+    else:
+        announce()
         potential = _fit_new(
             run, samples, elements, _free_atoms(dataset.samples, free_atoms, dataset.elements)
         )
-    else:
-        potential = _fit_further(run, samples, survey, copy.deepcopy(start_from).to(device))
     attach_grade(potential, samples)
-    return AutoFit(potential, flags)
+    return AutoFit(potential, recipe.flags(with_model=start_from is None))

@@ -19,7 +19,7 @@ from .._survey import Survey
 from .readout import SharedReadout
 from .recipe import Recipe, bond_lengths
 
-_SPLINE_STEP = 0.005  # Angstrom; the tables then stay in the cache
+SPLINE_STEP = 0.005  # Angstrom; the tables then stay in the cache
 _CORE_WIDTH = 0.25  # of the distance at which it starts
 # Strengths of the prior on what one element, or one pair of them, has beside the shared weights.
 _OWN_READOUT, _OWN_PAIR = 100.0, 100.0
@@ -60,10 +60,20 @@ def without_constants(samples: Sequence[Sample], constants: Mapping[str, float])
     return list(map(shifted, samples))
 
 
-def _roughness(descriptor: ACEDescriptor) -> Tensor:
+def roughness_of(descriptor: ACEDescriptor) -> Tensor:
     """For each function, how fast its factors oscillate, relative to the mean."""
     degrees = [sum(f.ns) + 1.5 * sum(f.ls) for f in descriptor.spec.functions[0]]
     return torch.tensor(np.array(degrees) / np.mean(degrees))
+
+
+def core_of(descriptor: ACEDescriptor, recipe: Recipe) -> CoreRepulsion | None:
+    """The core repulsion that the recipe asks for."""
+    inner = np.minimum(recipe.core * bond_lengths(descriptor.elements), 0.9 * recipe.cutoff)
+    return (
+        CoreRepulsion(descriptor, inner.tolist(), (_CORE_WIDTH * inner).tolist())
+        if recipe.core
+        else None
+    )
 
 
 @torch.no_grad()
@@ -98,22 +108,16 @@ def new_potential(
         recipe.nmax,
         recipe.lmax,
         max_degree=recipe.max_degree,
-        spline_step=_SPLINE_STEP,
+        spline_step=SPLINE_STEP,
         trainable=True,
         embed=len(elements) > 1,
         within_channels=True,
     )
     readout = SharedReadout(descriptor, recipe.neurons, max(survey.force_size, 0.1))
     readout.pin_free_atoms([lone.get(symbol) for symbol in elements])
-    inner = np.minimum(recipe.core * bond_lengths(elements), 0.9 * recipe.cutoff)
-    core = (
-        CoreRepulsion(descriptor, inner.tolist(), (_CORE_WIDTH * inner).tolist())
-        if recipe.core
-        else None
-    )
-    potential = Potential(descriptor, readout, core=core).to(device)
+    potential = Potential(descriptor, readout, core=core_of(descriptor, recipe)).to(device)
     _standardize(potential, readout, samples)
-    roughness = _roughness(descriptor).to(device)
+    roughness = roughness_of(descriptor).to(device)
 
     def prior() -> Tensor:
         squares = (readout.weight * roughness).square().sum((1, 2)) + readout.output.square().sum(1)

@@ -55,7 +55,7 @@ class Probes:
 
     def draw(self, generator: np.random.Generator) -> list[Probe]:
         """A batch of about a hundred atoms."""
-        probes = [self._dimer(generator) for _ in range(10)]
+        probes = [self._dimer(generator) for _ in range(16)]
         probes += [self._crystal(generator) for _ in range(16 if self._crystals else 0)]
         probes += [self._scaled_sample(generator) for _ in range(2 if self._small else 0)]
         return probes + [self._close_pair(generator) for _ in range(1 if self._medium else 0)]
@@ -69,7 +69,7 @@ class Probes:
 
     def _dimer(self, generator: np.random.Generator) -> Probe:
         i, j = generator.integers(len(self._survey.elements), size=2).tolist()
-        distance = generator.uniform(0.55, 1.0) * self._shortest(i, j)
+        distance = generator.uniform(0.28, 1.0) * self._shortest(i, j)
         symbols = self._survey.elements[i], self._survey.elements[j]
         return Probe(Atoms(symbols, [(0, 0, 0), (0, 0, distance)]), -math.inf, True)
 

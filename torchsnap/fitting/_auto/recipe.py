@@ -15,20 +15,25 @@ from .._survey import Survey, volume_per_atom
 
 
 class Size(NamedTuple):
-    """`passes` is how many atoms training visits in all, which sets its time."""
+    """`passes` is how many atoms training visits in all, which sets its time.
+
+    `degree` limits the basis of a linear model, and the rest are for a network.
+    """
 
     neighbors: int
     nmax: tuple[int, ...]
     lmax: tuple[int, ...]
     neurons: int
     passes: float
+    degree: int
 
 
 SIZES = {
-    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 1.0e6),
-    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 2.0e6),
-    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 2.5e6),
+    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 0.8e6, 12),
+    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 1.5e6, 15),
+    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 1.5e6, 17),
 }
+_LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
 WEIGHTS = Weights(energy=150, forces=1, stress=20)
 BATCH_ATOMS = 256
 _MOST_EPOCHS = 400
@@ -37,7 +42,10 @@ _CORE_MARGIN = 0.85  # MD comes somewhat closer than any training data, and shou
 
 @dataclass
 class Recipe:
-    """`core` is where the core repulsion starts, as a share of the pair's two covalent radii."""
+    """`core` is where the core repulsion starts, as a share of the pair's two covalent radii.
+
+    An exact fit has no epochs, and cross-validates its `open_choices`.
+    """
 
     cutoff: float
     nmax: Sequence[int]
@@ -49,11 +57,14 @@ class Recipe:
     core: float
     epochs: int
     learning_rate: float
+    is_exact: bool = False
+    open_choices: frozenset[str] = frozenset()
 
     def flags(self, with_model: bool = True) -> str:
         """The same choices for `torchsnap fit --auto`."""
         words = [f"--{name}-weight {value:g}" for name, value in vars(self.weights).items()]
-        words += [f"--epochs {self.epochs} --learning-rate {self.learning_rate:g}"]
+        if not self.is_exact:
+            words += [f"--epochs {self.epochs} --learning-rate {self.learning_rate:g}"]
         if with_model:
             nmax, lmax = (" ".join(map(str, np.ravel(values))) for values in (self.nmax, self.lmax))
             words += [f"--cutoff {self.cutoff:g} --nmax {nmax} --lmax {lmax}"]
@@ -76,11 +87,11 @@ def _cutoff(samples: Sequence[Sample], neighbors: int) -> float:
     return round(float(np.clip(radius, 4.5, 6.0)) if radius < 8 else 5.0, 2)
 
 
-def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size) -> Recipe:
+def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size, is_exact: bool) -> Recipe:
     """Nothing here depends on which data set it is, only on its densities, distances and amount."""
     atoms = sum(len(sample.atoms) for sample in samples)
     closest = min(float((survey.shortest / bond_lengths(survey.elements)).min()), 1.0)
-    return Recipe(
+    recipe = Recipe(
         _cutoff(samples, size.neighbors),
         size.nmax,
         size.lmax,
@@ -92,3 +103,8 @@ def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size) -> Reci
         epochs=int(np.clip(round(size.passes / atoms), 2, _MOST_EPOCHS)),
         learning_rate=2e-3,
     )
+    if is_exact:
+        recipe.nmax, recipe.lmax, recipe.max_degree = _LINEAR_NMAX, _LINEAR_LMAX, size.degree
+        recipe.neurons, recipe.ridge = 0, 1e-8
+        recipe.is_exact, recipe.open_choices = True, frozenset({"cutoff", "ridge"})
+    return recipe

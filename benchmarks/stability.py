@@ -1,0 +1,54 @@
+"""Whether a fitted potential survives hot, compressed MD, and has no hole in its curves."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms, units
+from ase.md.bussi import Bussi
+from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
+
+import torchsnap as ts
+from torchsnap.fitting._curves import dimer_curves, volume_curves
+from torchsnap.fitting._survey import Survey
+
+PICOSECONDS = 20
+
+
+def holes(potential: ts.Potential, samples: Sequence[ts.fitting.Sample]) -> list[str]:
+    """In the dimers, and in crystals scaled from 0.5 to 2."""
+    survey = Survey(samples, potential.elements)
+    curves = itertools.chain(dimer_curves(potential, survey), *volume_curves(potential, survey))
+    return [f"{curve.name} {curve.hole}" for curve in curves if curve.hole]
+
+
+def survives(potential: ts.Potential, start: Atoms, kelvin: float) -> bool:
+    """A crystal is compressed by 15% in volume, and a molecule must stay in one piece.
+
+    A run fails where atoms come within 60% of their first distance, or the energy falls below that
+    of the start by 0.2 eV/atom. The thermostat is weak, so that it cannot hide a collapse.
+    """
+    atoms, generator = start.copy(), np.random.default_rng(0)
+    is_crystal = bool(atoms.pbc.all())
+    if is_crystal:
+        atoms.set_cell(atoms.cell * 0.85 ** (1 / 3), scale_atoms=True)
+    atoms.calc = ts.Calculator(potential)
+    femtoseconds = 2.0 if atoms.numbers.min() > 10 else 0.5
+
+    def nearest() -> np.ndarray:
+        return np.sort(atoms.get_all_distances(mic=is_crystal), axis=1)[:, 1]
+
+    floor, first = atoms.get_potential_energy() - 0.2 * len(atoms), nearest().min()
+    MaxwellBoltzmannDistribution(atoms, temperature_K=kelvin, rng=generator)
+    dynamics = Bussi(atoms, femtoseconds * units.fs, kelvin, 500 * units.fs, rng=generator)
+    for _ in range(round(1000 * PICOSECONDS / femtoseconds / 50)):
+        dynamics.run(50)
+        distances = nearest()
+        is_whole = is_crystal or distances.max() < 2.0
+        if not (
+            atoms.get_potential_energy() > floor and distances.min() > 0.6 * first and is_whole
+        ):
+            return False
+    return True
