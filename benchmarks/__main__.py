@@ -1,4 +1,4 @@
-"""Prints every speed figure beside its peer and its target. docs/performance.md has the method."""
+"""Prints every speed figure beside its peer. docs/performance.md has the method."""
 
 from __future__ import annotations
 
@@ -10,13 +10,22 @@ import torch
 from torchsnap._native import loader
 
 from . import ace, learning, peak, plot, snap, training, workflows
+from .timing import Amount, Ratio
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(snap.descriptors, snap.potentials, snap.grids, ace.ace, ace.ace_set_up),
+        *(snap.published, snap.potentials, snap.descriptors, snap.grids, ace.ace, ace.ace_set_up),
         *(training.training, learning.learning),
-        *(snap.scaling, workflows.engines, workflows.featurizing, workflows.parallel),
+        *(
+            snap.scaling,
+            snap.memory,
+            snap.streaming,
+            workflows.engines,
+            workflows.featurizing,
+            workflows.threads,
+            workflows.processes,
+        ),
     )
 }
 
@@ -27,7 +36,9 @@ def main() -> None:
         "sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; by default all"
     )
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="how often each side of a row is timed"
+    )
     parser.add_argument(
         "--ace-files",
         type=Path,
@@ -54,14 +65,23 @@ def main() -> None:
     print(
         f"An atom of case W takes {counts.forward} multiply-adds forward and {counts.backward} backward.\n"
     )
-    print("| work | measured | target | per atom or point |\n|---|---|---|---|", flush=True)
-    figures = []
+    print(
+        "| work | against | speed-up | range | µs | µs against |\n|---|---|---|---|---|---|",
+        flush=True,
+    )
+    ratios: list[Ratio] = []
+    amounts: dict[str, list[Amount]] = {}
     for name in options.sections or SECTIONS:
         for figure in SECTIONS[name](options):
-            print(figure.row(counts.peak), flush=True)
-            figures.append(figure)
+            if isinstance(figure, Ratio):
+                print(figure.row(), flush=True)
+                ratios.append(figure)
+            else:
+                amounts.setdefault(figure.unit, []).append(figure)
+    for unit, rows in amounts.items():
+        print(f"\n| work | {unit} |\n|---|---|", *(amount.row() for amount in rows), sep="\n")
     if options.plot:
-        plot.draw(figures, options.plot, hardware)
+        plot.draw(ratios, options.plot, hardware)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ import torchsnap as ts
 from tests.support.lammps_reference import POTENTIALS, Lammps
 
 from .cases import pair_snap, rattled
-from .pod import fit_pod
+from .pod import fit_pod, in_lammps_frame
 from .stability import holes, survives
 from .timing import Work, race
 
@@ -77,8 +77,8 @@ def _fitted(samples: Samples, size: str, path: Path) -> tuple[ts.Potential, floa
 
 def _cost(work: Work, atoms: int) -> float:
     unit = pair_snap(rattled("Ta", "bcc", 3.316, 10), "Ta06A", ["Ta"])[0]
-    ours, theirs = race(5, work, unit, seconds=0.1)
-    return float(ours / atoms / (theirs / 2000))
+    ours, theirs = race(3, work, unit, seconds=0.1)
+    return float(np.median(ours / atoms / (theirs / 2000)))
 
 
 def _our_row(test: str, model: str, potential: ts.Potential, samples: Samples) -> Row:
@@ -92,14 +92,12 @@ def _our_row(test: str, model: str, potential: ts.Potential, samples: Samples) -
 
 def _lammps_row(test: str, model: str, pair: list[str], samples: Samples) -> Row:
     engines, energies, forces = [], [], []
-    for sample in samples:
-        atoms = sample.atoms.copy()
-        cell, rotation = atoms.cell.standard_form()
-        atoms.set_cell(np.tril(cell.array), scale_atoms=True)
+    for sample in map(in_lammps_frame, samples):
+        atoms = sample.atoms
         engines.append(Lammps(atoms, [atoms.symbols[0]], pair, "0.0 bin"))
         engines[-1].do("run 0")
         energies.append((engines[-1].engine.get_thermo("pe") - sample.energy) / len(atoms))
-        forces.append(engines[-1].per_atom("f") @ rotation - sample.forces)
+        forces.append(engines[-1].per_atom("f") - sample.forces)
     cost = _cost(
         lambda: [engine.do("run 1 pre no post no") for engine in engines], sum(map(len, forces))
     )

@@ -19,10 +19,10 @@ from ase import Atoms
 import torchsnap as ts
 from tests.support.lammps_reference import POTENTIALS
 
-from .cases import pair_snap, rattled
-from .timing import Figure, Work, race, require_equal, versus
+from .cases import forces_of, pair_snap, rattled
+from .timing import Amount, Figure, Ratio, Work, race, require_equal
 
-_PACE = {"descriptors": 0.89, "array": 1.58, "ridge": 0.52, "copper": 2.93}
+_PACE = {"descriptors": 0.89, "array": 1.58, "ridge": 0.42, "copper": 2.8}
 
 
 def _check(module: ts.ACEDescriptor | ts.Potential, values: Path, device: str) -> None:
@@ -43,13 +43,12 @@ def ace(options: Namespace) -> Iterator[Figure]:
     tantalum, copper = rattled("Ta", "bcc", 3.316, 10), rattled("Cu", "fcc", 3.6, 8)
     structures = ts.from_ase(tantalum, device=options.device)
     potential = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace").to(options.device)
-    cases: list[tuple[str, str, int, float, Work]] = [
+    cases: list[tuple[str, str, int, Work]] = [
         (
-            "ACE energy and forces, Cu-PBE",
+            "ACE potential, Cu-PBE",
             "copper",
             len(copper),
-            4,
-            partial(potential, *ts.from_ase(copper, device=options.device)),
+            forces_of(potential, copper, options.device),
         )
     ]
     if folder := options.ace_files:
@@ -65,32 +64,29 @@ def ace(options: Namespace) -> Iterator[Figure]:
             _check(module, folder / f"{name}.npz", options.device)
         cases += [
             (
-                "ACE energy and forces, `Ta_ridge_pot`",
+                "ACE potential, `Ta_ridge_pot`",
                 "ridge",
                 2000,
-                4,
-                partial(ridge, *structures),
+                forces_of(ridge, tantalum, options.device),
             ),
             (
                 "ACE descriptors, Ta coupling file",
                 "descriptors",
                 2000,
-                15,
                 partial(descriptor, *structures),
             ),
             (
                 "`computes.pace`, Ta coupling file",
                 "array",
                 2000,
-                8,
                 partial(ts.computes.pace, descriptor, tantalum),
             ),
         ]
     unit, *times = race(
         options.rounds, pair_snap(tantalum, "Ta06A", ["Ta"])[0], *(case[-1] for case in cases)
     )
-    for (name, key, count, target, _), ours in zip(cases, times, strict=True):
-        yield versus(name, ours, _PACE[key] * unit / 2000 * count, count, "PACE (stated)", target)
+    for (name, key, count, _), ours in zip(cases, times, strict=True):
+        yield Ratio(name, ours, _PACE[key] * unit / 2000 * count, count, "PACE (stated)")
 
 
 def ace_set_up(options: Namespace) -> Iterator[Figure]:
@@ -101,7 +97,7 @@ def ace_set_up(options: Namespace) -> Iterator[Figure]:
     basis = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 3], [0, 4, 3, 2]).to(options.device)
     basis(*structures)
     seconds, detail = time.perf_counter() - start, f"{basis.num_features} functions"
-    yield Figure("generating an ACE basis: seconds", seconds, "a few", detail)
+    yield Amount(f"generating an ACE basis of {detail}", seconds, "seconds")
 
     large = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 4, 2], [0, 4, 4, 4, 3])
     with tempfile.TemporaryDirectory() as folder:
@@ -109,4 +105,4 @@ def ace_set_up(options: Namespace) -> Iterator[Figure]:
         start = time.perf_counter()
         ts.ACEDescriptor.from_file(path).to(options.device)(*structures)
         seconds, detail = time.perf_counter() - start, f"{path.stat().st_size / 1e6:.0f} MB"
-    yield Figure("loading a `.yace`: seconds", seconds, "a few", detail)
+    yield Amount(f"loading a `.yace` of {detail}", seconds, "seconds")

@@ -9,15 +9,16 @@ from __future__ import annotations
 import argparse
 import functools
 import multiprocessing
+import re
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import torch
-from ase import Atoms
 
-from .timing import Work, race, require_equal
+from .timing import Work, interleave, require_equal, typical
 
 ROOT = Path(__file__).parents[1]
 
@@ -37,11 +38,7 @@ def _jobs() -> dict[str, Work]:
     import torchsnap as ts
     from tests.support.lammps_reference import POTENTIALS
 
-    from .cases import RCUTFAC_W, W_POTENTIAL, rattled, shipped, tungsten
-
-    def forces(potential: torch.nn.Module, atoms: Atoms) -> Work:
-        structures = ts.from_ase(atoms)
-        return torch.no_grad()(lambda: potential(*structures)["forces"])
+    from .cases import RCUTFAC_W, W_POTENTIAL, forces_of, moving, rattled, shipped, tungsten
 
     def features(descriptor: torch.nn.Module) -> Work:
         structures = ts.from_ase(large)
@@ -59,11 +56,12 @@ def _jobs() -> dict[str, Work]:
     return {
         "W descriptors": features(snap),
         "ACE descriptors": features(ace),
-        "linear W": forces(shipped(W_POTENTIAL, "cpu"), large),
-        "W with a 64×64 network": forces(ts.Potential(snap, ts.models.MLP(snap)), large),
-        "Ta06A with ZBL, 2 atoms": forces(tantalum, rattled("Ta", "bcc", 3.316, 1)),
-        "Ta06A with ZBL, 2,000 atoms": forces(tantalum, rattled("Ta", "bcc", 3.316, 10)),
-        "Cu-PBE": forces(copper, rattled("Cu", "fcc", 3.6, 5)),
+        "linear W": forces_of(shipped(W_POTENTIAL, "cpu"), large),
+        "W with a 64×64 network": forces_of(ts.Potential(snap, ts.models.MLP(snap)), large),
+        "Ta06A with ZBL, 2 atoms": forces_of(tantalum, rattled("Ta", "bcc", 3.316, 1)),
+        "Ta06A with ZBL, 54 atoms through ASE": moving(tantalum, rattled("Ta", "bcc", 3.316, 3)),
+        "Ta06A with ZBL, 2,000 atoms": forces_of(tantalum, rattled("Ta", "bcc", 3.316, 10)),
+        "Cu-PBE": forces_of(copper, rattled("Cu", "fcc", 3.6, 8)),
         "computes.snap": lambda: ts.computes.snap(snap, large),
         "computes.snap, quadratic": lambda: ts.computes.snap(quadratic, small),
         "computes.snav_atom": lambda: ts.computes.snav_atom(snap, small),
@@ -75,7 +73,11 @@ def _results() -> dict[str, np.ndarray]:
 
 
 def _seconds(name: str) -> float:
-    return race(1, _jobs()[name], seconds=0.3)[0]
+    return typical(_jobs()[name], 0.3)
+
+
+def _clock(side: ProcessPoolExecutor, name: str) -> Callable[[], float]:
+    return lambda: side.submit(_seconds, name).result()
 
 
 def main() -> None:
@@ -84,6 +86,7 @@ def main() -> None:
     )
     parser.add_argument("release", type=Path, help="a folder with the release, built in place")
     parser.add_argument("--rounds", type=int, default=7, help="how often each side is timed")
+    parser.add_argument("--only", default="", help="a regular expression for the rows to time")
     options = parser.parse_args()
     context = multiprocessing.get_context("spawn")
     with (
@@ -92,15 +95,10 @@ def main() -> None:
     ):
         before, after = (side.submit(_results).result() for side in (release, checkout))
         print("| work | speed over the release | range | ms |\n|---|---|---|---|")
-        for name in before:
+        for name in filter(re.compile(options.only).search, before):
             require_equal(after[name], before[name], 1e-12)
-            times = np.array(
-                [
-                    [side.submit(_seconds, name).result() for side in (release, checkout)]
-                    for _ in range(options.rounds)
-                ]
-            )
-            ratios, milliseconds = times[:, 0] / times[:, 1], 1e3 * np.median(times[:, 1])
+            old, new = interleave(options.rounds, _clock(release, name), _clock(checkout, name))
+            ratios, milliseconds = old / new, 1e3 * np.median(new)
             print(
                 f"| {name} | {np.median(ratios):.2f}× | {ratios.min():.2f} to {ratios.max():.2f} | {milliseconds:.3g} |"
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,17 +38,41 @@ def shipped(name: str, device: str) -> ts.Potential:
     return ts.load(POTENTIALS / f"{name}.snapcoeff").to(device)
 
 
-def pair_snap(atoms: Atoms, name: str, elements: list[str]) -> tuple[Work, np.ndarray]:
-    """One step of `pair_style snap` with the energy, and its forces."""
-    files = f"{POTENTIALS / name}.snapcoeff {POTENTIALS / name}.snapparam"
-    lammps = Lammps(
-        atoms,
-        elements,
-        ["pair_style snap", f"pair_coeff * * {files} {' '.join(elements)}"],
-        "0.0 bin",
-    )
+def pair_step(atoms: Atoms, elements: list[str], commands: list[str]) -> tuple[Work, np.ndarray]:
+    """One step of a pair style with the energy, and its forces."""
+    lammps = Lammps(atoms, elements, commands, "0.0 bin")
     lammps.do("run 0")
     return lambda: lammps.do("run 1 pre no post no"), lammps.per_atom("f")
+
+
+def pair_snap(atoms: Atoms, name: str, elements: list[str]) -> tuple[Work, np.ndarray]:
+    """`pair_step` of a potential of the lammps package, without ZBL."""
+    files = f"{POTENTIALS / name}.snapcoeff {POTENTIALS / name}.snapparam"
+    return pair_step(
+        atoms, elements, ["pair_style snap", f"pair_coeff * * {files} {' '.join(elements)}"]
+    )
+
+
+def forces_of(potential: torch.nn.Module, atoms: Atoms, device: str = "cpu") -> Work:
+    """A call for energy, forces and stress, with no gradient by the parameters."""
+    structures = ts.from_ase(atoms, device=device)
+    return torch.no_grad()(lambda: potential(*structures)["forces"])
+
+
+def moving(potential: torch.nn.Module, atoms: Atoms, steps: int = 20) -> Work:
+    """So many steps through ASE, in which the atoms swing about as they do in hot MD."""
+    start, clock = atoms.positions.copy(), itertools.count()
+    amplitudes = np.random.default_rng(0).normal(0, 0.08, start.shape)
+    atoms.calc = ts.Calculator(potential)
+
+    def work() -> Tensor:
+        for _ in range(steps):
+            atoms.positions = start + amplitudes * np.sin(0.1 * next(clock))
+            atoms.get_potential_energy()
+            forces = atoms.get_forces()
+        return torch.from_numpy(forces)
+
+    return work
 
 
 def compute_twice(

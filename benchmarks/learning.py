@@ -15,7 +15,7 @@ import torchsnap as ts
 from tests.support.ace_reference import PlainAce
 
 from .cases import tungsten
-from .timing import Figure, Work, peak_memory, race, require_equal, versus
+from .timing import Amount, Figure, Ratio, Work, peak_memory, race, require_equal
 
 BASIS = 5.2, [8, 6, 3], [0, 3, 3]
 
@@ -76,21 +76,10 @@ def learning(options: Namespace) -> Iterator[Figure]:
     require_equal(step(), plain_step().numpy(), 1e-6)  # the reference has no splines
     evaluations = [_evaluation(*case) for case in (_case(1, False), alloy, _case(118, True))]
     fixed, sixteen, every, stepping, plain = race(options.rounds, *evaluations, step, plain_step)
-    for name, time, base, target in (
-        ("16 embedded elements: time over that of one fixed element", sixteen, fixed, "≤ 1.5"),
-        ("118 embedded elements: the same", every, fixed, "flat"),
-        (
-            "training step with radial weights: time over that of an evaluation",
-            stepping,
-            sixteen,
-            "≤ 4",
-        ),
-    ):
-        yield Figure(name, time / base, target, f"{time * 500:.3g} µs against {base * 500:.3g}")
-    yield versus("that training step", stepping, plain, 2000, "plain torch", 8)
-    yield Figure(
-        "that training step: kB per atom",
-        peak_memory(_first_large_step, 10)[1] / 2e6,
-        "≤ 20",
-        "growth of the process",
+    yield Ratio("learned ACE, 16 embedded elements", sixteen, fixed, 2000, "one element, fixed")
+    yield Ratio("learned ACE, 118 embedded elements", every, fixed, 2000, "one element, fixed")
+    yield Ratio("training step of those 16", stepping, sixteen, 2000, "their evaluation")
+    yield Ratio("training step of those 16", stepping, plain, 2000, "plain torch")
+    yield Amount(
+        "training step of learned ACE", peak_memory(_first_large_step, 10)[1] / 2e6, "kB per atom"
     )

@@ -44,6 +44,15 @@ precision_for_pod_coefficients 14
 """
 
 
+def in_lammps_frame(sample: ts.fitting.Sample) -> ts.fitting.Sample:
+    """The same structure in its least skewed cell, turned so that this is lower triangular."""
+    atoms, reduced = sample.atoms.copy(), sample.atoms.cell.minkowski_reduce()[0]
+    atoms.set_cell(reduced.array * reduced.handedness)
+    cell, rotation = atoms.cell.standard_form()
+    atoms.set_cell(np.tril(cell.array), scale_atoms=True)
+    return ts.fitting.Sample(atoms, sample.energy, np.asarray(sample.forces) @ rotation.T)
+
+
 def _frame(sample: ts.fitting.Sample) -> str:
     atoms = sample.atoms
     lattice = " ".join(map(str, atoms.cell.array.ravel()))
@@ -64,7 +73,9 @@ def fit_pod(samples: Sequence[ts.fitting.Sample], cutoff: float, folder: Path) -
     basis, job, result = folder / "basis.pod", folder / "job.pod", folder / "fit_coefficients.pod"
     if not result.exists():
         (folder / "data").mkdir(parents=True, exist_ok=True)
-        (folder / "data" / "train.xyz").write_text("".join(map(_frame, samples)))
+        (folder / "data" / "train.xyz").write_text(
+            "".join(_frame(in_lammps_frame(sample)) for sample in samples)
+        )
         basis.write_text(_BASIS.format(element=element, cutoff=cutoff))
         job.write_text(_JOB.format(folder=folder))
         with start() as engine:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,24 +18,50 @@ import torch
 Work = Callable[[], Any]
 
 
+_UNSTEADY = 1.3  # the ratio of a side's slowest round to its fastest
+_ATTEMPTS = 3
+
+
 @dataclass
-class Figure:
-    """One measured value beside its target."""
+class Ratio:
+    """Two times for `count` atoms or points, each in seconds by round."""
+
+    name: str
+    ours: np.ndarray
+    theirs: np.ndarray
+    count: int
+    against: str
+    is_lammps: bool = False
+
+    @property
+    def speed_ups(self) -> np.ndarray:
+        return self.theirs / self.ours
+
+    def row(self) -> str:
+        ratios = self.speed_ups
+        ours, theirs = (1e6 * np.median(times) / self.count for times in (self.ours, self.theirs))
+        return (
+            f"| {self.name} | {self.against} | {np.median(ratios):.3g} | {ratios.min():.3g} to {ratios.max():.3g} "
+            f"| {ours:.3g} | {theirs:.4g} |"
+        )
+
+
+@dataclass
+class Amount:
+    """Memory, or a time that has no peer."""
 
     name: str
     value: float
-    target: str
-    detail: str
-    peer: str | None = None  # set where the value is a speed-up over this
-    multiply_adds: float | None = None  # a second, in the kernels' tables
+    unit: str
 
-    def row(self, peak: float) -> str:
-        share = f"; {self.multiply_adds / peak:.0%} of peak" if self.multiply_adds else ""
-        value = f"{self.value:.3g}× {self.peer}" if self.peer else f"{self.value:.3g}"
-        return f"| {self.name} | {value} | {self.target} | {self.detail}{share} |"
+    def row(self) -> str:
+        return f"| {self.name} | {self.value:.3g} |"
 
 
-def _timed(work: Work) -> float:
+Figure = Ratio | Amount
+
+
+def timed(work: Work) -> float:
     start = time.perf_counter()
     work()
     if torch.cuda.is_initialized():
@@ -42,24 +69,31 @@ def _timed(work: Work) -> float:
     return time.perf_counter() - start
 
 
-def race(rounds: int, *works: Work, seconds: float = 0.5) -> list[float]:
-    """The best time of each. In every round, each in turn is repeated for about `seconds`."""
-    best = [float("inf")] * len(works)
-    for _ in range(rounds):
-        for index, work in enumerate(works):
-            end = time.perf_counter() + seconds
-            best[index] = min(best[index], _timed(work))
-            while time.perf_counter() < end:
-                best[index] = min(best[index], _timed(work))
-    return best
+def typical(work: Work, seconds: float) -> float:
+    """The median time of repeats that take about so long in all."""
+    end = time.perf_counter() + seconds
+    times = [timed(work)]
+    while time.perf_counter() < end:
+        times.append(timed(work))
+    return float(np.median(times))
 
 
-def versus(
-    name: str, ours: float, theirs: float, count: int, peer: str, target: float, work: float = 0
-) -> Figure:
-    """A speed-up, from the two times for `count` atoms or points with `work` multiply-adds each."""
-    detail = f"{ours / count * 1e6:.3g} µs against {theirs / count * 1e6:.4g}"
-    return Figure(name, theirs / ours, f"≥ {target:g}×", detail, peer, work * count / ours)
+def interleave(rounds: int, *clocks: Callable[[], float]) -> np.ndarray:
+    """[clock, round]: the seconds that each gives, in turn. Unsteady rounds are run again."""
+    attempts: list[tuple[float, np.ndarray]] = []
+    while len(attempts) < _ATTEMPTS and not (attempts and attempts[-1][0] <= _UNSTEADY):
+        times = np.array([[clock() for clock in clocks] for _ in range(rounds)]).T
+        attempts.append((float((times.max(1) / times.min(1)).max()), times))
+    return min(attempts, key=lambda attempt: attempt[0])[1]
+
+
+def race(rounds: int, *works: Work, seconds: float = 0.3) -> np.ndarray:
+    """`interleave` for work that is repeated for about `seconds` in each round."""
+    return interleave(rounds, *(partial(typical, work, seconds) for work in works))
+
+
+def over_lammps(name: str, ours: np.ndarray, theirs: np.ndarray, count: int, command: str) -> Ratio:
+    return Ratio(name, ours, theirs, count, command, is_lammps=True)
 
 
 def require_equal(ours: Any, theirs: Any, tolerance: float = 1e-10) -> None:

@@ -14,7 +14,19 @@ from tests.support.lammps_reference import Lammps, compute_arguments
 from torchsnap.fitting._fitsnap.job import read_job
 
 from .cases import RCUTFAC_W, autograd_forces, tungsten
-from .timing import Figure, Work, peak_memory, race, require_equal, versus
+from .timing import (
+    Amount,
+    Figure,
+    Ratio,
+    Work,
+    interleave,
+    over_lammps,
+    peak_memory,
+    race,
+    require_equal,
+    timed,
+    typical,
+)
 
 
 def _fit_of_stream(structures: int) -> Work:
@@ -31,19 +43,21 @@ def _tantalum_fit(path: Path, options: Namespace) -> Figure:
     expected = ts.load(path.with_name("Ta_pot.snapcoeff")).model.weight.detach().numpy()
     require_equal(job.fit().model.weight, expected, 1e-8)
     definition = "compute it all snap " + compute_arguments(["Ta"], 4.67637, 6, bzeroflag=0)
-    ours = theirs = float("inf")
-    for _ in range(2):
-        total = 0.0
+
+    def peer() -> float:
+        """LAMMPS's set-up of each structure is left out of its time, and so is a solve."""
+        total, zbl = 0.0, ["pair_style zbl 4.0 4.8", "pair_coeff * * 73 73"]
         for sample in job.training:
-            # LAMMPS's set-up of each structure is left out of its time, and so is a solve.
-            with Lammps(
-                sample.atoms, ["Ta"], ["pair_style zbl 4.0 4.8", "pair_coeff * * 73 73"], "0.0 nsq"
-            ) as lammps:
+            with Lammps(sample.atoms, ["Ta"], zbl, "0.0 nsq") as lammps:
                 lammps.do(definition, "thermo_style custom step pe c_it[1][1]")
-                total += race(1, partial(lammps.do, "run 0 post no"), seconds=0)[0]
-        ours, theirs = min(ours, race(1, job.fit, seconds=3)[0]), min(theirs, total)
+                total += timed(partial(lammps.do, "run 0 post no"))
+        return total
+
+    ours, theirs = interleave(3, partial(typical, job.fit, 1), peer)
     atoms = sum(len(sample.atoms) for sample in job.training)
-    return versus("FitSNAP's Ta fit, rows and solve", ours, theirs, atoms, "`compute snap`", 6)
+    return over_lammps(
+        "FitSNAP's Ta fit, rows and solve", ours, theirs, atoms, "`compute snap`, J = 6"
+    )
 
 
 def training(options: Namespace) -> Iterator[Figure]:
@@ -65,20 +79,12 @@ def training(options: Namespace) -> Iterator[Figure]:
 
     weights = torch.ones(snap.num_features, dtype=torch.float64, device=options.device)
     stepping, evaluating = race(
-        2 * options.rounds, step, partial(autograd_forces, snap, weights, structures)
+        options.rounds, step, partial(autograd_forces, snap, weights, structures)
     )
-    detail = f"{stepping * 500:.3g} µs against {evaluating * 500:.3g}"
-    yield Figure(
-        "training step of a 64×64 network: time over that of autograd forces",
-        stepping / evaluating,
-        "≤ 4",
-        detail,
-    )
-
-    few, many = (peak_memory(_fit_of_stream, count)[0] for count in (200, 2000))
-    yield Figure(
-        "linear fit at ten times the data: peak memory ratio",
-        many / few,
-        "flat",
-        f"{many / 1e6:.0f} MB against {few / 1e6:.0f}",
-    )
+    yield Ratio("training step of a 64×64 network", stepping, evaluating, 2000, "autograd's forces")
+    for count in (200, 2000):
+        yield Amount(
+            f"a linear fit of {count:,} structures, whole process",
+            peak_memory(_fit_of_stream, count)[0] / 1e6,
+            "MB",
+        )

@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -30,14 +29,25 @@ from tests.support.processes import torchrun
 from torchsnap._cli.main import main
 from torchsnap._engines.lammps_plugin import build_plugin
 
-from .cases import RCUTFAC_W, W_POTENTIAL, shipped, tungsten
-from .timing import Figure, Work, peak_memory, race, require_equal, versus
+from .cases import RCUTFAC_W, W_POTENTIAL, forces_of, shipped, tungsten
+from .timing import (
+    Amount,
+    Figure,
+    Ratio,
+    Work,
+    interleave,
+    over_lammps,
+    peak_memory,
+    require_equal,
+    timed,
+    typical,
+)
 
 _ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 
 
 def _md(folder: Path, pair: list[str], cells: int, steps: int, ranks: int) -> tuple[float, float]:
-    """The best seconds a step over three runs, and the energy at the start."""
+    """The seconds of a step, and the energy at the start."""
     setup = ["units metal", "lattice bcc 3.1803", f"region box block 0 {cells} 0 {cells} 0 {cells}"]
     setup += [
         "create_box 1 box",
@@ -54,13 +64,13 @@ def _md(folder: Path, pair: list[str], cells: int, steps: int, ranks: int) -> tu
     run += ["thermo_style custom step pe", "run 0", 'print "energy $(pe:%.15g)"']
     # Energies are asked for only at the ends of a run, and that at the start is outside the loop.
     output = run_program(
-        [*setup, *pair, *run, *[f"run {steps} post no"] * 3], folder, ranks, _ONE_THREAD
+        [*setup, *pair, *run, f"run {steps} post no"], folder, ranks, _ONE_THREAD
     ).stdout
     loops = [
         float(seconds)
         for seconds in re.findall(rf"Loop time of (\S+) on \d+ procs for {steps} ", output)
     ]
-    return min(loops) / steps, float(re.findall(r"^energy (\S+)", output, re.MULTILINE)[0])
+    return loops[0] / steps, float(re.findall(r"^energy (\S+)", output, re.MULTILINE)[0])
 
 
 def _plugin_commands(folder: Path, options: Namespace) -> list[str]:
@@ -80,19 +90,11 @@ def engines(options: Namespace) -> Iterator[Figure]:
             "pair_style snap",
             f"pair_coeff * * {POTENTIALS / W_POTENTIAL}.snapcoeff {POTENTIALS / W_POTENTIAL}.snapparam W",
         ]
-        (ours, energy), (theirs, expected) = (
-            _md(folder, plugin, 10, 40, 1),
-            _md(folder, stock, 10, 10, 1),
+        require_equal(_md(folder, plugin, 10, 1, 1)[1], _md(folder, stock, 10, 1, 1)[1])
+        ours, theirs = interleave(
+            3, lambda: _md(folder, plugin, 10, 40, 1)[0], lambda: _md(folder, stock, 10, 6, 1)[0]
         )
-        require_equal(energy, expected)
-        yield versus(
-            "MD in LAMMPS",
-            min(ours, _md(folder, plugin, 10, 40, 1)[0]),
-            theirs,
-            2000,
-            "`pair_style snap`",
-            12,
-        )
+        yield over_lammps("MD of W in LAMMPS", ours, theirs, 2000, "`pair_style snap`, no energy")
 
 
 def _write_dump(path: Path, frames: int) -> None:
@@ -116,12 +118,6 @@ def _featurizing(dump: Path) -> Work:
             assert main(_arguments(dump)) == 0
 
     return work
-
-
-def _seconds(work: Work) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 def featurizing(options: Namespace) -> Iterator[Figure]:
@@ -158,58 +154,67 @@ def featurizing(options: Namespace) -> Iterator[Figure]:
             "thermo_style custom step c_sum",
         ]
         rerun += ["thermo 1", "thermo_modify format float %.15g", f"rerun {dump} dump x y z"]
-        ours, start = _seconds(on_one_core), time.perf_counter()
-        output = run_program(rerun, folder, 1, _ONE_THREAD, timeout=3600).stdout
-        theirs, ours = time.perf_counter() - start, min(ours, _seconds(on_one_core))
+        outputs: list[str] = []
+
+        def peer() -> None:
+            outputs.append(run_program(rerun, folder, 1, _ONE_THREAD, timeout=3600).stdout)
+
+        ours, theirs = interleave(3, partial(timed, on_one_core), partial(timed, peer))
+        output = outputs[0]
         sums = np.array(re.findall(r"^ +\d+ +(\S+) *$", output, re.MULTILINE), dtype=float)
         require_equal(
             zarr.open(dump.with_suffix(".zarr"))["descriptors"][:, 54].reshape(500, -1).sum(1), sums
         )
-        yield versus(
-            "featurizing 500 frames, start-up included", ours, theirs, 1_000_000, "`rerun`", 8
+        yield over_lammps(
+            "featurizing 500 frames, start-up included", ours, theirs, 1_000_000, "`rerun`"
         )
+        for frames, path in ((50, short), (500, dump)):
+            yield Amount(
+                f"featurizing {frames} frames, whole process",
+                peak_memory(_featurizing, path)[0] / 1e6,
+                "MB",
+            )
 
-        few, many = (peak_memory(_featurizing, path)[0] for path in (short, dump))
-        yield Figure(
-            "featurizing ten times the frames: peak memory ratio",
-            many / few,
-            "≤ 1.2",
-            f"{many / 1e6:.0f} MB against {few / 1e6:.0f}",
+
+def _on_threads(threads: int, work: Work) -> float:
+    torch.set_num_threads(threads)
+    seconds = typical(work, 0.3)
+    torch.set_num_threads(1)
+    return seconds
+
+
+def threads(options: Namespace) -> Iterator[Figure]:
+    """This needs two idle cores."""
+    for name, work in (
+        ("descriptors", partial(ts.SNAPDescriptor(["W"], RCUTFAC_W, 8), *ts.from_ase(tungsten()))),
+        ("linear W", forces_of(shipped(W_POTENTIAL, "cpu"), tungsten())),
+    ):
+        two, one = interleave(
+            options.rounds, partial(_on_threads, 2, work), partial(_on_threads, 1, work)
         )
+        yield Ratio(f"{name} on two threads", two, one, 2000, "one thread")
 
 
-def parallel(options: Namespace) -> Iterator[Figure]:
-    """These need two idle cores."""
-    snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8)
-    work, times = partial(snap, *ts.from_ase(tungsten())), []
-    for threads in [2, 1] * 20 * options.rounds:
-        torch.set_num_threads(threads)
-        times += race(1, work, seconds=0.15)
-    yield versus(
-        "descriptors on two threads", min(times[::2]), min(times[1::2]), 2000, "one thread", 1.7
-    )
-
+def processes(options: Namespace) -> Iterator[Figure]:
+    """This needs two idle cores."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         plugin = _plugin_commands(folder, options)
-        one, two = np.min(
-            [[_md(folder, plugin, 20, 5, ranks)[0] for ranks in (1, 2)] for _ in range(2)], 0
+        two, one = interleave(
+            3, lambda: _md(folder, plugin, 20, 5, 2)[0], lambda: _md(folder, plugin, 20, 5, 1)[0]
         )
-        yield versus("MD in LAMMPS on two ranks, 16,000 atoms", two, one, 16000, "one rank", 1.7)
+        yield Ratio("MD of 16,000 atoms on two ranks", two, one, 16000, "one rank")
 
         _write_dump(folder / "long.dump", 500)
         arguments = _arguments(folder / "long.dump", "--device", options.device)
 
-        def without_start_up(processes: int) -> float:
+        def without_start_up(count: int) -> float:
             """The run's time, less that of the same command on one frame."""
             runs = (["-m", "torchsnap", *arguments, *more] for more in ([], ["--frames", "0"]))
-            whole, start_up = (_seconds(partial(torchrun, processes, *words)) for words in runs)
+            whole, start_up = (timed(partial(torchrun, count, *words)) for words in runs)
             return whole - start_up
 
-        one, two = np.median(
-            [[without_start_up(processes) for processes in (1, 2)] for _ in range(options.rounds)],
-            0,
-        )
-        yield versus(
-            "featurizing on two processes, start-up aside", two, one, 1_000_000, "one process", 1.6
+        two, one = interleave(3, partial(without_start_up, 2), partial(without_start_up, 1))
+        yield Ratio(
+            "featurizing on two processes, start-up aside", two, one, 1_000_000, "one process"
         )

@@ -109,6 +109,7 @@ std::vector<int> ProductGraph::place_nodes(AceProducts<T> &ace, TableStore &stor
     }
   }
   ace.to_leaves = to_leaves.place<T>(store);
+  ace.from_leaves = to_leaves.transposed().place<T>(store);
 
   std::vector<int> places(leaf_count() + nodes_.size());
   std::vector<NodePair> pairs;
@@ -151,6 +152,54 @@ void ProductGraph::place_functions(AceProducts<T> &ace, int features, bool batch
 }
 
 template <class T>
+void ProductGraph::place_links(AceProducts<T> &ace, const std::vector<int> &places,
+                               TableStore &store) const {
+  // Both go by half of a node's place. A product is numbered after its factors.
+  std::vector<std::vector<NodeUse<T>>> uses_of(places.size());
+  std::vector<std::vector<NodePair>> products_of(places.size());
+  for (const Term &term : function_terms_) {
+    const auto coefficient = static_cast<T>(term.coefficient);
+    uses_of[term.left / 2].push_back({8U * term.right, 8U * term.feature, coefficient});
+    uses_of[term.right / 2].push_back({8U * term.left, 8U * term.feature, coefficient});
+  }
+  const auto is_needed = [&](int index) {
+    return index < leaf_count() || !uses_of[index].empty() || !products_of[index].empty();
+  };
+  for (int node = size_of(places) - 1; node >= leaf_count(); --node) {
+    if (const Node &factors = nodes_[node - leaf_count()]; is_needed(places[node] / 2)) {
+      products_of[places[factors.left] / 2].push_back({places[node], places[factors.right]});
+      products_of[places[factors.right] / 2].push_back({places[node], places[factors.left]});
+    }
+  }
+
+  std::vector<NodeLinks> links;
+  std::vector<NodeUse<T>> uses;
+  std::vector<NodePair> products;
+  for (int level = 0, index = 0; level <= kMaxNodeLevels; ++level) {
+    std::vector<int> order;
+    for (; index < ace.level_ends[level]; ++index) {
+      uses_of[index].resize((uses_of[index].size() + 1) / 2 * 2); // a use of zeros adds nothing
+      if (is_needed(index)) {
+        order.push_back(index);
+      }
+    }
+    // Loops of equal length go together, which keeps the CPU's branches predictable.
+    std::ranges::stable_sort(
+        order, {}, [&](int i) { return std::pair(uses_of[i].size(), products_of[i].size()); });
+    for (const int i : order) {
+      links.push_back({2 * i, size_of(uses), size_of(uses) + size_of(uses_of[i]), size_of(products),
+                       size_of(products) + size_of(products_of[i])});
+      uses.insert(uses.end(), uses_of[i].begin(), uses_of[i].end());
+      products.insert(products.end(), products_of[i].begin(), products_of[i].end());
+    }
+    ace.link_starts[level + 1] = size_of(links);
+  }
+  ace.links = store.put(links);
+  ace.uses = store.put(uses);
+  ace.products = store.put(products);
+}
+
+template <class T>
 std::vector<std::vector<Segment<T>>> ProductGraph::place_derivatives(AceProducts<T> &ace,
                                                                      TableStore &store) const {
   std::vector<NodeTerm<T>> terms;
@@ -160,8 +209,7 @@ std::vector<std::vector<Segment<T>>> ProductGraph::place_derivatives(AceProducts
   for (const Term &term : derivative_terms_) {
     const bool new_entry = owners.empty() || owners.back() != term.basis;
     if (new_entry) {
-      entries.push_back(
-          {basis_[term.basis].moment, basis_[term.basis].parts, size_of(derivatives), 0});
+      entries.push_back({basis_[term.basis].parts, size_of(derivatives), 0});
     }
     if (new_entry || derivatives.back().feature != term.feature) {
       derivatives.push_back({term.feature, size_of(terms), 0, 0});
@@ -207,6 +255,7 @@ std::vector<std::vector<Segment<T>>> ProductGraph::place(AceProducts<T> &ace, in
     merge(*terms);
   }
   place_functions(ace, features, batched, store);
+  place_links(ace, places, store);
   return place_derivatives(ace, store);
 }
 

@@ -55,6 +55,8 @@ private:
   template <class T>
   void place_functions(AceProducts<T> &ace, int features, bool batched, TableStore &store) const;
   template <class T>
+  void place_links(AceProducts<T> &ace, const std::vector<int> &places, TableStore &store) const;
+  template <class T>
   std::vector<std::vector<Segment<T>>> place_derivatives(AceProducts<T> &ace,
                                                          TableStore &store) const;
 

@@ -7,55 +7,80 @@
 
 namespace torchsnap {
 
-inline constexpr int kMaxL = 24;
 inline constexpr int kMaxSplines = 256;
 inline constexpr int kMaxRadials = 4096;
 inline constexpr int kMaxBins = 1000000;
 
-// Reads values and slopes at the nodes 1 .. bins, and appends the cubic of each bin.
-template <class T> SplineTable<T> read_table(DefinitionReader &reader, std::vector<T> &cubics) {
-  SplineTable<T> table{};
-  table.bins = reader.integer("the number of spline bins", 2, kMaxBins);
-  table.splines = reader.integer("the number of splines", 1, kMaxSplines);
-  const double per_length = reader.positive("the spline density");
-  table.bins_per_length = static_cast<T>(per_length);
-  table.start = static_cast<int64_t>(cubics.size());
-  const std::size_t splines = table.splines;
-  reader.expect(2 * int64_t{table.bins} * table.splines, "the end of a spline table");
-  std::vector<double> nodes(2 * splines * table.bins);
+// Some splines on the host, as [bin][power][spline].
+struct Cubics {
+  int bins = 0;
+  int splines = 0;
+  double per_length = 0;
+  std::vector<double> numbers;
+};
+
+// Reads values and slopes at the nodes 1 .. bins.
+inline Cubics read_cubics(DefinitionReader &reader) {
+  Cubics cubics;
+  cubics.bins = reader.integer("the number of spline bins", 2, kMaxBins);
+  cubics.splines = reader.integer("the number of splines", 1, kMaxSplines);
+  cubics.per_length = reader.positive("the spline density");
+  const std::size_t splines = cubics.splines;
+  reader.expect(2 * int64_t{cubics.bins} * cubics.splines, "the end of a spline table");
+  std::vector<double> nodes(2 * splines * cubics.bins);
   for (double &value : nodes) {
     value = reader.real("a spline value");
   }
-  for (int bin = 0; bin < table.bins; ++bin) {
+  cubics.numbers.resize(2 * nodes.size());
+  for (int bin = 0; bin < cubics.bins; ++bin) {
     for (std::size_t k = 0; k < splines; ++k) {
       const double *low = &nodes[2 * (std::max(bin - 1, 0) * splines + k)];
       const double *high = low + 2 * splines;
       const double rise = high[0] - low[0];
-      const double c1 = low[1] / per_length;
-      const double c2 = 3 * rise - 2 * c1 - high[1] / per_length;
-      const double c3 = -2 * rise + c1 + high[1] / per_length;
+      const double c1 = low[1] / cubics.per_length;
+      const double c2 = 3 * rise - 2 * c1 - high[1] / cubics.per_length;
+      const double c3 = -2 * rise + c1 + high[1] / cubics.per_length;
       // PACE has no bin 0. The cubic of bin 1 is continued into it, so results stay finite.
       const double t = bin == 0 ? -1 : 0;
-      cubics.insert(cubics.end(), {T(((c3 * t + c2) * t + c1) * t + low[0]),
-                                   T((3 * c3 * t + 2 * c2) * t + c1), T(3 * c3 * t + c2), T(c3)});
+      double *out = &cubics.numbers[4 * splines * bin + k];
+      out[0] = ((c3 * t + c2) * t + c1) * t + low[0];
+      out[splines] = (3 * c3 * t + 2 * c2) * t + c1;
+      out[2 * splines] = 3 * c3 * t + c2;
+      out[3 * splines] = c3;
     }
   }
-  cubics.resize(cubics.size() + 4 * splines + kTablePadding, 0);
-  return table;
+  return cubics;
+}
+
+// Appends them in the kernels' layout. The cutoff is left to the caller.
+template <class T> SplineTable<T> append_table(const Cubics &cubics, std::vector<T> &tables) {
+  const std::size_t splines = cubics.splines;
+  const std::size_t width = (splines + 3) / 4 * 4; // keeps most vector loads within a cache line
+  const std::size_t start = tables.size();
+  tables.resize(start + 4 * width * (cubics.bins + 1) + kTablePadding, 0);
+  for (std::size_t row = 0; row < std::size_t{4} * cubics.bins; ++row) {
+    std::copy_n(&cubics.numbers[row * splines], splines, &tables[start + row * width]);
+  }
+  return {0,
+          T(cubics.per_length),
+          cubics.bins,
+          cubics.splines,
+          static_cast<int>(width),
+          static_cast<int64_t>(start)};
 }
 
 template <class T> std::vector<LegendreStep<T>> legendre_steps() {
   std::vector<LegendreStep<T>> steps;
   double diagonal = 1;
-  for (int l = 0; l <= kMaxL + 1; ++l) {
-    for (int m = 0; m < l; ++m) {
+  for (int m = 0; m <= kMaxL; ++m) {
+    steps.push_back({T(diagonal), 0});
+    diagonal *= -std::sqrt((2.0 * m + 3) / (2.0 * m + 2));
+    for (int l = m + 1; l < m + kLegendreSteps; ++l) {
       const double up = std::sqrt((4.0 * l * l - 1) / (l * l - m * m));
       const double down =
           std::sqrt(((l - 1.0) * (l - 1) - m * m) / std::abs(4.0 * (l - 1) * (l - 1) - 1));
       steps.push_back({T(up), T(up * down)});
     }
-    steps.push_back({T(diagonal), 0});
-    diagonal *= -std::sqrt((2.0 * l + 3) / (2.0 * l + 2));
   }
   return steps;
 }
@@ -84,6 +109,9 @@ public:
       }
       moments += 2 * l + 1;
     }
+    // Rows with the same harmonics go together, so that they can share their loads.
+    std::stable_sort(rows_.begin() + channel.first_row, rows_.end(),
+                     [](const FactorRow &a, const FactorRow &b) { return a.right < b.right; });
     expansion_.factor_count =
         std::max(expansion_.factor_count, first_harmonic + (lmax + 1) * (lmax + 1));
     expansion_.channel_basis = std::max(expansion_.channel_basis, moments);

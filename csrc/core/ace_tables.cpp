@@ -1,37 +1,105 @@
 // From the definition of a fixed ACE basis to the tables of math/ace.h.
 #include <map>
+#include <numeric>
 
 #include "core/ace_reading.h"
 
 namespace torchsnap {
 namespace {
 
+// Reading mixed radial functions from a table is faster than mixing them, while that table is not
+// much wider than the splines' and all of them stay in the last cache.
+constexpr int kMostWidening = 3;
+constexpr std::size_t kMostPremixedBytes = 12 << 20;
+
+using Mixtures = std::map<std::vector<double>, int>; // from weights to a position
+
+// The definition's tables. Each is laid out for the kernels when a bond first needs it.
+template <class T> class SplineTables {
+public:
+  SplineTables(DefinitionReader &reader, int types, bool premixes)
+      : read_(reader.integer("the number of spline tables", 1, int64_t{types} * types)),
+        budget_(premixes ? kMostPremixedBytes / (static_cast<std::size_t>(types) * types) : 0) {
+    for (Cubics &cubics : read_) {
+      cubics = read_cubics(reader);
+    }
+  }
+
+  int count() const { return size_of(read_); }
+  int splines(int index) const { return read_[index].splines; }
+  const std::vector<T> &cubics() const { return cubics_; }
+
+  SplineTable<T> bare(int index) {
+    const auto [table, is_new] = bare_.try_emplace(index);
+    return is_new ? table->second = append_table(read_[index], cubics_) : table->second;
+  }
+
+  bool is_worth_premixing(int index, int functions) const {
+    return functions <= kMostWidening * splines(index) &&
+           4 * sizeof(T) * functions * read_[index].bins <= budget_;
+  }
+
+  SplineTable<T> premixed(int index, const Mixtures &functions) {
+    const Cubics &bare = read_[index];
+    const std::size_t rows = std::size_t{4} * bare.bins;
+    Cubics mixed{bare.bins, size_of(functions), bare.per_length,
+                 std::vector<double>(rows * functions.size())};
+    for (std::size_t row = 0; row < rows; ++row) {
+      for (const auto &[weights, n] : functions) {
+        mixed.numbers[row * mixed.splines + n] = std::inner_product(
+            weights.begin(), weights.end(), &bare.numbers[row * bare.splines], 0.0);
+      }
+    }
+    return append_table(mixed, cubics_);
+  }
+
+private:
+  std::vector<Cubics> read_;
+  std::size_t budget_; // in bytes, of one bond
+  std::map<int, SplineTable<T>> bare_;
+  std::vector<T> cubics_;
+};
+
+// Which spline these weights pick, or -1 if they mix several.
+int bare_spline(const std::vector<double> &weights) {
+  const auto one = std::ranges::find(weights, 1.0);
+  const bool is_bare =
+      one != weights.end() && std::ranges::count(weights, 0.0) == size_of(weights) - 1;
+  return is_bare ? static_cast<int>(one - weights.begin()) : -1;
+}
+
 // Reads the bonds and functions of one centre element.
 template <class T> class ElementBuilder {
 public:
+  using Rows = std::vector<typename MomentBuilder<T>::Row>;
+
   explicit ElementBuilder(DefinitionReader &reader) : reader_(reader) {}
 
-  void read_bond(const std::vector<SplineTable<T>> &tables) {
-    AceBond<T> bond{tables[reader_.integer("a bond's table", 0, size_of(tables) - 1)], 0,
-                    size_of(mixing_), 0};
-    bond.cutoff = static_cast<T>(reader_.positive("a bond's cutoff"));
-    std::map<std::vector<T>, int> known;
-    std::vector<typename MomentBuilder<T>::Row> rows;
-    for (int count = reader_.integer("the number of radial functions", 0, kMaxRadials); count > 0;
-         --count) {
-      const int l = reader_.integer("l", 0, kMaxL);
-      bond.lmax = std::max(bond.lmax, l);
-      rows.push_back({read_mixing(bond, known), l});
-    }
-    bond.mixed = (bond.mixed + kMixingBlock - 1) / kMixingBlock * kMixingBlock;
-    mixing_.resize(bond.first_mixing + static_cast<std::size_t>(bond.mixed) * bond.splines, 0);
-    for (const auto &[weights, factor] : known) {
-      const int n = factor - bond.splines;
-      for (int k = 0; k < bond.splines; ++k) {
-        const int row = n / kMixingBlock * bond.splines + k;
-        mixing_[bond.first_mixing + row * kMixingBlock + n % kMixingBlock] = weights[k];
+  void read_bond(SplineTables<T> &tables) {
+    const int table = reader_.integer("a bond's table", 0, tables.count() - 1);
+    const double cutoff = reader_.positive("a bond's cutoff");
+    AceBond<T> bond{{}, 0, size_of(mixing_), 0};
+    Mixtures functions;
+    Rows rows(reader_.integer("the number of radial functions", 0, kMaxRadials));
+    for (auto &row : rows) {
+      row.l = reader_.integer("l", 0, kMaxL);
+      bond.lmax = std::max(bond.lmax, row.l);
+      std::vector<double> weights(tables.splines(table));
+      for (double &weight : weights) {
+        weight = reader_.real("a radial coefficient");
       }
+      row.factor = functions.try_emplace(weights, size_of(functions)).first->second;
     }
+    const bool mixes =
+        std::ranges::any_of(functions, [](const auto &f) { return bare_spline(f.first) < 0; });
+    SplineTable<T> &splines = bond;
+    if (mixes && tables.is_worth_premixing(table, size_of(functions))) {
+      splines = tables.premixed(table, functions);
+    } else {
+      splines = tables.bare(table);
+      append_mixing(bond, functions, rows);
+    }
+    bond.cutoff = static_cast<T>(cutoff);
     moments_.add_channel(rows, bond.splines + bond.mixed);
     bonds_.push_back(bond);
   }
@@ -45,19 +113,27 @@ public:
   }
 
 private:
-  // Returns the factor that holds this radial function: a bare spline, or a mixture of them.
-  int read_mixing(AceBond<T> &bond, std::map<std::vector<T>, int> &known) {
-    std::vector<T> weights(bond.splines);
-    for (T &weight : weights) {
-      weight = static_cast<T>(reader_.real("a radial coefficient"));
+  // Also points each row at the factor that holds its function: a bare spline, or a mixture.
+  void append_mixing(AceBond<T> &bond, const Mixtures &functions, Rows &rows) {
+    std::vector<int> factors(functions.size());
+    for (const auto &[weights, position] : functions) {
+      factors[position] = bare_spline(weights);
+      if (factors[position] >= 0) {
+        continue;
+      }
+      const int n = bond.mixed++;
+      factors[position] = bond.splines + n;
+      const std::size_t block = bond.first_mixing + static_cast<std::size_t>(n / kMixingBlock) *
+                                                        kMixingBlock * bond.splines;
+      mixing_.resize(block + static_cast<std::size_t>(kMixingBlock) * bond.splines, 0);
+      for (int k = 0; k < bond.splines; ++k) {
+        mixing_[block + k * kMixingBlock + n % kMixingBlock] = static_cast<T>(weights[k]);
+      }
     }
-    const auto one = std::ranges::find(weights, T(1));
-    if (one != weights.end() && std::ranges::count(weights, T(0)) == bond.splines - 1) {
-      return static_cast<int>(one - weights.begin());
+    bond.mixed = (bond.mixed + kMixingBlock - 1) / kMixingBlock * kMixingBlock;
+    for (auto &row : rows) {
+      row.factor = factors[row.factor];
     }
-    const auto [factor, is_new] = known.try_emplace(weights, bond.splines + bond.mixed);
-    bond.mixed += is_new ? 1 : 0;
-    return factor->second;
   }
 
   DefinitionReader &reader_;
@@ -71,13 +147,7 @@ private:
 template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store) {
   const int types = reader.integer("the number of elements", 1, kMaxTypes);
   const int features = reader.integer("the number of features", 1, kMaxFeatures);
-  std::vector<T> cubics;
-  std::vector<SplineTable<T>> tables(
-      reader.integer("the number of spline tables", 1, int64_t{types} * types));
-  for (SplineTable<T> &table : tables) {
-    table = read_table(reader, cubics);
-  }
-  const Span<const T> placed_cubics = store.put(cubics);
+  SplineTables<T> tables(reader, types, !batched);
   const auto legendre = store.put(legendre_steps<T>());
 
   std::vector<Ace<T>> programs;
@@ -87,10 +157,13 @@ template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, T
       builder.read_bond(tables);
     }
     programs.push_back(builder.read_functions(features, batched, store));
-    programs.back().edge.radial.tables = placed_cubics;
-    programs.back().edge.harmonics.legendre = legendre;
   }
   reader.finish();
+  const Span<const T> cubics = store.put(tables.cubics());
+  for (Ace<T> &program : programs) {
+    program.edge.radial.tables = cubics;
+    program.edge.harmonics.legendre = legendre;
+  }
   return {features, types, types, programs};
 }
 

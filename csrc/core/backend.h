@@ -11,9 +11,10 @@
 #include "math/adaptive_cutoff.h"
 #include "math/cell_list.h"
 #include "math/checks.h"
-#include "math/edge_vectors.h"
+#include "math/forces.h"
 #include "math/row_sums.h"
 #include "math/snap_coupled.h"
+#include "math/zbl.h"
 
 #define TS_EXPORT __attribute__((visibility("default")))
 
@@ -42,7 +43,7 @@ template <class T> struct Tables {
   int centre_types = 0;
   int atom_types = 0;
   std::variant<std::vector<Snap<T>>, std::vector<SnapCoupled<T>>, std::vector<Ace<T>>,
-               std::vector<LearnedAce<T>>>
+               std::vector<LearnedAce<T>>, std::vector<Zbl<T>>>
       programs;
   Part part = Part::Whole;
   int density_count = 0; // of one centre
@@ -52,8 +53,10 @@ template <class T> struct Tables {
 using SmallKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
-                 SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindPairs,
-                 FindCutoffs, BuildLattices, PlaceSites, SortCandidates>;
+                 SelectEdges<float>, SelectEdges<double>, SumEdges<float>, SumEdges<double>,
+                 FinishStructures<float>, FinishStructures<double>, SumJacobian<float>,
+                 SumJacobian<double>, RebaseOffsets, FindRows, FindPairs, FindCutoffs,
+                 BuildLattices, PlaceSites, SortCandidates>;
 
 // order lists the items of group 0, then of group 1, ..., each in increasing order.
 struct Grouping {

@@ -10,7 +10,7 @@ void read_splines(LearnedRadial<T> &radial, DefinitionReader &reader, TableStore
   std::vector<T> cubics;
   std::vector<SplineTable<T>> tables(reader.integer("the number of spline tables", 1, pairs));
   for (SplineTable<T> &table : tables) {
-    table = read_table(reader, cubics);
+    table = append_table(read_cubics(reader), cubics);
     table.cutoff = static_cast<T>(reader.positive("a table's cutoff"));
     if (table.splines != radial.splines) {
       DefinitionReader::fail("its tables differ in their number of splines");

@@ -9,6 +9,12 @@ namespace {
 constexpr int kTermsPerBatch = 64;
 constexpr int kBatchKeyStride = 128;
 
+bool is_continued_by(const ProductRun &run, const ProductRun &next) {
+  return next.left == run.left && next.right == run.right && next.first_sink == run.first_sink &&
+         next.couplings == run.couplings && next.term_count == run.term_count &&
+         next.first_term == run.first_term + run.term_count;
+}
+
 } // namespace
 
 std::vector<Momenta> list_momenta(int twojmax) {
@@ -37,7 +43,7 @@ template <class T>
 ProductRun ProductBuilder<T>::make_run(int n1, int n2, bool same, const std::vector<int> &outputs,
                                        const Coefficients &cg, int row, int column) {
   const int top = outputs.front();
-  ProductRun run{0, 0, size_of(terms_), 0, size_of(coefficients_), 0, size_of(targets_), 0};
+  ProductRun run{0, 0, size_of(terms_), 0, size_of(coefficients_), 0, false, size_of(targets_), 0};
   for (const int n : outputs) {
     const int p = row - (top - n) / 2;
     const int q = column - (top - n) / 2;
@@ -164,6 +170,8 @@ template <class T> ProductTable<T> ProductBuilder<T>::place(TableStore &store) {
   for (int i = 0; i < size_of(runs_); ++i) {
     if (i == 0 || runs_[i].batch != runs_[i - 1].batch) {
       batches.push_back(i);
+    } else {
+      runs.back().is_like_next = is_continued_by(runs.back(), runs_[i].run);
     }
     runs.push_back(runs_[i].run);
   }

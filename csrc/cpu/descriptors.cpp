@@ -59,11 +59,13 @@ void run_window(const Program *programs, bool by_type, const Job<Real> &job, int
                 int count, Vector *workspace) {
   const Graph &graph = job.graph;
   const auto program_of = [&](int64_t centre) { return by_type ? graph.centre_types[centre] : 0; };
+  const bool sorts_types = by_type || job.mixing_stride > 0 ||
+                           (job.readout != nullptr && job.readout->kind != ReadoutKind::Linear);
   std::array<int64_t, kWindow> keys{};
   for (int i = 0; i < count; ++i) {
-    const int64_t edges = graph.offsets[begin + i + 1] - graph.offsets[begin + i];
-    // Centres of one type read the same part of a mixing, which then stays in the cache.
-    const int64_t type = by_type || job.mixing_stride > 0 ? graph.centre_types[begin + i] : 0;
+    const int64_t edges = graph.end_of(begin + i) - graph.offsets[begin + i];
+    // Centres of one type read the same part of a mixing or of a read-out.
+    const int64_t type = sorts_types ? graph.centre_types[begin + i] : 0;
     keys[i] = ((type << 32) + edges) * kWindow + i;
   }
   std::sort(keys.begin(), keys.begin() + count);

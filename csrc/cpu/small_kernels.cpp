@@ -60,6 +60,8 @@ template <class T> void scatter_rows(const Scatter<T> scatter) {
 // Items that walk all edges of a centre come in short chunks, so small systems use every thread.
 template <class Kernel> constexpr int64_t kChunk = 8192;
 template <class T> constexpr int64_t kChunk<EdgeVectors<T>> = 128;
+template <class T> constexpr int64_t kChunk<SelectEdges<T>> = 128;
+template <class T> constexpr int64_t kChunk<SumEdges<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumByCentre<T>> = 128;
 template <class T> constexpr int64_t kChunk<SumJacobian<T>> = 8;
 template <> constexpr int64_t kChunk<FindRows> = 128;

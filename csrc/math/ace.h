@@ -4,8 +4,8 @@
 //
 // The nodes are (re, im) pairs: first the leaves (constants, each A and its conjugate), then
 // products of two earlier nodes, level by level. Every product in B or dB/dA is split into two
-// nodes, so only products of up to half the rank are stored. Each sum is gathered by one worker,
-// which needs no atomics.
+// nodes, so only products of up to half the rank are stored. The adjoint goes back through those
+// nodes; only the Jacobian forms each dB/dA. Each sum is gathered by one worker, with no atomics.
 #pragma once
 
 #include <array>
@@ -76,44 +76,86 @@ struct Derivative {
 
 // The derivatives of all features by one A. An A with m = 0 has one part, the others two.
 struct BasisEntry {
-  int moment, parts, first_derivative, end_derivative;
+  int parts, first_derivative, end_derivative;
 };
 
-// Sums the derivatives, weighted by beta, into the adjoint; or keeps each of them.
-template <class N, bool Weighted> struct DifferentiateFunctions {
-  Span<const NodeTerm<RealOf<N>>> terms;
+// Keeps each derivative.
+template <class V> struct DifferentiateFunctions {
+  Span<const NodeTerm<RealOf<V>>> terms;
   Span<const Derivative> derivatives;
   Span<const BasisEntry> entries;
   int count;
-  Buffer nodes, beta, target;
+  Buffer nodes, target;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const auto out = team.template rows<N>(target);
+    const auto out = team.template rows<V>(target);
     for (int i = team.first; i < count; i += team.step) {
       const BasisEntry entry = entries[i];
-      Complex<N> total{};
       for (int d = entry.first_derivative; d < entry.end_derivative; ++d) {
         const Derivative derivative = derivatives[d];
-        const Complex<N> sum = sum_terms(terms, derivative.first_term, derivative.end_term,
-                                         team.template rows<N>(nodes));
-        if constexpr (Weighted) {
-          const auto weight = team.template rows<LanesOf<N>>(beta)[derivative.feature];
-          total.re += sum.re * weight;
-          total.im += sum.im * weight;
-        } else {
-          store(out.from(derivative.partial), entry.parts, sum);
+        const Complex<V> sum = sum_terms(terms, derivative.first_term, derivative.end_term,
+                                         team.template rows<V>(nodes));
+        out[derivative.partial] = sum.re;
+        if (entry.parts == 2) {
+          out[derivative.partial + 1] = sum.im;
         }
-      }
-      if constexpr (Weighted) {
-        store(out.from(entry.moment), entry.parts, total);
       }
     }
   }
+};
 
-  template <class Out> TS_DEVICE static void store(Out out, int parts, const Complex<N> &value) {
-    out[0] = value.re;
-    if (parts == 2) {
-      out[1] = value.im;
+// A term of a function, as one of its two nodes sees it. The indices are times 8.
+template <class T> struct NodeUse {
+  unsigned partner, feature;
+  T coefficient;
+};
+
+// A node's uses, and the products that it is a factor of, as pairs (the product, its other factor).
+struct NodeLinks {
+  int node, first_use, end_use, first_product, end_product;
+};
+
+// For the nodes of one level, the gradient of beta . B by their two parts:
+//     adjoint[node] = sum over uses of beta c conj(partner) + sum of adjoint[product] conj(other)
+// The first sum, dotted with the node, goes into `shares`. Those add up to twice beta . B.
+template <class N> struct PullNodes {
+  using T = RealOf<N>;
+  Span<const NodeLinks> links;
+  Span<const NodeUse<T>> uses;
+  Span<const NodePair> products;
+  int begin, end;
+  Buffer nodes, beta, adjoint, shares;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto values = team.template rows<N>(nodes).pinned();
+    const auto weights = team.template rows<LanesOf<N>>(beta).pinned();
+    const auto out = team.template rows<N>(adjoint);
+    const auto add_use = [&](Complex<N> &sum, const NodeUse<T> &use) {
+      const LanesOf<N> weight = weights.from_eighths(use.feature)[0] * use.coefficient;
+      const Complex<N> partner = values.from_eighths(use.partner).complex(0);
+      sum.re += partner.re * weight;
+      sum.im += partner.im * weight;
+    };
+    for (int index = begin + team.first; index < end; index += team.step) {
+      const NodeLinks own = links[index];
+      Complex<N> sums[2] = {}; // two, so that each need not wait for the other
+      for (int64_t i = own.first_use; i < own.end_use; i += 2) { // their number is even
+        add_use(sums[0], uses[i]);
+        add_use(sums[1], uses[i + 1]);
+      }
+      Complex<N> sum{sums[0].re + sums[1].re, -(sums[0].im + sums[1].im)};
+      if constexpr (Plain<N>) {
+        team.template rows<N>(shares)[index] =
+            sum.re * values[own.node] + sum.im * values[own.node + 1];
+      }
+      for (int64_t i = own.first_product; i < own.end_product; ++i) {
+        const Complex<N> above = out.complex(products[i].left);
+        const Complex<N> other = values.complex(products[i].right);
+        sum.re += above.re * other.re + above.im * other.im;
+        sum.im += above.im * other.re - above.re * other.im;
+      }
+      out[own.node] = sum.re;
+      out[own.node + 1] = sum.im;
     }
   }
 };
@@ -131,6 +173,12 @@ template <class T> struct AceProducts {
   Span<const NodeTerm<T>> function_terms;
   Span<const int> piece_offsets;
   SparseMatrix<T> to_features;
+
+  Span<const NodeLinks> links; // of the nodes that the functions need, level by level
+  std::array<int, kMaxNodeLevels + 2> link_starts{};
+  Span<const NodeUse<T>> uses;
+  Span<const NodePair> products;
+  SparseMatrix<T> from_leaves;
 
   Span<const NodeTerm<T>> derivative_terms;
   Span<const Derivative> derivatives;
@@ -168,26 +216,35 @@ template <class T> struct AceProducts {
     return apply<N>(exec, to_features, pieces);
   }
 
-  template <class N, class Exec> Buffer adjoint(Exec &exec, const Job<T> &job, Buffer nodes) const {
-    const Buffer beta = load_beta<LanesOf<N>>(exec, job);
-    if constexpr (Plain<N>) {
-      if (job.values.address() != nullptr) {
-        const Buffer values = features<N>(exec, nodes);
-        exec.run(StoreValues<N>{job, baseline, beta, values, job.feature_count, 1}, 1);
+  // The shares follow the result.
+  template <class N, class Exec> Buffer adjoint(Exec &exec, Buffer nodes, Buffer beta) const {
+    const Buffer result = exec.template reserve<N>(from_leaves.height);
+    const Buffer shares = exec.template reserve<N>(Plain<N> ? link_starts.back() : 0);
+    const Buffer by_nodes = exec.template reserve<N>(2 * int64_t{level_ends.back()});
+    for (int level = kMaxNodeLevels; level >= 0; --level) {
+      const int begin = link_starts[level];
+      const int end = link_starts[level + 1];
+      if (begin < end) {
+        exec.run(PullNodes<N>{links, uses, products, begin, end, nodes, beta, by_nodes, shares},
+                 end - begin);
       }
     }
-    const Buffer result = zeros<N>(exec, expansion.moment_count);
-    exec.run(DifferentiateFunctions<N, true>{derivative_terms, derivatives, entries, entry_count,
-                                             nodes, beta, result},
-             entry_count);
+    exec.run(MultiplySparse<N>{from_leaves, 1, by_nodes, result}, from_leaves.height / 8);
     return result;
+  }
+
+  template <class V, class Exec>
+  void add_value(Exec &exec, Buffer /*nodes*/, Buffer /*beta*/, Buffer adjoint,
+                 Buffer value) const {
+    const Buffer shares{adjoint.row + from_leaves.height};
+    exec.run(AddDot<V, false>{shares, {}, link_starts.back(), T(0.5), value}, 1);
   }
 
   template <class V, class Exec>
   std::pair<Buffer, Buffer> partials(Exec &exec, Buffer nodes) const {
     const Buffer result = exec.template reserve<V>(partial_count);
-    exec.run(DifferentiateFunctions<V, false>{derivative_terms, derivatives, entries, entry_count,
-                                              nodes, Buffer{}, result},
+    exec.run(DifferentiateFunctions<V>{derivative_terms, derivatives, entries, entry_count, nodes,
+                                       result},
              entry_count);
     return {features<V>(exec, nodes), result};
   }

@@ -12,6 +12,9 @@
 
 namespace torchsnap {
 
+// The most rows that a gradient takes at once; their sums stay in registers.
+inline constexpr int kGradientRows = 6;
+
 template <class T, class Radial> struct AceEdge {
   Radial radial;
   Harmonics<T> harmonics;
@@ -49,26 +52,54 @@ template <class T, class Radial> struct AceEdge {
     }
     N by_length = constant<N>(0);
     const Channel rows = expansion.channels[channel];
-    for (int r = rows.first_row; r < rows.end_row; ++r) {
-      const FactorRow row = expansion.rows[r];
-      Array weight = adjoint.from(row.moment);
-      Array harmonic = factor.from(row.right);
-      Array by_harmonic = by_factor.from(row.right);
-      const N value = factor[row.left];
-      N by_radial = constant<N>(0);
-      for (int i = 0; i < row.count; ++i) {
-        const N w = weight[0];
-        by_radial += w * harmonic[0];
-        by_harmonic[0] += w * value;
-        weight = weight.from(1);
-        harmonic = harmonic.from(1);
-        by_harmonic = by_harmonic.from(1);
-      }
-      by_length += by_radial * slope[row.left];
+    constexpr int most = Plain<N> ? kGradientRows : 1;
+    for (int r = rows.first_row; r < rows.end_row;) {
+      const int count = alike_rows(expansion.rows, r, rows.end_row, most);
+      by_length += pull_rows<most>(&expansion.rows[r], count, adjoint, factor, by_factor, slope);
+      r += count;
     }
     N by_unit[3] = {};
     harmonics.pull_back(bond.lmax, geometry, by_factor.from(radials), by_unit);
     store_vector_gradient(job, slot, geometry, by_length, by_unit);
+  }
+
+  // For `count` rows of one l: adds to the adjoints of the harmonics, and returns d/dr.
+  template <int Count, class Array>
+  TS_DEVICE static auto pull_rows(const FactorRow *rows, int count, Array adjoint, Array factor,
+                                  Array by_factor, Array slope) {
+    using N = std::remove_reference_t<decltype(factor[0])>;
+    if constexpr (Count > 1) {
+      if (count < Count) {
+        return pull_rows<Count - 1>(rows, count, adjoint, factor, by_factor, slope);
+      }
+    }
+    N values[Count];
+    N by_values[Count] = {};
+    Array weights[Count];
+    TS_UNROLL
+    for (int r = 0; r < Count; ++r) {
+      values[r] = factor[rows[r].left];
+      weights[r] = adjoint.from(rows[r].moment);
+    }
+    const Array harmonics = factor.from(rows[0].right);
+    const Array by_harmonics = by_factor.from(rows[0].right);
+    for (int i = 0, length = rows[0].count; i < length; ++i) {
+      const N harmonic = harmonics[i];
+      N sum = by_harmonics[i];
+      TS_UNROLL
+      for (int r = 0; r < Count; ++r) {
+        const N weight = weights[r][i];
+        by_values[r] += weight * harmonic;
+        sum += weight * values[r];
+      }
+      by_harmonics[i] = sum;
+    }
+    N by_length = by_values[0] * slope[rows[0].left];
+    TS_UNROLL
+    for (int r = 1; r < Count; ++r) {
+      by_length += by_values[r] * slope[rows[r].left];
+    }
+    return by_length;
   }
 
   // out[Stride * i + axis] = the derivative of moment i, from factors that carry theirs.

@@ -16,50 +16,75 @@ inline constexpr int kMixingPadding = 16;
 // A vector load may run this many numbers past the end of a spline table.
 inline constexpr int kTablePadding = 16;
 
-// [bin][spline][4], cubics in the position within the bin.
+// Cubics in the position within a bin, as [bin][power][spline]. A power has `width` numbers.
 template <class T> struct SplineTable {
   T cutoff, bins_per_length;
-  int bins, splines;
+  int bins, splines, width;
   int64_t start;
 };
+
+// A cubic and its first derivatives, for as many splines as a vector has lanes.
+template <int Derivatives, class V>
+TS_DEVICE void evaluate_cubics(const RealOf<V> *cubics, int width, RealOf<V> t, V *out) {
+  const V highest = load_lanes<V>(cubics + 3 * width);
+  const V linear = highest * t + load_lanes<V>(cubics + 2 * width);
+  const V quadratic = linear * t + load_lanes<V>(cubics + width);
+  out[0] = quadratic * t + load_lanes<V>(cubics);
+  if constexpr (Derivatives > 0) {
+    const V inner = highest * t + linear;
+    out[kLanes<V>] = inner * t + quadratic;
+    if constexpr (Derivatives > 1) {
+      out[2 * kLanes<V>] = (highest * t + inner) * RealOf<V>(2);
+    }
+  }
+}
+
+// f(x) from f and, for a dual x, f' one square of vectors further on.
+template <class N> TS_DEVICE N at_position(const N &x, const LanesOf<N> *f) {
+  if constexpr (Plain<N>) {
+    return f[0];
+  } else {
+    return chain(x, f[0], f[kLanes<N>]);
+  }
+}
 
 template <bool WithSlopes, class T, class Bond, class N, class Out>
 TS_DEVICE void interpolate(Span<const T> tables, const Bond &bond, const EdgeGeometry<N> &geometry,
                            Out values, Out slopes) {
   using V = LanesOf<N>;
+  constexpr int lanes = kLanes<V>;
   const N position = geometry.length * bond.bins_per_length;
-  V start{};
-  const T *cubics[kLanes<V>];
-  for (int l = 0; l < kLanes<V>; ++l) {
+  const int width = bond.table_of(0).width;
+  T within[lanes];
+  const T *cubics[lanes];
+  TS_UNROLL
+  for (int l = 0; l < lanes; ++l) {
     // The table ends in a bin of zeros, for the edges that do not count.
     const T at = lane(primal(position), l);
     const SplineTable<T> &table = bond.table_of(l);
     const bool inside = lane(geometry.counts, l) > 0 && at < T(table.bins);
     const int bin = inside ? static_cast<int>(at) : table.bins;
-    set_lane(start, l, inside ? T(bin) : at);
-    cubics[l] = &tables[table.start + int64_t{bin} * bond.splines * 4];
+    within[l] = inside ? at - T(bin) : 0;
+    cubics[l] = &tables[table.start + int64_t{bin} * width * 4];
   }
-  const N t = position - start;
-  // Each lane reads its own stretch of the table, and a transposition sorts those into vectors.
-  constexpr int lanes = kLanes<V>;
-  constexpr int numbers = lanes > 4 ? lanes : 4;
-  for (int first = 0; first < bond.splines; first += numbers / 4) {
-    V loaded[numbers];
+  // A vector runs along the splines of one lane's bin, and transpositions sort them into lanes.
+  constexpr int derivatives = (WithSlopes ? 1 : 0) + (Plain<N> ? 0 : 1);
+  for (int first = 0; first < bond.splines; first += lanes) {
+    V squares[(1 + derivatives) * lanes];
     TS_UNROLL
-    for (int i = 0; i < numbers; ++i) {
-      loaded[i] = load_lanes<V>(cubics[i % lanes] + 4 * first + i / lanes * lanes);
+    for (int l = 0; l < lanes; ++l) {
+      evaluate_cubics<derivatives>(cubics[l] + first, width, within[l], squares + l);
     }
     TS_UNROLL
-    for (int i = 0; i < numbers; i += lanes) {
-      transpose(loaded + i);
+    for (int order = 0; order <= derivatives; ++order) {
+      transpose(squares + order * lanes);
     }
     TS_UNROLL
-    for (int k = 0; k < numbers / 4; ++k) {
-      const V *c = loaded + 4 * k;
+    for (int k = 0; k < lanes; ++k) {
       if (first + k < bond.splines) {
-        values[first + k] = ((t * c[3] + c[2]) * t + c[1]) * t + c[0];
+        values[first + k] = at_position(position, squares + k);
         if constexpr (WithSlopes) {
-          slopes[first + k] = ((t * (c[3] * T(3)) + c[2] * T(2)) * t + c[1]) * bond.bins_per_length;
+          slopes[first + k] = at_position(position, squares + lanes + k) * bond.bins_per_length;
         }
       }
     }

@@ -100,6 +100,11 @@ template <class V, int D> TS_DEVICE Dual<V, D> square_root(const Dual<V, D> &a) 
   return chain(a, root, RealOf<V>(0.5) / root);
 }
 
+template <class V, int D> TS_DEVICE Dual<V, D> exponential(const Dual<V, D> &a) {
+  const V value = exponential(a.value);
+  return chain(a, value, value);
+}
+
 template <class V, int D> TS_DEVICE Complex<Dual<V, D>> half_turn(const Dual<V, D> &x) {
   const Complex<V> turn = half_turn(x.value);
   const auto pi = RealOf<V>(kPi);

@@ -21,7 +21,7 @@ public:
     for (int l = 0; l < L; ++l) {
       const int64_t centre = team.centre[l];
       position_[l] = centre < 0 ? 0 : graph.offsets[centre];
-      end_[l] = centre < 0 ? 0 : graph.offsets[centre + 1];
+      end_[l] = centre < 0 ? 0 : graph.end_of(centre);
       auto count = static_cast<int>(end_[l] - position_[l]);
       for (int64_t at = position_[l]; channel_of.present() && at < end_[l]; ++at) {
         count -= matches(at) ? 0 : 1;
@@ -75,23 +75,33 @@ private:
   int64_t end_[L];
 };
 
+template <class V, int... Lane>
+TS_DEVICE V from_lanes(const RealOf<V> *const *rows, int column,
+                       std::integer_sequence<int, Lane...> /*lanes*/) {
+  return V{rows[Lane][column]...};
+}
+
 // Count columns of an [edges, columns] array, from `first` on. A missing edge reads as zeros.
-template <class V, int Count, int L>
-TS_DEVICE void gather_columns(Span<const RealOf<V>> array, int columns, const Slot<L> &slot,
-                              int first, V (&out)[Count]) {
-  RealOf<V> values[Count][L] = {};
-  TS_UNROLL
-  for (int l = 0; l < L; ++l) {
-    if (slot.edge[l] >= 0) {
-      TS_UNROLL
-      for (int c = 0; c < Count; ++c) {
-        values[c][l] = array[slot.edge[l] * columns + first + c];
-      }
+// The vectors are put together in registers: a vector load would have to wait for scalar stores.
+template <class V, int Count, int L, class Real>
+TS_DEVICE void gather_columns(Span<Real> array, int columns, const Slot<L> &slot, int first,
+                              V (&out)[Count]) {
+  if constexpr (L == 1) {
+    TS_UNROLL
+    for (int c = 0; c < Count; ++c) {
+      out[c] = slot.edge[0] < 0 ? 0 : array[slot.edge[0] * columns + first + c];
     }
-  }
-  TS_UNROLL
-  for (int c = 0; c < Count; ++c) {
-    out[c] = load_lanes<V>(values[c]);
+  } else {
+    static constexpr RealOf<V> zeros[Count] = {};
+    const RealOf<V> *rows[L];
+    TS_UNROLL
+    for (int l = 0; l < L; ++l) {
+      rows[l] = slot.edge[l] < 0 ? zeros : &array[slot.edge[l] * columns + first];
+    }
+    TS_UNROLL
+    for (int c = 0; c < Count; ++c) {
+      out[c] = from_lanes<V>(rows, c, std::make_integer_sequence<int, L>());
+    }
   }
 }
 
@@ -127,6 +137,7 @@ TS_DEVICE void store_columns(const Job<RealOf<N>> &job, const Slot<L> &slot, int
   for (int c = 0; c < Count; ++c) {
     store_lanes(values[c], outcome(in[c]));
   }
+  TS_UNROLL
   for (int l = 0; l < L; ++l) {
     if (slot.edge[l] >= 0) {
       TS_UNROLL

@@ -13,6 +13,17 @@ template <class T> struct EdgeVectors {
   Span<T> vectors;
 
   TS_DEVICE void operator()(int64_t centre) const {
+    for_each_edge(centre, [&](int64_t edge, const T(&vector)[3]) { store(edge, vector); });
+  }
+
+  TS_DEVICE void store(int64_t edge, const T (&vector)[3]) const {
+    TS_UNROLL
+    for (int axis = 0; axis < 3; ++axis) {
+      vectors[3 * edge + axis] = vector[axis];
+    }
+  }
+
+  template <class Take> TS_DEVICE void for_each_edge(int64_t centre, Take take) const {
     const T *lattice = &cells[batch.present() ? 9 * batch[centre] : 0];
     double cell[9];
     double origin[3];
@@ -21,7 +32,7 @@ template <class T> struct EdgeVectors {
       cell[i] = lattice[i];
       origin[i / 3] = centres[3 * centre + i / 3];
     }
-    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+    for (int64_t edge = offsets[centre], end = offsets[centre + 1]; edge < end; ++edge) {
       const T *atom = &positions[3 * neighbors[edge]];
       const std::int32_t *shift = &shifts[3 * edge];
       T vector[3];
@@ -31,10 +42,7 @@ template <class T> struct EdgeVectors {
             shift[0] * cell[axis] + shift[1] * cell[3 + axis] + shift[2] * cell[6 + axis];
         vector[axis] = static_cast<T>(atom[axis] - origin[axis] + image);
       }
-      TS_UNROLL
-      for (int axis = 0; axis < 3; ++axis) {
-        vectors[3 * edge + axis] = vector[axis];
-      }
+      take(edge, vector);
     }
   }
 };

@@ -26,14 +26,22 @@ enum class Fault : std::uint8_t {
 
 inline constexpr int kFaultKinds = 16;
 
+// An op's status is the fault, then a word for the GPU's number of edges, and then this flag.
+inline constexpr int kCoreWord = 2;
+inline constexpr int kStatusWords = 3;
+
+// A store that several workers may make at once.
+TS_DEVICE void set_word(Span<int64_t> status, int index, int64_t word) {
+#if defined(__CUDACC__)
+  status[index] = word;
+#else
+  __atomic_store_n(&status[index], word, __ATOMIC_RELAXED);
+#endif
+}
+
 // Any one of several faults may win.
 TS_DEVICE void report(Span<int64_t> status, Fault fault, int64_t index) {
-  const int64_t word = index * kFaultKinds + static_cast<int64_t>(fault);
-#if defined(__CUDACC__)
-  status[0] = word;
-#else
-  __atomic_store_n(&status[0], word, __ATOMIC_RELAXED);
-#endif
+  set_word(status, 0, index * kFaultKinds + static_cast<int64_t>(fault));
 }
 
 template <class T> TS_DEVICE bool is_finite(T x) { return x - x == 0; }

@@ -9,28 +9,32 @@
 
 namespace torchsnap {
 
+inline constexpr int kMaxL = 24;
+inline constexpr int kLegendreSteps = kMaxL + 2;
+
 // For l = m, `up` is Q_mm itself.
 template <class T> struct LegendreStep {
   T up, down;
 };
 
 template <class T> struct Harmonics {
-  Span<const LegendreStep<T>> legendre; // at l (l + 1) / 2 + m
+  Span<const LegendreStep<T>> legendre; // [m][l - m]
 
   // Writes them from out[first] on.
   template <class N, class Out>
   TS_DEVICE void expand(int lmax, const EdgeGeometry<N> &geometry, Out out, int first) const {
     Complex<N> power{constant<N>(1), constant<N>(0)};
     for (int m = 0; m <= lmax; ++m) {
+      const LegendreStep<T> *step = &legendre[m * kLegendreSteps];
       N below = constant<N>(0);
-      N q = constant<N>(legendre[m * (m + 3) / 2].up);
-      for (int l = m; l <= lmax; ++l) {
-        out[first + l * l + 2 * m] = q * (m == 0 ? power.re : power.im);
-        if (m > 0) {
-          out[first + l * l + 2 * m - 1] = q * power.re;
-        }
-        const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
-        const N above = geometry.unit[2] * step.up * q - below * step.down;
+      N q = constant<N>(step->up);
+      // At m = 0 there is one part, which the second store overwrites with the real one.
+      const int real = m == 0 ? 0 : -1;
+      for (int l = m, at = first + m * m + 2 * m; l <= lmax; at += 2 * l + 1, ++l) {
+        out[at] = q * power.im;
+        out[at + real] = q * power.re;
+        ++step;
+        const N above = geometry.unit[2] * step->up * q - below * step->down;
         below = q;
         q = above;
       }
@@ -45,16 +49,18 @@ template <class T> struct Harmonics {
     Complex<N> power{constant<N>(1), zero};
     Complex<N> power_slope{zero, zero};
     for (int m = 0; m <= lmax; ++m) {
-      N q[2] = {zero, constant<N>(legendre[m * (m + 3) / 2].up)};
+      const LegendreStep<T> *next = &legendre[m * kLegendreSteps];
+      N q[2] = {zero, constant<N>(next->up)};
       N by_z[2] = {zero, zero};
       Complex<N> sum{zero, zero};
       Complex<N> sum_by_z{zero, zero};
-      for (int l = m; l <= lmax; ++l) {
-        const Complex<N> weight =
-            m == 0 ? Complex<N>{by_harmonic[l * l], zero} : by_harmonic.complex(l * l + 2 * m - 1);
+      // At m = 0 the imaginary weight is a stand-in, which meets only zeros below.
+      const int real = m == 0 ? 0 : -1;
+      for (int l = m, at = m * m + 2 * m; l <= lmax; at += 2 * l + 1, ++l) {
+        const Complex<N> weight{by_harmonic[at + real], by_harmonic[at]};
         sum = {sum.re + weight.re * q[1], sum.im + weight.im * q[1]};
         sum_by_z = {sum_by_z.re + weight.re * by_z[1], sum_by_z.im + weight.im * by_z[1]};
-        const LegendreStep<T> step = legendre[(l + 1) * (l + 2) / 2 + m];
+        const LegendreStep<T> step = *++next;
         const N above = geometry.unit[2] * step.up * q[1] - q[0] * step.down;
         const N above_by_z = (q[1] + geometry.unit[2] * by_z[1]) * step.up - by_z[0] * step.down;
         q[0] = q[1];

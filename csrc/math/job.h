@@ -28,6 +28,11 @@ struct Graph {
   Span<const int64_t> neighbors;    // [edges], an atom each
   Span<const int64_t> centre_types; // [centres]
   Span<const int64_t> atom_types;   // [atoms]
+  Span<const int64_t> ends; // [centres], where the edges that count end; absent if they all do
+
+  TS_DEVICE int64_t end_of(int64_t centre) const {
+    return ends.present() ? ends[centre] : offsets[centre + 1];
+  }
 
   TS_DEVICE int64_t edge_at(int64_t position) const {
     return order.present() ? order[position] : position;
@@ -40,7 +45,10 @@ enum class Task : std::uint8_t {
   Gradient, // beta . dB/dx, and beta . B if `values` is present
   Hessian,  // beta . d2B/dx2 . tangents
   Jacobian, // B and dB/d(vector) of every edge
+  Energy,   // the read-out's energies as `values`, and their gradient
 };
+
+template <class T> struct Readout;
 
 // The stretch of the way from edges to B that a definition asks for. The features of Density are
 // the densities. Invariants and Coupled start from those, given as one "edge" for each centre.
@@ -63,6 +71,8 @@ template <class T> struct Job {
   Span<T> values;         // [centres]
   Span<T> gradient;       // [edges, columns]
   Span<T> jacobian;       // [edges, 3, features]
+
+  const Readout<T> *readout = nullptr; // on the host
 
   // For learned radial functions.
   Span<const T> mixing;      // [centre types or 1, neighbour types, splines, padded functions]

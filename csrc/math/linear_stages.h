@@ -107,6 +107,7 @@ template <class N> struct LoadRows {
   Span<const RealOf<N>> values, slopes;
   int count;
   Buffer target;
+  Span<const int64_t> row_of = {}; // each centre's row, if that is not the centre itself
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     using V = LanesOf<N>;
@@ -117,8 +118,10 @@ template <class N> struct LoadRows {
       const Span<const RealOf<N>> source = part == 0 ? values : slopes;
       const RealOf<N> *rows[Team::lanes];
       for (int l = 0; l < Team::lanes; ++l) {
-        rows[l] =
-            team.centre[l] < 0 || !source.present() ? nullptr : &source[team.centre[l] * count];
+        const int64_t centre = team.centre[l];
+        rows[l] = centre < 0 || !source.present()
+                      ? nullptr
+                      : &source[(row_of.present() ? row_of[centre] : centre) * count];
       }
       for (int begin = team.first * run; begin < count; begin += team.step * run) {
         load_rows<V>(rows, begin, begin + run < count ? begin + run : count,
@@ -134,35 +137,39 @@ template <class N, class Exec> Buffer load_beta(Exec &exec, const Job<RealOf<N>>
   return beta;
 }
 
-// values[centre] = scale * left . right - beta[centre] . baseline[type of the centre]
-template <class V> struct StoreValues {
-  Job<RealOf<V>> job;
-  Span<const RealOf<V>> baseline;
+// Each centre's row of a table [type][count].
+template <class V, class Exec>
+Buffer load_by_type(Exec &exec, const Graph &graph, Span<const RealOf<V>> table, int count) {
+  const Buffer rows = exec.template reserve<V>(count);
+  exec.run(LoadRows<V>{table, {}, count, rows, graph.centre_types}, count / kFeatureRun);
+  return rows;
+}
+
+// target[0] += scale * left . right, or without `right` the sum of `left`.
+template <class V, bool WithRight = true> struct AddDot {
   Buffer left, right;
   int count;
   RealOf<V> scale;
+  Buffer target;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     if (team.first != 0) {
       return;
     }
-    V sum{};
-    for (int i = 0; i < count; ++i) {
-      sum += team.template rows<V>(left)[i] * team.template rows<V>(right)[i];
-    }
-    const int features = job.feature_count;
-    for (int l = 0; l < Team::lanes; ++l) {
-      const int64_t centre = team.centre[l];
-      if (centre < 0) {
-        continue;
+    const auto a = team.template rows<V>(left);
+    const auto b = team.template rows<V>(right);
+    V sums[4] = {}; // several, so that each need not wait for the one before
+    int i = 0;
+    for (; i + 4 <= count; i += 4) {
+      TS_UNROLL
+      for (int k = 0; k < 4; ++k) {
+        sums[k] += WithRight ? a[i + k] * b[i + k] : a[i + k];
       }
-      const int64_t type = job.graph.centre_types[centre];
-      RealOf<V> value = scale * lane(sum, l);
-      for (int k = 0; baseline.present() && k < features; ++k) {
-        value -= job.beta[centre * features + k] * baseline[type * features + k];
-      }
-      job.values[centre] = value;
     }
+    for (; i < count; ++i) {
+      sums[0] += WithRight ? a[i] * b[i] : a[i];
+    }
+    team.template rows<V>(target)[0] += (sums[0] + sums[1] + (sums[2] + sums[3])) * scale;
   }
 };
 

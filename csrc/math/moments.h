@@ -15,6 +15,16 @@ struct FactorRow {
   int moment; // the first of the row's moments
 };
 
+// How many rows from r on, up to `most`, have the same right factors.
+TS_DEVICE int alike_rows(Span<const FactorRow> rows, int r, int end, int most) {
+  int count = 1;
+  while (count < most && r + count < end && rows[r + count].right == rows[r].right &&
+         rows[r + count].count == rows[r].count) {
+    ++count;
+  }
+  return count;
+}
+
 // dB[feature] += scale * sum over i < length of partials[partial + i] * d(basis[basis + i])
 template <class T> struct Segment {
   int feature, partial, basis, length;
@@ -67,31 +77,50 @@ template <class N, class Family> struct AccumulateMoments {
         }
         team.sync();
         for (int r = channel.first_row + team.first; r < channel.end_row; r += team.step) {
-          add_row(expansion.rows[r], tile, sums);
+          // With SIMD lanes one worker has every row, and two rows can share their loads.
+          if (Team::lanes > 1 && Plain<N> &&
+              alike_rows(expansion.rows, r, channel.end_row, 2) == 2) {
+            add_rows<2>(&expansion.rows[r++], tile, sums);
+          } else {
+            add_rows<1>(&expansion.rows[r], tile, sums);
+          }
         }
         team.sync();
       }
     }
   }
 
-  template <class Tile, class Sums>
-  TS_DEVICE void add_row(FactorRow row, Tile tile, Sums sums) const {
-    N left[kSlotsPerTile];
+  template <int Count, class Tile, class Sums>
+  TS_DEVICE void add_rows(const FactorRow *rows, Tile tile, Sums sums) const {
+    N left[Count][kSlotsPerTile];
+    Sums moments[Count];
     TS_UNROLL
-    for (int j = 0; j < kSlotsPerTile; ++j) {
-      left[j] = tile[row.left * kSlotsPerTile + j];
-    }
-    auto right = tile.from(row.right * kSlotsPerTile);
-    auto moment = sums.from(row.moment);
-    for (int i = 0; i < row.count; ++i) {
-      N sum = moment[0];
+    for (int r = 0; r < Count; ++r) {
+      moments[r] = sums.from(rows[r].moment);
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
-        sum += left[j] * right[j];
+        left[r][j] = tile[rows[r].left * kSlotsPerTile + j];
       }
-      moment[0] = sum;
-      moment = moment.from(1);
-      right = right.from(kSlotsPerTile);
+    }
+    auto right = tile.from(rows[0].right * kSlotsPerTile);
+    for (int i = 0, count = rows[0].count; i < count; ++i, right = right.from(kSlotsPerTile)) {
+      N sum[Count];
+      TS_UNROLL
+      for (int r = 0; r < Count; ++r) {
+        sum[r] = moments[r][i];
+      }
+      TS_UNROLL
+      for (int j = 0; j < kSlotsPerTile; ++j) {
+        const N factor = right[j];
+        TS_UNROLL
+        for (int r = 0; r < Count; ++r) {
+          sum[r] += left[r][j] * factor;
+        }
+      }
+      TS_UNROLL
+      for (int r = 0; r < Count; ++r) {
+        moments[r][i] = sum[r];
+      }
     }
   }
 };

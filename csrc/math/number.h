@@ -146,6 +146,47 @@ template <Plain V> TS_DEVICE V nearest_integer(const V &v) {
   return (v + shift) - shift;
 }
 
+template <int K> inline constexpr double kInverseFactorial = kInverseFactorial<K - 1> / K;
+template <> inline constexpr double kInverseFactorial<0> = 1;
+
+// Every second term of the Taylor series of exp from term K on, over x^K. Two such sums are
+// independent, and so take half as long as one of all terms.
+template <int K, Plain V> TS_DEVICE V exponential_tail(const V &square) {
+  using T = RealOf<V>;
+  if constexpr (K >= (sizeof(T) == 8 ? 12 : 6)) {
+    return constant<V>(T(kInverseFactorial<K>));
+  } else {
+    return exponential_tail<K + 2>(square) * square + T(kInverseFactorial<K>);
+  }
+}
+
+// exp(x) = 2^n exp(x - n ln 2), to rounding. It levels off just short of overflow and underflow.
+template <Plain V> TS_DEVICE V exponential(V x) {
+  using T = RealOf<V>;
+  constexpr bool wide = sizeof(T) == 8;
+  const V limit = constant<V>(wide ? 700 : 80);
+  x = select(x > limit, limit, select(x < -limit, -limit, x));
+  if constexpr (kLanes<V> == 1) {
+    return std::exp(x);
+  } else {
+#if !defined(__CUDACC__) // nvcc refuses vector types even here
+    using Integers = decltype(x < x);
+    const V shifted = x * T(1.4426950408889634) + (wide ? T(6755399441055744.0) : T(12582912.0));
+    const V n = shifted - (wide ? T(6755399441055744.0) : T(12582912.0));
+    // ln 2 in two parts, of which the first times n is exact.
+    const V rest = (x - n * T(0.693359375)) - n * T(-2.1219444005469058277e-4);
+    // The low bits of `shifted` are n, and become the exponent of a power of two.
+    using Bits __attribute__((vector_size(sizeof(V)))) =
+        std::make_unsigned_t<std::remove_cvref_t<decltype(Integers{}[0])>>;
+    const Bits power = (reinterpret_cast<Bits>(shifted) + (wide ? 1023U : 127U))
+                       << (wide ? 52U : 23U);
+    const V square = rest * rest;
+    return (exponential_tail<0>(square) + rest * exponential_tail<1>(square)) *
+           reinterpret_cast<V>(power);
+#endif
+  }
+}
+
 template <class N> struct Complex {
   N re, im;
 };
@@ -160,20 +201,23 @@ inline constexpr double kTaylor =
     -kTaylor<Parity, K - 1> * kPi * kPi / ((2 * K + Parity) * (2 * K + Parity - 1));
 template <int Parity> inline constexpr double kTaylor<Parity, 0> = Parity == 1 ? kPi : 1.0;
 
-template <int Parity, int K, Plain V> TS_DEVICE V taylor_tail(const V &square) {
+// Every second term from K on, as for the exponential.
+template <int Parity, int K, Plain V> TS_DEVICE V taylor_tail(const V &fourth) {
   using T = RealOf<V>;
   constexpr int last = sizeof(T) == 8 ? 10 : 6;
-  if constexpr (K == last) {
+  if constexpr (K + 2 > last) {
     return constant<V>(T(kTaylor<Parity, K>));
   } else {
-    return taylor_tail<Parity, K + 1>(square) * square + T(kTaylor<Parity, K>);
+    return taylor_tail<Parity, K + 2>(fourth) * fourth + T(kTaylor<Parity, K>);
   }
 }
 
 // exp(i pi x) for |x| <= 1/2, to rounding.
 template <Plain V> TS_DEVICE Complex<V> half_turn(const V &x) {
   const V square = x * x;
-  return {taylor_tail<0, 0>(square), x * taylor_tail<1, 0>(square)};
+  const V fourth = square * square;
+  return {taylor_tail<0, 0>(fourth) + square * taylor_tail<0, 1>(fourth),
+          x * (taylor_tail<1, 0>(fourth) + square * taylor_tail<1, 1>(fourth))};
 }
 
 } // namespace torchsnap

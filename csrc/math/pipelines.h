@@ -3,15 +3,18 @@
 // A program has a `baseline`, and
 //   prepare    density -> whatever its products are formed from
 //   features   -> B
-//   adjoint    -> d(beta . B)/d(density), and beta . B on request
+//   adjoint    -> d(beta . B)/d(density)
 // One that can start from edges also has an `expansion`, its per-edge mathematics `edge`, and
 //   density    moments -> density
 //   by_moments the adjoint of that
+//   add_value  adds beta . B, given the adjoint
 //   partials   -> B, and dB/d(basis) laid out as the expansion's segments expect
 #pragma once
 
 #include "math/ace_edge.h"
 #include "math/jacobian.h"
+#include "math/readout.h"
+#include "math/zbl.h"
 
 namespace torchsnap {
 
@@ -64,12 +67,52 @@ void run_on_edges(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<
   exec.run_on_edges(EdgeGradients<N, Family>{job, expansion, family, adjoint, scratch, per_worker});
 }
 
+// With a beta that is known beforehand: the adjoint, and beta . B + constant as the job's values.
+template <class V, class Exec, class Program, class State>
+Buffer linear_adjoint(Exec &exec, const Program &program, const Job<RealOf<V>> &job,
+                      const State &state, Buffer beta, Span<const double> constants) {
+  const Buffer adjoint = program.template adjoint<V>(exec, state, beta);
+  const Buffer value = zeros<V>(exec, 1);
+  program.template add_value<V>(exec, state, beta, adjoint, value);
+  if (program.baseline.address() != nullptr) {
+    const Buffer baseline = load_by_type<V>(exec, job.graph, program.baseline, job.feature_count);
+    exec.run(AddDot<V>{beta, baseline, job.feature_count, -1, value}, 1);
+  }
+  exec.run(StoreEnergies<V>{job.graph.centre_types, constants, value, job.values}, 1);
+  return adjoint;
+}
+
+// The adjoint for the job's beta, or for that of its read-out. The densities are found only once.
+template <class N, class Exec, class Program>
+Buffer find_adjoint(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
+  const auto state = prepare_centres<N>(exec, program, job);
+  if constexpr (!HasEdges<Program>) {
+    return program.template adjoint<N>(exec, job, state);
+  } else {
+    if constexpr (Plain<N>) {
+      const Readout<RealOf<N>> *model = job.readout;
+      if (model != nullptr && model->kind == ReadoutKind::Linear) {
+        const Buffer beta = load_by_type<N>(exec, job.graph, model->weights, job.feature_count);
+        return linear_adjoint<N>(exec, program, job, state, beta, model->constants);
+      }
+      if (model != nullptr) {
+        const auto [energy, beta] = ReadoutStages<N, Exec>(exec, job).run(
+            program.template features<N>(exec, state), program.baseline);
+        exec.run(StoreEnergies<N>{job.graph.centre_types, model->constants, energy, job.values}, 1);
+        return program.template adjoint<N>(exec, state, beta);
+      }
+      if (job.values.address() != nullptr) {
+        return linear_adjoint<N>(exec, program, job, state, load_beta<N>(exec, job), {});
+      }
+    }
+    return program.template adjoint<N>(exec, state, load_beta<LanesOf<N>>(exec, job));
+  }
+}
+
 template <class N, class Exec, class Program>
 void run_gradient(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
   const Buffer by_density =
-      job.part == Part::Density
-          ? load_beta<N>(exec, job)
-          : program.template adjoint<N>(exec, job, prepare_centres<N>(exec, program, job));
+      job.part == Part::Density ? load_beta<N>(exec, job) : find_adjoint<N>(exec, program, job);
   if (starts_from_density(job.part)) {
     exec.run(StoreRows<N>{by_density, job.gradient, job.columns, {}, {}},
              job.columns / kFeatureRun);
@@ -115,6 +158,7 @@ void run_task(Exec &exec, const Program &program, const Job<T> &job) {
     run_features<Dual<V>>(exec, program, job);
     break;
   case Task::Gradient:
+  case Task::Energy:
     run_gradient<V>(exec, program, job);
     break;
   case Task::Hessian:
@@ -125,6 +169,16 @@ void run_task(Exec &exec, const Program &program, const Job<T> &job) {
       run_jacobian(exec, program, job);
     }
     break;
+  }
+}
+
+template <class Exec, class T> void run_task(Exec &exec, const Zbl<T> &zbl, const Job<T> &job) {
+  using V = typename Exec::Lanes;
+  exec.template reserve<V>(1); // an executor needs a workspace, though this stage has no use for it
+  if (job.task == Task::Tangent || job.task == Task::Hessian) {
+    exec.run(SumRepulsion<Dual<V>>{job, zbl}, 1);
+  } else {
+    exec.run(SumRepulsion<V>{job, zbl}, 1);
   }
 }
 

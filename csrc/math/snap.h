@@ -22,9 +22,11 @@ struct ProductRun {
   int left, right; // where the two matrices start
   int first_term, term_count;
   int first_coefficient; // as [term][coupling]
-  int couplings;
-  int first_target; // where the entry lies in the matrix of each n
-  int first_sink;   // what each n adds to
+  std::int16_t couplings;
+  bool is_like_next; // the next run has the same shape, matrices and sinks, and follows in each
+                     // table
+  int first_target;  // where the entry lies in the matrix of each n
+  int first_sink;    // what each n adds to
 };
 
 // Batches of runs write to separate memory, so workers can take one each.
@@ -48,42 +50,74 @@ template <class N, class Sink> struct CoupleProducts {
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto u = team.template cached<N>(density, density_count);
     for (int batch = team.first; batch < table.batch_count; batch += team.step) {
-      for (int r = table.batches[batch]; r < table.batches[batch + 1]; ++r) {
-        couple<1>(team, table.runs[r], u);
+      const ProductRun *end = &table.runs[table.batches[batch + 1]];
+      for (const ProductRun *run = &table.runs[table.batches[batch]]; run != end;) {
+        run += couple<1>(team, run, u);
       }
     }
   }
 
+  // The most couplings with which the sums of two runs stay in the registers of a CPU.
+  static constexpr int paired_couplings = !Plain<N> || kLanes<N> == 1 ? 0
+                                          : sizeof(N) == 64           ? kMaxCouplings
+                                                                      : 2;
+
+  // Returns the number of runs that it took.
   template <int Couplings, class Team, class Density>
-  TS_DEVICE void couple(const Team &team, const ProductRun &run, Density u) const {
+  TS_DEVICE int couple(const Team &team, const ProductRun *run, Density u) const {
     if constexpr (Couplings < kMaxCouplings) {
-      if (run.couplings > Couplings) {
-        couple<Couplings + 1>(team, run, u);
-        return;
+      if (run->couplings > Couplings) {
+        return couple<Couplings + 1>(team, run, u);
       }
     }
-    const Density left = u.from(run.left).pinned();
-    const Density right = u.from(run.right).pinned();
-    const ProductTerm *term = &table.terms[run.first_term];
-    const ProductTerm *end = term + run.term_count;
-    const RealOf<N> *coefficient = &table.coefficients[run.first_coefficient];
-    Complex<N> z[Couplings] = {};
+    if constexpr (Couplings <= paired_couplings) {
+      if (run->is_like_next) {
+        sum_runs<Couplings, 2>(team, run, u);
+        return 2;
+      }
+    }
+    sum_runs<Couplings, 1>(team, run, u);
+    return 1;
+  }
+
+  // With few couplings one run waits for its own sums, so two go side by side.
+  template <int Couplings, int Runs, class Team, class Density>
+  TS_DEVICE void sum_runs(const Team &team, const ProductRun *runs, Density u) const {
+    // With a base for each part, every load has its whole address in the instruction.
+    const Density left[2] = {u.from(runs->left).pinned(), u.from(runs->left + 1).pinned()};
+    const Density right[2] = {u.from(runs->right).pinned(), u.from(runs->right + 1).pinned()};
+    const int64_t count = runs->term_count;
+    const ProductTerm *term = &table.terms[runs->first_term];
+    const ProductTerm *end = term + count;
+    const RealOf<N> *coefficient = &table.coefficients[runs->first_coefficient];
+    Complex<N> z[Runs][Couplings] = {};
     do {
-      const Complex<N> product = multiply(left.from_eighths(term->left).complex(0),
-                                          right.from_eighths(term->right).complex(0));
       TS_UNROLL
-      for (int k = 0; k < Couplings; ++k) {
-        z[k].re += product.re * coefficient[k];
-        z[k].im += product.im * coefficient[k];
+      for (int r = 0; r < Runs; ++r) {
+        const ProductTerm own = term[r * count];
+        const Complex<N> product =
+            multiply<N>({left[0].from_eighths(own.left)[0], left[1].from_eighths(own.left)[0]},
+                        {right[0].from_eighths(own.right)[0], right[1].from_eighths(own.right)[0]});
+        TS_UNROLL
+        for (int k = 0; k < Couplings; ++k) {
+          z[r][k].re += product.re * coefficient[r * count * Couplings + k];
+          z[r][k].im += product.im * coefficient[r * count * Couplings + k];
+        }
       }
       coefficient += Couplings;
     } while (++term != end);
-    const int first_sink = run.first_sink;
-    const int *targets = &table.targets[run.first_target];
-    TS_UNROLL
-    for (int k = 0; k < Couplings; ++k) {
-      sink(team, u, first_sink + k, targets[k], z[k]);
-    }
+    const int first_sink = runs->first_sink;
+    const int *targets = &table.targets[runs->first_target];
+    int channel = 0;
+    do {
+      TS_UNROLL
+      for (int k = 0; k < Couplings; ++k) {
+        TS_UNROLL
+        for (int r = 0; r < Runs; ++r) {
+          sink(team, u, channel, first_sink + k, targets[r * Couplings + k], z[r][k]);
+        }
+      }
+    } while (++channel < sink.channels);
   }
 };
 
@@ -93,14 +127,10 @@ template <class N> struct AddToBispectrum {
   int channels, channel_size;
 
   template <class Team, class Density>
-  TS_DEVICE void operator()(const Team &team, Density u, int sink, int target,
+  TS_DEVICE void operator()(const Team &team, Density u, int channel, int sink, int target,
                             const Complex<N> &z) const {
-    const auto out = team.template rows<N>(sums).from(sink * channels);
-    int c = 0;
-    do {
-      const Complex<N> entry = u.complex(c * channel_size + target);
-      out[c] += entry.re * z.re + entry.im * z.im;
-    } while (++c < channels);
+    const Complex<N> entry = u.from(channel * channel_size).complex(target);
+    team.template rows<N>(sums)[sink * channels + channel] += entry.re * z.re + entry.im * z.im;
   }
 };
 
@@ -110,26 +140,23 @@ template <class N> struct AddToAdjoint {
   int channels, channel_size;
 
   template <class Team, class Density>
-  TS_DEVICE void operator()(const Team &team, Density /*u*/, int sink, int target,
+  TS_DEVICE void operator()(const Team &team, Density /*u*/, int channel, int sink, int target,
                             const Complex<N> &z) const {
-    const auto weight = team.template rows<LanesOf<N>>(weights).from(sink * channels);
-    int c = 0;
-    do {
-      const auto y = team.template rows<N>(adjoint).from(c * channel_size + target);
-      const LanesOf<N> w = weight[c];
-      y[0] += z.re * w;
-      y[1] += z.im * w;
-    } while (++c < channels);
+    const LanesOf<N> weight = team.template rows<LanesOf<N>>(weights)[sink * channels + channel];
+    const auto y = team.template rows<N>(adjoint).from(channel * channel_size).from(target);
+    y[0] += z.re * weight;
+    y[1] += z.im * weight;
   }
 };
 
 // products[shifts[sink] + target] = Z
 template <class N> struct KeepProducts {
+  static constexpr int channels = 1;
   Buffer products;
   Span<const int> shifts; // where each sink's matrix starts in `products`, less its first target
 
   template <class Team, class Density>
-  TS_DEVICE void operator()(const Team &team, Density /*u*/, int sink, int target,
+  TS_DEVICE void operator()(const Team &team, Density /*u*/, int /*channel*/, int sink, int target,
                             const Complex<N> &z) const {
     const auto out = team.template rows<N>(products).from(shifts[sink] + target);
     out[0] = z.re;
@@ -246,19 +273,18 @@ template <class T> struct Snap {
     return apply<N>(exec, to_features, sums);
   }
 
-  template <class N, class Exec>
-  Buffer adjoint(Exec &exec, const Job<T> &job, const Density &u) const {
+  template <class N, class Exec> Buffer adjoint(Exec &exec, const Density &u, Buffer beta) const {
     const int channels = expansion.channel_count;
-    const Buffer weights = apply<LanesOf<N>>(exec, to_weights, load_beta<LanesOf<N>>(exec, job));
+    const Buffer weights = apply<LanesOf<N>>(exec, to_weights, beta);
     const Buffer y = zeros<N>(exec, channels * half_size);
     couple<N>(exec, backward, u, AddToAdjoint<N>{weights, y, channels, half_size});
-    if constexpr (Plain<N>) {
-      if (job.values.address() != nullptr) {
-        // B is cubic in u, so beta . B = Y . u / 3 with no forward pass.
-        exec.run(StoreValues<N>{job, baseline, y, u.half, channels * half_size, T(1) / 3}, 1);
-      }
-    }
     return y;
+  }
+
+  // B is cubic in u, so beta . B = Y . u / 3 with no forward pass.
+  template <class V, class Exec>
+  void add_value(Exec &exec, const Density &u, Buffer /*beta*/, Buffer y, Buffer value) const {
+    exec.run(AddDot<V>{y, u.half, expansion.channel_count * half_size, T(1) / 3, value}, 1);
   }
 
   template <class V, class Exec>

@@ -12,12 +12,13 @@ namespace torchsnap {
 
 // Y[shifts[sink] + target] += scales[sink] Z
 template <class N> struct AddScaled {
+  static constexpr int channels = 1;
   Buffer adjoint;
   Span<const int> shifts;
   Span<const RealOf<N>> scales;
 
   template <class Team, class Density>
-  TS_DEVICE void operator()(const Team &team, Density /*u*/, int sink, int target,
+  TS_DEVICE void operator()(const Team &team, Density /*u*/, int /*channel*/, int sink, int target,
                             const Complex<N> &z) const {
     const auto y = team.template rows<N>(adjoint).from(shifts[sink] + target);
     y[0] += z.re * scales[sink];

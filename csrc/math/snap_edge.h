@@ -8,6 +8,7 @@
 #pragma once
 
 #include "math/moments.h"
+#include "math/unrolling.h"
 
 namespace torchsnap {
 
@@ -98,25 +99,14 @@ template <class T> struct SnapEdge {
                           int /*channel*/, const Slot<Team::lanes> &slot, Adjoint adjoint,
                           Adjoint /*scratch*/) const {
     const SpherePoint<N> point = locate<N>(team, job, slot);
-    PartialSum<N> total[1];
-    sum_over_a(adjoint, twojmax, point, total);
-    PartialSum<N> &sum = total[0];
-    Complex<N> by_b{};
-    Complex<N> power{constant<N>(1), constant<N>(0)};
-    for (int t = 1; t <= twojmax; ++t) {
-      PartialSum<N> parts[2];
-      sum_over_a(adjoint, twojmax - t, point, parts);
-      add_power_slope(by_b, parts[0].value, parts[1].value, {power.re * T(t), power.im * T(t)});
-      power = multiply(power, point.b);
-      add_dot(sum.value, parts[0].value, parts[1].value, power);
-      add_dot(sum.by_x, parts[0].by_x, parts[1].by_x, power);
-      add_dot(sum.by_a.re, parts[0].by_a.re, parts[1].by_a.re, power);
-      add_dot(sum.by_a.im, parts[0].by_a.im, parts[1].by_a.im, power);
+    // Written out, the sums share their powers and skip what is zero. From 8 on, that much code
+    // is slower than the loops.
+    if constexpr (Plain<N> && Team::lanes > 1) {
+      if (twojmax == 6) {
+        return differentiate(job, slot, point, adjoint, Known<6>{});
+      }
     }
-    // X = 1 - 2|b|^2
-    by_b.re += sum.by_x * point.b.re * T(-4);
-    by_b.im += sum.by_x * point.b.im * T(-4);
-    store_gradient(job, slot, point, sum.value, sum.by_a, by_b);
+    differentiate(job, slot, point, adjoint, twojmax);
   }
 
   // out[Stride * i + axis] = the derivative of number i of u, from factors that carry theirs.
@@ -148,6 +138,30 @@ template <class T> struct SnapEdge {
   }
 
 private:
+  template <class N, int L, class Adjoint, class Degree>
+  TS_DEVICE void differentiate(const Job<T> &job, const Slot<L> &slot, const SpherePoint<N> &point,
+                               Adjoint adjoint, Degree degree) const {
+    PartialSum<N> total[1];
+    sum_over_a(adjoint, degree, point, total);
+    PartialSum<N> &sum = total[0];
+    Complex<N> by_b{};
+    Complex<N> power{constant<N>(1), constant<N>(0)};
+    count_to(degree, [&](auto t) TS_INLINED {
+      PartialSum<N> parts[2];
+      sum_over_a(adjoint, degree - t, point, parts);
+      add_power_slope(by_b, parts[0].value, parts[1].value, {power.re * T(t), power.im * T(t)});
+      power = t == 1 ? point.b : multiply(power, point.b);
+      add_dot(sum.value, parts[0].value, parts[1].value, power);
+      add_dot(sum.by_x, parts[0].by_x, parts[1].by_x, power);
+      add_dot(sum.by_a.re, parts[0].by_a.re, parts[1].by_a.re, power);
+      add_dot(sum.by_a.im, parts[0].by_a.im, parts[1].by_a.im, power);
+    });
+    // X = 1 - 2|b|^2
+    by_b.re += sum.by_x * point.b.re * T(-4);
+    by_b.im += sum.by_x * point.b.im * T(-4);
+    store_gradient(job, slot, point, sum.value, sum.by_a, by_b);
+  }
+
   template <class N, class Team>
   TS_DEVICE SpherePoint<N> locate(const Team &team, const Job<T> &job,
                                   const Slot<Team::lanes> &slot) const {
@@ -243,7 +257,7 @@ private:
     TS_UNROLL
     for (int i = 0; i < Width; ++i) {
       slope[i] = degree >= 2 ? adjoint[Width + i] : constant<N>(0);
-      value[i] = adjoint[i] + slope[i] * x;
+      value[i] = degree >= 2 ? adjoint[i] + slope[i] * x : adjoint[i];
     }
     const N twice_x = x * T(2);
     // T_k' = k U_(k-1); both kinds follow the same recurrence.
@@ -266,8 +280,8 @@ private:
     adjoint = adjoint.from((degree / 2 + 1) * Width);
   }
 
-  template <int Parts, class N, class Adjoint>
-  TS_DEVICE static void sum_over_a(Adjoint &adjoint, int degree, const SpherePoint<N> &point,
+  template <int Parts, class N, class Adjoint, class Degree>
+  TS_DEVICE static void sum_over_a(Adjoint &adjoint, Degree degree, const SpherePoint<N> &point,
                                    PartialSum<N> (&sums)[Parts]) {
     N value0[Parts];
     N slope0[Parts];
@@ -277,21 +291,25 @@ private:
       sums[p] = PartialSum<N>{value0[p], slope0[p], Complex<N>{}};
     }
     Complex<N> power{constant<N>(1), constant<N>(0)};
-    N s = constant<N>(0);
-    for (int rest = degree - 1; rest >= 0; --rest) {
+    count_to(degree, [&](auto s) TS_INLINED {
       N value[2 * Parts];
       N slope[2 * Parts];
-      sum_over_x(adjoint, rest, point.x, value, slope);
-      s = s + T(1);
-      const Complex<N> power_slope{power.re * primal(s), power.im * primal(s)};
-      power = multiply(power, point.a);
+      sum_over_x(adjoint, degree - s, point.x, value, slope);
+      const Complex<N> power_slope{power.re * T(s), power.im * T(s)};
+      power = s == 1 ? point.a : multiply(power, point.a);
       TS_UNROLL
       for (int p = 0; p < Parts; ++p) {
         add_dot(sums[p].value, value[p], value[Parts + p], power);
-        add_dot(sums[p].by_x, slope[p], slope[Parts + p], power);
-        add_power_slope(sums[p].by_a, value[p], value[Parts + p], power_slope);
+        if (degree - s >= 2) {
+          add_dot(sums[p].by_x, slope[p], slope[Parts + p], power);
+        }
+        if (s == 1) {
+          sums[p].by_a = {value[p], value[Parts + p]};
+        } else {
+          add_power_slope(sums[p].by_a, value[p], value[Parts + p], power_slope);
+        }
       }
-    }
+    });
   }
 
   template <class N, int L>

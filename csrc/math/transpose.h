@@ -6,10 +6,37 @@
 namespace torchsnap {
 
 #if !defined(__CUDACC__)
-// Interleaves the lanes of a and b, from lane First on.
+// x86 shuffles are cheap within 16 bytes, and for whole such blocks.
+template <class V> inline constexpr int kBlockLanes = 16 / sizeof(RealOf<V>);
+
+// In each block, interleaves the lanes of a and b from the block's lane First on.
 template <int First, class V, int... I>
 TS_DEVICE V interleave(const V &a, const V &b, std::integer_sequence<int, I...> /*lanes*/) {
-  return __builtin_shufflevector(a, b, (First + I / 2 + I % 2 * kLanes<V>)...);
+  constexpr int block = kBlockLanes<V>;
+  return __builtin_shufflevector(
+      a, b, (I / block * block + First + I % block / 2 + I % 2 * kLanes<V>)...);
+}
+
+// Swaps the lanes of a that have the bit Distance with those of b that lack it.
+template <int Distance, class V, int... I>
+TS_DEVICE void swap_blocks(V &a, V &b, std::integer_sequence<int, I...> /*lanes*/) {
+  const V low =
+      __builtin_shufflevector(a, b, ((I & Distance) != 0 ? kLanes<V> + I - Distance : I)...);
+  b = __builtin_shufflevector(a, b, ((I & Distance) != 0 ? kLanes<V> + I : I + Distance)...);
+  a = low;
+}
+
+template <int Distance, class V> TS_DEVICE void transpose_blocks(V *square) {
+  if constexpr (Distance < kLanes<V>) {
+    TS_UNROLL
+    for (int i = 0; i < kLanes<V>; ++i) {
+      if ((i & Distance) == 0) {
+        swap_blocks<Distance>(square[i], square[i + Distance],
+                              std::make_integer_sequence<int, kLanes<V>>());
+      }
+    }
+    transpose_blocks<2 * Distance>(square);
+  }
 }
 #endif
 
@@ -18,20 +45,23 @@ template <Plain V> TS_DEVICE void transpose(V *square) {
 #if !defined(__CUDACC__)
   constexpr int lanes = kLanes<V>;
   if constexpr (lanes > 1) {
+    constexpr int block = kBlockLanes<V>;
+    constexpr auto all = std::make_integer_sequence<int, lanes>();
     TS_UNROLL
-    for (int round = 1; round < lanes; round *= 2) {
+    for (int round = 1; round < block; round *= 2) {
       V next[lanes];
       TS_UNROLL
-      for (int i = 0; i < lanes / 2; ++i) {
-        constexpr auto all = std::make_integer_sequence<int, lanes>();
-        next[2 * i] = interleave<0>(square[i], square[i + lanes / 2], all);
-        next[2 * i + 1] = interleave<lanes / 2>(square[i], square[i + lanes / 2], all);
+      for (int i = 0; i < lanes; i += 2) {
+        const int first = i / block * block + i % block / 2;
+        next[i] = interleave<0>(square[first], square[first + block / 2], all);
+        next[i + 1] = interleave<block / 2>(square[first], square[first + block / 2], all);
       }
       TS_UNROLL
       for (int i = 0; i < lanes; ++i) {
         square[i] = next[i];
       }
     }
+    transpose_blocks<block>(square);
   }
 #endif
 }

@@ -26,6 +26,7 @@ template <class T> Results evaluate_as(const Request &request, const KernelArgum
   TORCH_CHECK_VALUE(!request.mixing.has_value() || request.task == Task::Jacobian ||
                         job.part == Part::Density,
                     "this op needs the definition of a density");
+  TORCH_CHECK_VALUE(request.task != Task::Jacobian || !is_zbl(*tables), "ZBL has no Jacobian");
   job.task = request.task;
   job.tangents = context.read<T>("tangents", request.tangents, request.edges.sizes());
   job.beta = context.read<T>("beta", request.beta, {job.graph.centres, arguments.features});

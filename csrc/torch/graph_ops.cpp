@@ -3,7 +3,7 @@
 #include <sstream>
 
 #include "torch/memory_limit.h"
-#include "torch/ops.h"
+#include "torch/read_edges.h"
 
 namespace torchsnap {
 namespace {
@@ -26,12 +26,15 @@ std::string element_name(int64_t number) {
 // The edges whose neighbour, shift and vector would fill the memory that the process may use.
 int64_t most_edges() { return static_cast<int64_t>(usable_memory() / 44); }
 
-// What edge_vectors and its backward op share.
-struct PeriodicEdges {
-  Graph graph;
-  Span<const int64_t> batch;
-  Span<const std::int32_t> shifts;
-};
+Span<const double> read_as_double(OpContext &context, const char *name, const Tensor &tensor,
+                                  at::IntArrayRef shape) {
+  return with_real_type(name, tensor, [&]<class T>(T) {
+    return context.read<double>(name, std::is_same_v<T, double> ? tensor : tensor.to(at::kDouble),
+                                shape);
+  });
+}
+
+} // namespace
 
 PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
                          const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
@@ -52,15 +55,12 @@ PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
   return edges;
 }
 
-} // namespace
-
-Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) {
-  OpContext context(numbers);
+void find_types(OpContext &context, const Tensor &numbers, const Tensor &known, Span<int64_t> types,
+                bool validate) {
   const int64_t atoms = length_of(numbers);
-  const Tensor types = context.output({atoms}, at::kLong);
   const FindTypes find{context.read<int64_t>("numbers", numbers, {kAnySize}),
-                       context.read<int64_t>("known", known, {kAnySize}), length_of(known),
-                       writable<int64_t>(types), context.status()};
+                       context.read<int64_t>("known", known, {kAnySize}), length_of(known), types,
+                       context.status()};
   context.backend().for_each(context, find, atoms);
   if (const int64_t status = context.checks_values(validate) ? context.read_status() : 0) {
     std::string names;
@@ -71,32 +71,40 @@ Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) 
     TORCH_CHECK_VALUE(false, "numbers: atom ", atom, " has the unknown element ",
                       element_name(numbers[atom].item<int64_t>()), "; the descriptor has ", names);
   }
+}
+
+Search read_search(OpContext &context, const Tensor &positions, const Tensor &cell,
+                   const Tensor &pbc, const MaybeTensor &batch, double cutoff) {
+  TORCH_CHECK_VALUE(cutoff > 1e-100 && cutoff < 1e100, "cutoff must be positive and finite, got ",
+                    cutoff);
+  Search search;
+  search.cutoff = cutoff;
+  search.most_edges = most_edges();
+  search.atoms = search.centres = read_count("the number of atoms", length_of(positions));
+  search.structures = read_count("the number of cells", length_of(cell));
+  search.positions = read_as_double(context, "positions", positions, {kAnySize, 3});
+  search.cells = read_as_double(context, "cell", cell, {kAnySize, 3, 3});
+  search.periodic = context.read<bool>("pbc", pbc, {search.structures, 3});
+  search.batch = context.read<int64_t>("batch", batch, {search.atoms});
+  search.status = context.status();
+  return search;
+}
+
+Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) {
+  OpContext context(numbers);
+  const Tensor types = context.output({length_of(numbers)}, at::kLong);
+  find_types(context, numbers, known, writable<int64_t>(types), validate);
   return types;
 }
 
 TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor &pbc,
                        const MaybeTensor &batch, const MaybeTensor &points,
                        const MaybeTensor &point_batch, double cutoff) {
-  TORCH_CHECK_VALUE(cutoff > 1e-100 && cutoff < 1e100, "cutoff must be positive and finite, got ",
-                    cutoff);
   OpContext context(positions);
-  const auto read_real = [&](const char *name, const Tensor &tensor, at::IntArrayRef shape) {
-    return with_real_type(name, tensor, [&](auto) {
-      return context.read<double>(name, tensor.to(at::kDouble), shape);
-    });
-  };
-  Search search;
-  search.cutoff = cutoff;
-  search.most_edges = most_edges();
-  search.atoms = read_count("the number of atoms", length_of(positions));
-  search.centres = read_count("the number of points", length_of(points.value_or(positions)));
-  search.structures = read_count("the number of cells", length_of(cell));
-  search.positions = read_real("positions", positions, {kAnySize, 3});
-  search.cells = read_real("cell", cell, {kAnySize, 3, 3});
-  search.periodic = context.read<bool>("pbc", pbc, {search.structures, 3});
-  search.batch = context.read<int64_t>("batch", batch, {search.atoms});
+  Search search = read_search(context, positions, cell, pbc, batch, cutoff);
   if (points.has_value()) {
-    search.points = read_real("points", *points, {kAnySize, 3});
+    search.centres = read_count("the number of points", length_of(*points));
+    search.points = read_as_double(context, "points", *points, {kAnySize, 3});
     search.point_batch = context.read<int64_t>("point_batch", point_batch, {search.centres});
   }
   TORCH_CHECK_VALUE(search.structures == 1 ||
@@ -105,7 +113,6 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
 
   const Tensor offsets = context.output({search.centres + 1}, at::kLong);
   search.offsets = writable<int64_t>(offsets);
-  search.status = context.status();
   Tensor atoms;
   Tensor shifts;
   find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {

@@ -50,6 +50,8 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("mixed_density", &Spread<mixed_density, Tensor, Tensor, MaybeTensor, MaybeTensor>::call);
   attach("mixing_gradient", &Spread<mixing_gradient, Tensor, Tensor, Tensor, MaybeTensor>::call);
   attach("mixed_jacobian", &Spread<mixed_jacobian, Tensor, Tensor>::call);
+  attach("potential", &potential);
+  attach("potential_edges", &potential_edges);
 }
 
 } // namespace
@@ -95,6 +97,16 @@ TORCH_LIBRARY(torchsnap, m) {
             "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor")
             .c_str());
   m.def(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)")
+            .c_str());
+  const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, int[] form, Tensor[] "
+                            "parameters, bool validate) -> ";
+  m.def(("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "
+         "Tensor[] listed, Tensor known, float[] ranges, " +
+         terms + "Tensor[]")
+            .c_str());
+  m.def(("potential_edges(Tensor vectors, Tensor offsets, Tensor? order, Tensor neighbors, "
+         "Tensor centre_types, Tensor atom_types, " +
+         terms + "(Tensor, Tensor)")
             .c_str());
 }
 

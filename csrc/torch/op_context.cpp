@@ -107,9 +107,9 @@ Tensor OpContext::output(at::IntArrayRef shape, at::ScalarType dtype) const {
 
 Span<int64_t> OpContext::status() {
   if (!status_.defined()) {
-    status_ = output({2}, at::kLong);
+    status_ = output({kStatusWords}, at::kLong);
     if (device_.is_cpu()) { // spares every op a dispatch
-      std::fill_n(status_.mutable_data_ptr<int64_t>(), 2, 0);
+      std::fill_n(status_.mutable_data_ptr<int64_t>(), kStatusWords, 0);
     } else {
       status_.zero_();
     }
@@ -131,8 +131,8 @@ void OpContext::check_graph(const Graph &graph) {
   check_range(graph.neighbors, graph.edges, graph.atoms, Fault::Neighbor);
 }
 
-int64_t OpContext::read_status() {
-  return status_.defined() ? *status_.cpu().const_data_ptr<int64_t>() : 0;
+int64_t OpContext::read_status(int word) {
+  return status_.defined() ? status_.cpu().const_data_ptr<int64_t>()[word] : 0;
 }
 
 void OpContext::raise_fault(int64_t status) {
@@ -140,7 +140,16 @@ void OpContext::raise_fault(int64_t status) {
                     describe(static_cast<Fault>(status % kFaultKinds), status / kFaultKinds));
 }
 
+void OpContext::reuse_scratch() {
+  if (device_.is_cpu()) {
+    arena_.emplace();
+  }
+}
+
 void *OpContext::allocate_bytes(std::size_t bytes) {
+  if (arena_.has_value()) {
+    return arena_->allocate(bytes);
+  }
   return held_.emplace_back(output({static_cast<int64_t>(bytes)}, at::kByte)).mutable_data_ptr();
 }
 

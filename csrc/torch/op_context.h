@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "core/backend.h"
+#include "torch/arena.h"
 #include "torch/interrupt.h"
 
 namespace torchsnap {
@@ -44,7 +45,7 @@ public:
   Span<int64_t> status();
   void check_range(Span<const int64_t> indices, int64_t count, int64_t limit, Fault fault);
   void check_graph(const Graph &graph);
-  int64_t read_status();
+  int64_t read_status(int word = 0);
   void raise_faults() { raise_fault(read_status()); }
   static void raise_fault(int64_t status);
 
@@ -54,6 +55,10 @@ public:
     work();
     held_.resize(kept);
   }
+
+  // On the CPU, scratch memory then comes from this thread's last such call. A GPU has torch's
+  // cache.
+  void reuse_scratch();
 
   void *allocate_bytes(std::size_t bytes) override;
   int threads() const override;
@@ -65,6 +70,7 @@ private:
   Backend *backend_;
   Tensor status_;
   std::vector<Tensor> held_;
+  std::optional<Arena> arena_;
   InterruptWatch watch_;
 };
 

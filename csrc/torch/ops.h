@@ -58,6 +58,22 @@ Tensor mixing_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &
 TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
                           const KernelArguments &arguments);
 
+// Energy, atomic energies, forces and stress. `listed` is empty, or what `neighbors` gave for a
+// radius that still holds every pair. `ranges` are the reach of the descriptor, of ZBL and of the
+// core repulsion. The op has no such core, and returns nothing if a pair is within its reach.
+std::vector<Tensor> potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
+                              const Tensor &pbc, const Tensor &batch, at::TensorList listed,
+                              const Tensor &known, at::ArrayRef<double> ranges,
+                              const Tensor &definition, const MaybeTensor &mixing,
+                              const MaybeTensor &zbl, at::IntArrayRef form,
+                              at::TensorList parameters, bool validate);
+// Atomic energies, and the gradient of their sum by the vectors.
+TensorPair potential_edges(const Tensor &vectors, const Tensor &offsets, const MaybeTensor &order,
+                           const Tensor &neighbors, const Tensor &centre_types,
+                           const Tensor &atom_types, const Tensor &definition,
+                           const MaybeTensor &mixing, const MaybeTensor &zbl, at::IntArrayRef form,
+                           at::TensorList parameters, bool validate);
+
 // Spreads the KernelArguments of such a function into the separate arguments that the dispatcher
 // passes.
 template <auto Function, class... Leading> struct Spread {

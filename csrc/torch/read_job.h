@@ -7,11 +7,11 @@
 namespace torchsnap {
 
 template <class T>
-void check_values(OpContext &context, const Tables<T> &tables, const Job<T> &job) {
+void check_values(OpContext &context, int centre_types, int atom_types, const Job<T> &job) {
   const Graph &graph = job.graph;
   context.check_graph(graph);
-  context.check_range(graph.centre_types, graph.centres, tables.centre_types, Fault::CentreType);
-  context.check_range(graph.atom_types, graph.atoms, tables.atom_types, Fault::AtomType);
+  context.check_range(graph.centre_types, graph.centres, centre_types, Fault::CentreType);
+  context.check_range(graph.atom_types, graph.atoms, atom_types, Fault::AtomType);
   if (!starts_from_density(job.part)) {
     context.backend().for_each(context, CheckFinite<T>{job.edges, job.columns, context.status()},
                                graph.edges * job.columns);
@@ -32,6 +32,10 @@ void check_columns(const Tables<T> &tables, const Tensor &edges, int64_t centres
   TORCH_CHECK_VALUE(
       edges.size(1) == 3 || std::holds_alternative<std::vector<Snap<T>>>(tables.programs),
       "edges must have shape [any, 3]: only SNAP takes a cutoff and a weight per edge");
+}
+
+template <class T> bool is_zbl(const Tables<T> &tables) {
+  return std::holds_alternative<std::vector<Zbl<T>>>(tables.programs);
 }
 
 // The radial functions of a definition that takes a mixing, or else null.
@@ -55,6 +59,17 @@ void read_mixing(OpContext &context, const Tables<T> &tables, const MaybeTensor 
   }
 }
 
+inline Graph read_graph(OpContext &context, int64_t edges, const Tensor &offsets,
+                        const MaybeTensor &order, const Tensor &neighbors,
+                        const Tensor &centre_types, const Tensor &atom_types) {
+  Graph graph = read_grouping(context, offsets, order, edges);
+  graph.atoms = length_of(atom_types);
+  graph.neighbors = context.read<int64_t>("neighbors", neighbors, {edges});
+  graph.centre_types = context.read<int64_t>("centre_types", centre_types, {graph.centres});
+  graph.atom_types = context.read<int64_t>("atom_types", atom_types, {graph.atoms});
+  return graph;
+}
+
 // The job's task, its other inputs and its results are left to the caller.
 template <class T>
 std::pair<std::shared_ptr<const Tables<T>>, Job<T>>
@@ -69,16 +84,11 @@ read_job(OpContext &context, const Tensor &edges, const KernelArguments &argumen
   job.part = tables->part;
   job.columns = static_cast<int>(edges.size(1));
   job.feature_count = tables->feature_count;
-  Graph &graph = job.graph =
-      read_grouping(context, arguments.offsets, arguments.order, edges.size(0));
-  graph.atoms = length_of(arguments.atom_types);
-  graph.neighbors = context.read<int64_t>("neighbors", arguments.neighbors, {graph.edges});
-  graph.centre_types =
-      context.read<int64_t>("centre_types", arguments.centre_types, {graph.centres});
-  graph.atom_types = context.read<int64_t>("atom_types", arguments.atom_types, {graph.atoms});
+  job.graph = read_graph(context, edges.size(0), arguments.offsets, arguments.order,
+                         arguments.neighbors, arguments.centre_types, arguments.atom_types);
   job.edges = context.read<T>("edges", edges, edges.sizes());
   if (context.checks_values(arguments.validate)) {
-    check_values(context, *tables, job);
+    check_values(context, tables->centre_types, tables->atom_types, job);
   }
   return {tables, job};
 }

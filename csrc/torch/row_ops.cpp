@@ -114,7 +114,7 @@ TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t s
     OpContext context(edges);
     auto [tables, job] = read_job<T>(context, edges, arguments);
     const Graph &graph = job.graph;
-    TORCH_CHECK_VALUE(job.part == Part::Whole,
+    TORCH_CHECK_VALUE(job.part == Part::Whole && !is_zbl(*tables),
                       "this op needs the definition of a whole descriptor");
     TORCH_CHECK_VALUE(job.columns == 3, "edges must have shape [any, 3], got ", edges.sizes());
     TORCH_CHECK_VALUE(!arguments.order.has_value(), "order must be None: the edges go by centre");

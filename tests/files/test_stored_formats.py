@@ -4,6 +4,8 @@
 The exported models are without their debug records, which hold source paths.
 """
 
+import gzip
+import io
 import shutil
 
 import numpy as np
@@ -52,3 +54,18 @@ def test_a_training_state_resumes(tmp_path):
         potential, [sample], epochs=2, checkpoint=tmp_path / "training.npz"
     )
     assert_near([epoch["training"] for epoch in history], EXPECTED["history"], 1e-9)
+
+
+def _of_version_2(name):
+    path = DATA / "formats" / "v2" / name
+    if name.endswith(".gz"):
+        return torch.load(io.BytesIO(gzip.decompress(path.read_bytes())), weights_only=False)
+    return ts.load(path)
+
+
+@pytest.mark.parametrize("name", ["learned.npz", "learned.pt", "learned.pickle.gz"])
+def test_version_2(name):
+    """Embedded elements, a network, a core, ZBL with a range for each pair, and a grade."""
+    potential, expected = _of_version_2(name), np.load(DATA / "formats" / "v2" / "expected.npz")
+    assert_near(potential(*STRUCTURES)["forces"], expected["forces"], 1e-10)
+    assert_near(potential.grade(*STRUCTURES), expected["grade"], 1e-7)

@@ -8,11 +8,16 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import torchsnap as ts
 from tests.support.helpers import command, crystal, random_potential, small_descriptor
-from torchsnap._cli.self_check import sample_calls
+from torchsnap._cli.self_check import potential_calls, sample_calls
 from torchsnap._native import loader
 
 CALLS = {kind: sample_calls(small_descriptor(kind), torch.float64) for kind in ("snap", "ace")}
 CALLS["learned"] = sample_calls(small_descriptor("ace", embed=True), torch.float64)
+CALLS["potential"] = {
+    name.removesuffix(" 1"): call
+    for name, call in potential_calls(small_descriptor("snap"), torch.float64).items()
+    if name in ("potential 1", "potential_edges")
+}
 NAMES = {name.split()[0] for calls in CALLS.values() for name in calls}
 OPS = [
     (kind, name)
@@ -27,6 +32,8 @@ WITHOUT_GRADIENT = (
     "descriptor_rows",
     "jacobian_sums",
     "mixed_jacobian",
+    "potential",
+    "potential_edges",
 )
 HESSIANS = ("descriptor_hessian", "mixed_density backward along")
 

@@ -15,9 +15,15 @@ from .._common.structures import Structures, from_ase
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import neighborhood_of
-from .._descriptors.neighbors import edge_centres
+from .._descriptors.neighbors import edge_centres, on_edges
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._native import loader
+from .._potentials.models.base import Model
+from .._potentials.models.finnis_sinclair import FinnisSinclair
+from .._potentials.models.network import MLP
+from .._potentials.models.polynomial import Linear, Quadratic
+from .._potentials.potential import Potential
+from .._potentials.zbl import ZBL
 
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-4}
 
@@ -114,6 +120,46 @@ def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tup
     return calls
 
 
+def _sample_models(descriptor: AtomDescriptor) -> list[Model]:
+    activations = ["tanh", "silu", "softplus", "sigmoid", "linear"]
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        models: list[Model] = [
+            Linear(descriptor),
+            MLP(descriptor, hidden=[9, 5, 3, 2], activation=activations),
+        ]
+        if descriptor.num_features < 60:
+            models += [Quadratic(descriptor), FinnisSinclair(descriptor)]
+        for model in models:
+            for parameter in model.parameters():
+                parameter.normal_(std=0.3 if parameter.size(-1) < 10 else 1e-3)
+    return models
+
+
+@torch.no_grad()
+def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """The same for the potential ops, with each kind of model, and for ZBL's derivatives."""
+    structures, zbl = (
+        _sample_structures(dtype),
+        ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]]),
+    )
+    vectors, graph, _ = neighborhood_of(descriptor, structures)
+    known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff, 0.0]
+    kernel = on_edges(zbl.definition(vectors.device), 1, graph)
+    beta = torch.ones(len(graph.centre_types), 1, dtype=dtype)
+    calls: dict[str, tuple[Any, ...]] = {
+        "descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)
+    }
+    for index, model in enumerate(_sample_models(descriptor)):
+        terms = Potential(descriptor, model.requires_grad_(False), zbl).native_terms(
+            [vectors], True
+        )
+        assert terms is not None
+        calls[f"potential {index}"] = (*structures, [], known, ranges, *terms)
+        calls["potential_edges"] = (vectors, *graph[:-1], *terms)
+    return calls
+
+
 def sample_descriptors() -> list[AtomDescriptor]:
     """Between them they take every path of the kernels."""
     return [
@@ -164,7 +210,11 @@ def compare_ops(
         worst: dict[str, float] = {}
         for descriptor in descriptors:
             with reference():
-                calls = sample_calls(descriptor, dtype) | stage_calls(descriptor, dtype)
+                calls = (
+                    sample_calls(descriptor, dtype)
+                    | stage_calls(descriptor, dtype)
+                    | potential_calls(descriptor, dtype)
+                )
                 expected = {
                     name: _call(name, arguments, "cpu") for name, arguments in calls.items()
                 }

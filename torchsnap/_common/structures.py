@@ -95,6 +95,25 @@ def join_frames(
     )
 
 
+def share_frame(frame: Frame, dtype: torch.dtype, device: torch.device) -> Structures:
+    """`join_frames` of one frame, without a copy where none is needed."""
+    require_real_dtype(dtype)
+    arrays = (
+        frame.positions,
+        frame.numbers,
+        frame.cell[None],
+        frame.pbc[None],
+        np.zeros(len(frame.numbers), np.int64),
+    )
+    kinds = dtype, torch.int64, dtype, torch.bool, torch.int64
+    return Structures(
+        *(
+            on_device(cast(torch.from_numpy(array), kind), device)
+            for array, kind in zip(arrays, kinds, strict=True)
+        )
+    )
+
+
 def volumes(cell: Tensor) -> Tensor:
     """The volume of each of the cells [S, 3, 3]."""
     return (torch.linalg.cross(cell[:, 0], cell[:, 1]) * cell[:, 2]).sum(1).abs()
@@ -103,6 +122,11 @@ def volumes(cell: Tensor) -> Tensor:
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`. That call takes microseconds even when it has nothing to do."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def on_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, for the same reason as `cast`."""
+    return tensor if tensor.device == device else tensor.to(device)
 
 
 def check_vectors(name: str, vectors: Tensor) -> None:

@@ -127,6 +127,11 @@ class AtomDescriptor(Descriptor):
         return on_edges(self._definition, self.kernel_width, graph)
 
     @internal
+    def whole_kernel(self, like: Tensor) -> list[Tensor]:
+        """The definition and any mixing, for the potential ops; nothing if those cannot run this."""
+        return []
+
+    @internal
     def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
         """The same for the density, and then for each stage that starts from that."""
         raise NotImplementedError

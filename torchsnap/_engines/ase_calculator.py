@@ -3,24 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from ase import Atoms
 from ase.calculators import calculator
-from ase.stress import full_3x3_to_voigt_6_stress
 from torch import Tensor, nn
 
 from .._common.arguments import require_type
-from .._common.structures import Structures, from_ase, volumes
+from .._common.structures import Frame, Structures, cast, share_frame, volumes
 from .._common.units import VOIGT
 from .._descriptors.module import device_of
 from .._descriptors.neighbors import edge_centres, search
 from .._potentials.base import require_energy_module
+from .._potentials.potential import Potential
+from .reuse import SkinList, Snapshot, differences
+
+# From a flat 3 x 3 matrix to the six components of its symmetric part.
+_UNITS = np.eye(9).reshape(9, 3, 3)
+_TO_VOIGT = (_UNITS[:, VOIGT[0], VOIGT[1]] + _UNITS[:, VOIGT[1], VOIGT[0]]) / 2
 
 
 class _MissingProperty(calculator.PropertyNotImplementedError, ValueError):
     """ASE's error for a missing property. Programs also catch it as a ValueError."""
+
+
+def _is_plain(module: nn.Module) -> TypeGuard[Potential]:
+    """Whether calling it would run nothing of a user's own around `Potential.forward`."""
+    has_hooks = module._forward_hooks or module._forward_pre_hooks  # noqa: SLF001 (torch has no query)
+    return (
+        isinstance(module, Potential)
+        and getattr(module.forward, "__func__", None) is Potential.forward
+        and not has_hooks
+    )
 
 
 class Calculator(calculator.Calculator):
@@ -46,6 +62,9 @@ class Calculator(calculator.Calculator):
         "grade",
     ]
 
+    _snapshot: Snapshot | None = None
+    _skin: SkinList | None = None
+
     def __init__(
         self,
         potential: nn.Module,
@@ -59,6 +78,32 @@ class Calculator(calculator.Calculator):
         self.potential = potential if device is None else potential.to(device)
         self.dtype = dtype
         self.device = device_of(self.potential) if device is None else torch.device(device)
+
+    @property
+    def atoms(self) -> Atoms | None:
+        """A copy of the structure of the last calculation."""
+        return None if self._snapshot is None else self._snapshot.atoms
+
+    @atoms.setter
+    def atoms(self, atoms: Atoms | None) -> None:
+        self._snapshot = None if atoms is None else Snapshot(atoms)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.atoms = vars(self).pop("atoms")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is kept between steps is no part of a pickle."""
+        return {k: v for k, v in vars(self).items() if k not in ("_snapshot", "_skin")} | {
+            "atoms": self.atoms
+        }
+
+    def _outputs(self, frame: Frame, structure: Structures) -> dict[str, Tensor]:
+        potential = self.potential
+        if not _is_plain(potential):
+            return potential(*structure)
+        self._skin = self._skin or SkinList()
+        return potential.evaluate(structure, self._skin.update(frame, structure, potential.cutoff))
 
     def _get_name(self) -> str:
         return "torchsnap"
@@ -94,10 +139,9 @@ class Calculator(calculator.Calculator):
             atoms: the structure to compare.
             tol: ignored: the comparison is exact, since ASE's takes as long as a small cell's forces.
         """
-        if self.atoms is None:
+        if self._snapshot is None:
             return list(calculator.all_changes)
-        names = ("positions", "numbers", "cell", "pbc")
-        return [n for n in names if not np.array_equal(getattr(self.atoms, n), getattr(atoms, n))]
+        return differences(self._snapshot.current(), Frame.from_ase(atoms))
 
     def calculate(
         self,
@@ -112,16 +156,22 @@ class Calculator(calculator.Calculator):
             properties: the names of the results that are needed.
             system_changes: what has changed; everything is computed anew in any case.
         """
-        super().calculate(atoms, properties, system_changes)
-        structure = from_ase(self.atoms, self.dtype, self.device)
+        if atoms is not None:
+            self.atoms = atoms
+        if self._snapshot is None:
+            raise ValueError("atoms is needed, since there has been no calculation")
+        frame = self._snapshot.current()
+        structure = share_frame(frame, self.dtype, self.device)
         with torch.no_grad():
-            outputs = self.potential(*structure)
+            outputs = self._outputs(frame, structure)
             for name in {"uncertainty", "grade"}.intersection(properties):
                 outputs[name] = self._of_the_fit(name, structure)
             if "stresses" in properties:
                 outputs["stresses"] = self._stresses(structure)
-        self.results = {name: value.cpu().double().numpy() for name, value in outputs.items()}
+        self.results = {
+            name: cast(value, torch.float64).cpu().numpy() for name, value in outputs.items()
+        }
         self.results["energy"] = self.results["free_energy"] = float(self.results["energy"][0])
-        stress = self.results.pop("stress")[0]
-        if self.atoms.cell.rank == 3:
-            self.results["stress"] = full_3x3_to_voigt_6_stress(stress)
+        stress = self.results.pop("stress").ravel()
+        if all(map(any, frame.cell.tolist())):
+            self.results["stress"] = stress @ _TO_VOIGT

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-SNAP_FAMILY, ACE_FAMILY, LEARNED_ACE_FAMILY = 1, 2, 3
+SNAP_FAMILY, ACE_FAMILY, LEARNED_ACE_FAMILY, ZBL_FAMILY = 1, 2, 3, 4
 
 
 class Part(enum.IntEnum):
@@ -39,6 +39,6 @@ class DefinitionWriter:
 
     def tensor(self, family: int, part: Part = Part.WHOLE) -> Tensor:
         """The definition, in the oldest version of the format that can hold it."""
-        is_first_version = part == Part.WHOLE and family != LEARNED_ACE_FAMILY
+        is_first_version = part == Part.WHOLE and family in (SNAP_FAMILY, ACE_FAMILY)
         header = np.array([1, family] if is_first_version else [2, family, part], dtype=np.int64)
         return torch.from_numpy(np.concatenate([header, *self._words]))

@@ -16,3 +16,14 @@ class KernelArguments(NamedTuple):
     atom_types: Tensor
     features: int
     validate: bool
+
+
+class PotentialArguments(NamedTuple):
+    """The arguments that both potential ops end with; csrc/torch/read_readout.h describes the model's."""
+
+    definition: Tensor
+    mixing: Tensor | None
+    zbl: Tensor | None
+    form: list[int]
+    parameters: list[Tensor]
+    validate: bool

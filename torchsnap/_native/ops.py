@@ -7,8 +7,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._common.structures import Structures
 from . import shape_kernels  # noqa: F401  (loads the library, and registers those kernels)
-from .kernel_arguments import KernelArguments
+from .kernel_arguments import KernelArguments, PotentialArguments
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -86,3 +87,31 @@ def mixed_density(
 def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
     """`jacobian`, with this mixing of radial functions."""
     return torch.ops.torchsnap.mixed_jacobian(edges, mixing, *kernel)
+
+
+@interruptible
+def potential(
+    structures: Structures,
+    listed: list[Tensor],
+    known: Tensor,
+    ranges: list[float],
+    terms: PotentialArguments,
+) -> list[Tensor]:
+    """Energy, energies, forces and stress; or nothing, if a pair is within the last of `ranges`."""
+    return torch.ops.torchsnap.potential(*structures, listed, known, ranges, *terms)
+
+
+@interruptible
+def potential_edges(
+    vectors: Tensor,
+    offsets: Tensor,
+    order: Tensor | None,
+    neighbors: Tensor,
+    centre_types: Tensor,
+    atom_types: Tensor,
+    terms: PotentialArguments,
+) -> tuple[Tensor, Tensor]:
+    """The energy of each centre, and the gradient of their sum by the vectors."""
+    return torch.ops.torchsnap.potential_edges(
+        vectors, offsets, order, neighbors, centre_types, atom_types, *terms
+    )

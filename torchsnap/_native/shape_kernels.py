@@ -154,3 +154,14 @@ def _(edges: Tensor, mixing: Tensor, *_: Any) -> Tensor:
 def _(edges: Tensor, mixing: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     features = _by_centre(edges, rest)
     return features, edges.new_empty(edges.shape[0], 3, features.shape[1])
+
+
+@_fake("potential")
+def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> list[Tensor]:
+    shapes = cell.shape[:1], numbers.shape, positions.shape, cell.shape
+    return [positions.new_empty(shape) for shape in shapes]
+
+
+@_fake("potential_edges")
+def _(vectors: Tensor, offsets: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return vectors.new_empty(offsets.shape[0] - 1), vectors.new_empty(vectors.shape)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common.internal import internal
-from .._common.structures import complete_structures, volumes
+from .._common.structures import Structures, complete_structures, volumes
 from .._descriptors.base import Descriptor
 from .._descriptors.module import ElementModule
 from .._descriptors.neighbors import Graph, group_edges, search
@@ -36,8 +36,28 @@ class EnergyModule(ElementModule):
             `energy` [S] and `energies` [N] in eV, `forces` [N, 3] in eV/Angstrom, and `stress`
             [S, 3, 3] in eV/Angstrom^3, tension positive. It is zero where a cell has no volume.
         """
-        structures = complete_structures(positions, numbers, cell, pbc, batch)
-        cells, structure_of = structures.cell, structures.batch
+        listed: list[Tensor] = []
+        return self.evaluate(complete_structures(positions, numbers, cell, pbc, batch), listed)
+
+    @internal
+    def evaluate(self, structures: Structures, listed: list[Tensor]) -> dict[str, Tensor]:
+        """`forward` of checked structures. `listed` may hold a neighbour list that has every pair."""
+        results = self._in_one_call(structures, listed)
+        if len(results) == 0:
+            results = self._step_by_step(structures)
+        return {
+            "energy": results[0],
+            "energies": results[1],
+            "forces": results[2],
+            "stress": results[3],
+        }
+
+    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
+        """The same as `_step_by_step` but outside autograd, or nothing if that cannot be done."""
+        return []
+
+    def _step_by_step(self, structures: Structures) -> list[Tensor]:
+        positions, cells, structure_of = structures.positions, structures.cell, structures.batch
         vectors, graph, shifts = search(
             structures, self.types_of(structures.numbers), self.search_radius()
         )
@@ -56,12 +76,13 @@ class EnergyModule(ElementModule):
         volume = volumes(cells)
         # A float32 running sum would lose digits on a large structure.
         energy = energies.new_zeros([cells.size(0)], dtype=torch.float64)
-        return {
-            "energy": energy.index_add(0, structure_of, energies.double()).to(energies.dtype),
-            "energies": energies,
-            "forces": -by_position,
-            "stress": by_strain / volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1),
-        }
+        energy = energy.index_add(0, structure_of, energies.double()).to(energies.dtype)
+        return [
+            energy,
+            energies,
+            -by_position,
+            by_strain / volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1),
+        ]
 
     @torch.jit.export
     def from_edges(

@@ -1,6 +1,7 @@
 """PACE's core repulsion, which takes the place of a model's energy where atoms come too close."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,6 +26,15 @@ def falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     return 1 - u**3 * (10 - 15 * u + 6 * u * u), -30 * (u * (1 - u)) ** 2 / safe_width
 
 
+def any_within(vectors: Tensor, reach: float) -> bool:
+    """False only if no edge is that short, as in nearly every step of a simulation."""
+    if reach == 0:
+        return False
+    if reach == math.inf or torch.compiler.is_compiling() or vectors.size(0) == 0:
+        return True
+    return bool(torch.linalg.vector_norm(vectors.detach(), dim=1).min() < reach)
+
+
 class ClosestNeighbor(Float64Module):
     """The share of ACE in each atom's energy, which its closest neighbour decides."""
 
@@ -34,6 +44,14 @@ class ClosestNeighbor(Float64Module):
         super().__init__()
         bonds = [[[bond.rcut, bond.rcut_in, bond.dcut_in] for bond in row] for row in spec.bonds]
         self._set_table("_bonds", torch.tensor(bonds, dtype=torch.float64, device="cpu"))
+        self._set_reach()
+
+    def _set_reach(self) -> None:
+        self.reach = float(self._bonds[:, :, 1].max())  # from here on the share is 1
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        self._set_reach()
 
     def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
@@ -122,7 +140,6 @@ class CoreRepulsion(ElementModule, Float64Module):
             functions=[[] for _ in spec.elements],
         )
         self._by_distance = spec.inner_cutoff_type == "zbl"
-        self._reach = max(bond.rcut_in for row in spec.bonds for bond in row)
         self._pairs, self._closest = ACEDensities.from_spec(self.spec), ClosestNeighbor(spec)
         self._set_table("_density_steps", torch.from_numpy(np.array(steps, dtype=np.float64)))
 
@@ -132,11 +149,9 @@ class CoreRepulsion(ElementModule, Float64Module):
         return self.spec.to_data()
 
     @internal
-    def may_act(self, vectors: Tensor) -> bool:
-        """False only if no edge is short enough, as in nearly every step of a simulation."""
-        if not self._by_distance or torch.compiler.is_compiling() or vectors.size(0) == 0:
-            return True
-        return bool(torch.linalg.vector_norm(vectors.detach(), dim=1).min() < self._reach)
+    def reach(self) -> float:
+        """The distance from which on a pair leaves the model alone."""
+        return self._closest.reach if self._by_distance else math.inf
 
     @internal
     def blend(self, vectors: Tensor, graph: Graph, bound: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """PACE potentials as they are read for inference, with their functions summed to densities."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -34,6 +36,13 @@ class DensityEmbedding(Model):
         self._set_table("_constants", torch.tensor(constants, dtype=torch.float64, device="cpu"))
 
     @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        parameters = [self._constants[:, 0], self._terms]
+        if not self._zbl:
+            parameters.append(self._constants[:, 1:])
+        return [4], parameters
+
+    @internal
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         values = features.double()
         count = self._terms.size(2)
@@ -58,6 +67,9 @@ class ZblCorePotential(Potential):
     def __init__(self, descriptor: ACEDescriptor, zbl: ZBL | None) -> None:
         super().__init__(descriptor, DensityEmbedding(descriptor.spec), zbl)
         self._closest = ClosestNeighbor(descriptor.spec)
+
+    def _core_reach(self) -> float:
+        return self._closest.reach if self.core is None else math.inf
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         centres = edge_centres(graph)

@@ -1,6 +1,7 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,12 +10,14 @@ from torch import Tensor, nn
 
 from .._common import arguments
 from .._common.internal import internal
-from .._common.structures import check_vectors
+from .._common.structures import Structures, check_vectors, on_device
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
 from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph
+from .._native import ops
+from .._native.kernel_arguments import PotentialArguments
 from .base import EnergyModule
-from .core import CoreRepulsion
+from .core import CoreRepulsion, any_within
 from .grade import Grade
 from .models.base import ElementwiseModel, Model
 from .models.polynomial import Linear, Quadratic
@@ -31,11 +34,16 @@ def _takes_types(model: nn.Module) -> bool:
     )
 
 
+def _wants_gradient(tensors: list[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419 (TorchScript)
+
+
 class Potential(EnergyModule):
     """Energy, forces and stress from a descriptor and a model of each atom's energy.
 
     Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
     every output is differentiable by the parameters, and by positions and cell if those ask for it.
+    Without that, one native call does everything, which is faster.
 
     Args:
         descriptor: a `SNAPDescriptor` or an `ACEDescriptor`.
@@ -212,17 +220,29 @@ class Potential(EnergyModule):
         if self.core is not None:
             radius = max(radius, self.core.search_radius())
         if self.zbl is not None:
-            radius = max(radius, self.zbl.outer)
+            radius = max(radius, self.zbl.search_radius())
         return radius
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        if self.core is None:
+        core_acts = any_within(vectors, self._core_reach())
+        terms = None if core_acts else self.native_terms([vectors], graph.validate)
+        if terms is not None:
+            return ops.potential_edges(
+                vectors,
+                graph.offsets,
+                graph.order,
+                graph.neighbors,
+                graph.centre_types,
+                graph.atom_types,
+                terms,
+            )
+        if self.core is None:  # noqa: SIM114 (TorchScript compiles only the branch in force)
             energies, gradient = self._model_energies(vectors, graph)
-        elif self.core.may_act(vectors):
-            energies, gradient = self._blended_energies(vectors, graph)
+        elif not core_acts:
+            energies, gradient = self._model_energies(vectors, graph)
         else:
-            energies, gradient = self._model_energies(vectors, graph)
+            energies, gradient = self._blended_energies(vectors, graph)
         if self.zbl is not None:
             zbl_energies, zbl_gradient = self.zbl.edge_energies(vectors, graph)
             energies, gradient = energies + zbl_energies, gradient + zbl_gradient
@@ -243,6 +263,48 @@ class Potential(EnergyModule):
             return result
         else:
             return self._differentiate_eagerly(features, types)
+
+    @internal
+    def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
+        """What the potential ops need, if they have this model and nothing asks for a gradient."""
+        if self._model_gives_beta:
+            form, parameters = self.model.readout()  # type: ignore[operator]
+            if (
+                len(form) == 0
+                or torch.compiler.is_compiling()
+                or _wants_gradient(inputs + parameters)
+            ):
+                return None
+            kernel, device = self.descriptor.whole_kernel(inputs[0]), inputs[0].device
+            if len(kernel) == 0 or _wants_gradient(kernel):
+                return None
+            zbl: Tensor | None = None
+            if self.zbl is not None:
+                zbl = self.zbl.definition(device)
+            mixing = kernel[1] if len(kernel) > 1 else None
+            return PotentialArguments(
+                on_device(kernel[0], device), mixing, zbl, form, parameters, validate
+            )
+        else:
+            return None
+
+    def _core_reach(self) -> float:
+        if self.core is None:
+            return 0.0
+        else:
+            return self.core.reach()
+
+    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
+        reach, positions = self._core_reach(), structures.positions
+        terms = self.native_terms([positions, structures.cell], self.validate)
+        if terms is None or reach == math.inf:
+            return []
+        ranges = [self.descriptor.search_radius(), 0.0, reach]
+        if self.zbl is not None:
+            ranges[1] = self.zbl.search_radius()
+        return ops.potential(
+            structures, listed, on_device(self._atomic_numbers, positions.device), ranges, terms
+        )
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         if self._model_is_linear:

@@ -11,9 +11,13 @@ from torch import Tensor
 
 from .._common import arguments
 from .._common.internal import internal
+from .._common.structures import on_device
 from .._common.zbl_screening import SCREENING, screening_length, switching_terms
+from .._descriptors.ace.generated import PerBond, per_bond
 from .._descriptors.module import Float64Module
-from .._descriptors.neighbors import Graph, edge_centres, safe_lengths, sum_by_centre
+from .._descriptors.neighbors import Graph, on_edges
+from .._native import ops
+from .._native.definition import ZBL_FAMILY, DefinitionWriter
 from .base import EnergyModule
 
 _COULOMB = 14.399645  # LAMMPS's value, in eV Angstrom
@@ -38,8 +42,9 @@ class ZBL(EnergyModule, Float64Module):
 
     Args:
         elements: chemical symbols.
-        inner: the distance at which the switching starts, in Angstrom.
-        outer: the distance at which the energy reaches zero, in Angstrom.
+        inner: the distance at which the switching starts, in Angstrom: one number, or a symmetric
+            table with one for each pair of elements.
+        outer: the distance at which the energy reaches zero, in Angstrom, given in the same way.
         charges: the two nuclear charges, in units of e, of each pair of elements that interacts.
             By default every pair does, with its atomic numbers.
     """
@@ -47,38 +52,70 @@ class ZBL(EnergyModule, Float64Module):
     __jit_ignored_attributes__ = ["_charges"]  # noqa: RUF012
     _read_only: ClassVar[tuple[str, ...]] = ("inner", "outer")
     _arguments_only = ("charges",)
-    _table: Tensor
-    _screening: Tensor
+    _definition: Tensor
 
     def __init__(
         self,
         elements: str | Iterable[str | int],
-        inner: float,
-        outer: float,
+        inner: PerBond,
+        outer: PerBond,
         charges: Charges | None = None,
     ) -> None:
         super().__init__(elements)
-        self.inner = arguments.real("inner", inner, positive=True)
-        self.outer = self._cutoff = arguments.real("outer", outer, positive=True)
-        if self.inner >= self.outer:
+        self.inner, self.outer = self._read_range("inner", inner), self._read_range("outer", outer)
+        if np.any(np.greater_equal(self.inner, self.outer)):
             raise ValueError(f"inner must be below outer, got {inner} and {outer}")
+        self._cutoff = float(np.max(self.outer))
         if charges is None:
             pairs = itertools.combinations_with_replacement(self.elements, 2)
             charges = {(a, b): (atomic_numbers[a], atomic_numbers[b]) for a, b in pairs}
         self._charges = _read_charges(charges)
+        self._define()
 
-        # [centre][neighbour]: half the strength, the inverse screening length, and A, B, C.
-        table = np.zeros((len(self.elements), len(self.elements), 5))
+    def _read_range(self, name: str, value: PerBond) -> float | list[list[float]]:
+        table = np.array(per_bond(name, value, len(self.elements)))
+        if table.min() <= 0 or (table != table.T).any():
+            raise ValueError(
+                f"{name} must be positive, and the same for both atoms of a pair, got {value}"
+            )
+        return float(table[0, 0]) if table.min() == table.max() else table.tolist()
+
+    def _define(self) -> None:
+        count = len(self.elements)
+        inners, outers = (
+            np.broadcast_to(value, (count, count)).tolist() for value in (self.inner, self.outer)
+        )
+        table = np.zeros((count, count, 7))  # as the kernels' ZblPair
         for pair, (first, second) in self._charges.items():
             if not set(pair) <= set(self.elements):
                 raise ValueError(f"charges: the pair {pair} is not among {self.elements}")
             i, j = (self.elements.index(symbol) for symbol in pair)
-            length = screening_length(first, second)
+            length, inner, outer = screening_length(first, second), inners[i][j], outers[i][j]
             with arguments.no_overflow("inner, outer and charges"):
-                terms = switching_terms(length, self.outer, self.outer - self.inner)
-            table[i, j] = table[j, i] = [_COULOMB * first * second / 2, 1 / length, *terms]
-        self._set_table("_table", torch.from_numpy(table.reshape(-1, 5)))
-        self._set_table("_screening", torch.tensor(SCREENING, dtype=torch.float64, device="cpu"))
+                terms = switching_terms(length, outer, outer - inner)
+            table[i, j] = table[j, i] = [
+                _COULOMB * first * second / 2,
+                1 / length,
+                *terms,
+                inner,
+                outer,
+            ]
+        writer = DefinitionWriter()
+        writer.integers(count)
+        writer.reals(SCREENING)
+        writer.reals(table)
+        self._set_table("_definition", writer.tensor(ZBL_FAMILY).to(self._atomic_numbers.device))
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        del self._table, self._screening
+        self._table_names = ("_atomic_numbers",)
+        self._define()
+
+    @internal
+    def definition(self, device: torch.device) -> Tensor:
+        """That of a descriptor whose one feature is the energy."""
+        return on_device(self._definition, device)
 
     @internal
     def settings(self) -> dict[str, Any]:
@@ -88,23 +125,5 @@ class ZBL(EnergyModule, Float64Module):
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        centres = edge_centres(graph)
-        table = self._table.to(vectors)
-        if table.size(0) > 1:
-            pairs = (
-                graph.centre_types[centres] * len(self.elements) + graph.atom_types[graph.neighbors]
-            )
-            table = table.index_select(0, pairs)
-        strength, per_length, a, b, shift = table.unbind(1)
-        weights, rates = self._screening.to(vectors).unsqueeze(2).unbind(1)
-
-        lengths = safe_lengths(vectors)
-        strength = strength.masked_fill(lengths >= self.outer, 0.0)
-        r = lengths.clamp(max=self.outer)
-        terms = weights * torch.exp(-rates * (r * per_length))
-        screened = terms.sum(0) / r
-        slope = -((terms * rates).sum(0) * per_length + screened) / r
-        s = (r - self.inner).clamp(min=0)
-        energies = strength * (screened + shift + s * s * s * (a / 3 + b / 4 * s))
-        slopes = strength * (slope + s * s * (a + b * s))
-        return sum_by_centre(energies, centres, graph), vectors * (slopes / r).unsqueeze(1)
+        beta = vectors.new_ones([graph.centre_types.size(0), 1])
+        return ops.linear(vectors, beta, on_edges(self._definition, 1, graph))

@@ -91,6 +91,8 @@ def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) 
     is_learned = descriptor["kind"] == "ace" and bool({"recipe", "trainable"} & set(descriptor))
     model = header.get("model", {})
     has_new_model = "embeddings" in model or "softplus" in model.get("activation", ())
+    zbl = header.get("zbl") or {}
+    has_new_model |= any(isinstance(zbl.get(name), list) for name in ("inner", "outer"))
     return 2 if is_learned or has_new_model or "core" in header or "_grade.inverse" in arrays else 1
 
 

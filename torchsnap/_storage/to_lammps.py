@@ -109,6 +109,11 @@ def _plain_name(path: Path) -> str:
 
 def _include(potential: Potential, style: str, *files: Path, reach: float | None = None) -> str:
     zbl = None if potential.zbl is None else potential.zbl.settings()
+    if zbl is not None and any(isinstance(zbl[name], list) for name in ("inner", "outer")):
+        raise ValueError(
+            "pair_style zbl has one range for all pairs; save a checkpoint (.npz), or export the potential "
+            "for pair_style torchsnap"
+        )
     return format_include(style, " ".join(map(_plain_name, files)), potential.elements, zbl, reach)
 
 

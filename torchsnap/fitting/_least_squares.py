@@ -95,6 +95,7 @@ def cross_validate(
     free: int,
     ridges: Sequence[float],
     stiffness: Tensor | float = 1.0,
+    most_extra_loss: float = _MOST_EXTRA_LOSS,
 ) -> tuple[float, float]:
     """The strongest ridge that validates about as well as the best, and its mean squared residual.
 
@@ -107,7 +108,7 @@ def cross_validate(
         losses[:, held] = [squared_residual(factor, path.solve(ridge)) for ridge in ridges]
     means = losses.sum(1) / sum(counts)
     standard_error = (losses[means.argmin()] / counts).std(ddof=1) / math.sqrt(len(factors))
-    allowed = means.min() + min(standard_error, _MOST_EXTRA_LOSS * means.min())
+    allowed = means.min() + min(standard_error, most_extra_loss * means.min())
     return max(
         (ridge, float(mean)) for ridge, mean in zip(ridges, means, strict=True) if mean <= allowed
     )

@@ -228,6 +228,12 @@ class ACEDescriptor(AtomDescriptor):
         ]
 
     @internal
+    def whole_kernel(self, like: Tensor) -> list[Tensor]:
+        if len(self._widths) > 1:
+            return []
+        return [self._definition, self.radial(like)] if self._is_staged else [self._definition]
+
+    @internal
     def is_bare_kernel(self) -> bool:
         return super().is_bare_kernel() and not self._is_staged
 

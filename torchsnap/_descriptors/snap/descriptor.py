@@ -332,7 +332,8 @@ class SNAPDescriptor(AtomDescriptor):
         if self._trainable or torch.compiler.is_compiling():
             return
         # On a GPU the comparison waits for the device, as the checks of `validate` do.
-        if self.radii.is_cpu or (self.validate and not self.radii.is_meta):
+        radii = self.radii
+        if radii.is_cpu or (self.validate and not radii.is_meta):
             self._read_buffers()
 
     def _read_buffers(self) -> None:
@@ -408,6 +409,14 @@ class SNAPDescriptor(AtomDescriptor):
             on_densities(self._coupled_definition, self._layout.coupled_width, graph.centre_types),
             on_densities(self._invariants_definition, self.kernel_width, graph.centre_types),
         ]
+
+    @internal
+    def whole_kernel(self, like: Tensor) -> list[Tensor]:
+        if len(self._widths) > 1 or self._nnn > 0 or self._trainable:
+            return []
+        if not torch.jit.is_scripting():
+            self._follow_edits()
+        return [self._definition]
 
     @internal
     def is_bare_kernel(self) -> bool:

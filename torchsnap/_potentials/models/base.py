@@ -17,7 +17,8 @@ class Model(Float64Module):
 
     `Potential` asks for `energy_and_beta`, so that forces need no autograd. Of a `Linear` model it
     asks for `coefficients` instead: beta is then known before B is, and one kernel gives energy
-    and forces. Any other module is called as `model(features[, types])`, and differentiated.
+    and forces. Where no gradient is wanted, the kernels run its `readout` themselves.
+    Any other module is called as `model(features[, types])`, and differentiated.
     """
 
     def forward(self, features: Tensor, types: Tensor) -> Tensor:
@@ -33,6 +34,13 @@ class Model(Float64Module):
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         """The energies [N], and their gradients [N, K] by the features."""
         raise NotImplementedError
+
+    @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        """Its form and parameters for the potential ops (csrc/torch/read_readout.h), if they have it."""
+        form: list[int] = []
+        parameters: list[Tensor] = []
+        return form, parameters
 
 
 def multiply_by_element(rows: Tensor, matrices: Tensor, counts: list[int]) -> Tensor:

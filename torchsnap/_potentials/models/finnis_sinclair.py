@@ -116,6 +116,10 @@ class FinnisSinclair(ElementwiseModel):
     def in_file_order(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([tensors[0].unsqueeze(-1), tensors[1].flatten(-2)], -1)
 
+    @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        return [3], [self.bias, self._terms, self.weight / self.scale.unsqueeze(1)]
+
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]
     ) -> tuple[Tensor, Tensor]:

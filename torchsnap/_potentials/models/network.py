@@ -31,6 +31,11 @@ class Layer(nn.Module):
             raise ValueError(f"activation must be one of {_ACTIVATIONS}, got {value!r}")
         super().__setattr__(name, value)
 
+    @internal
+    def activation_number(self) -> int:
+        """As the kernels count them. TorchScript cannot read `_ACTIVATIONS`."""
+        return ["linear", "sigmoid", "tanh", "relu", "silu", "softplus"].index(self.activation)
+
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The activation, and its slope."""
         if self.activation == "tanh":
@@ -112,6 +117,14 @@ class MLP(ElementwiseModel):
         for index in range(len(slopes) - 1, -1, -1):
             gradient = multiply_by_element(gradient * slopes[index], weights[index], counts)
         return values.squeeze(1), gradient
+
+    @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        form, parameters = [2], [self.offset, self.scale]
+        for layer in self.layers:
+            form.append(layer.activation_number())  # type: ignore[operator]
+            parameters += [layer.bias, layer.weight]  # type: ignore[list-item]
+        return (form if len(form) <= 1 + 16 else form[:0]), parameters  # the kernels' kMaxLayers
 
     @internal
     def settings(self) -> dict[str, Any]:

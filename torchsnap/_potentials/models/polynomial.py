@@ -34,6 +34,10 @@ class Linear(ElementwiseModel):
         bias, weight = self.coefficients(types, features)
         return bias + (weight * features).sum(1), weight
 
+    @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        return [0], [self.bias, self.weight]
+
 
 class Quadratic(ElementwiseModel):
     """E = bias + weight . B + B^T A B / 2, in eV, without forming the products of the features.
@@ -56,6 +60,15 @@ class Quadratic(ElementwiseModel):
         with torch.device("cpu"):
             triangle = symmetric_indices(count)
         self._set_table("_triangle", triangle)
+
+    @internal
+    def readout(self) -> tuple[list[int], list[Tensor]]:
+        matrices = self.quadratic.index_select(1, self._triangle.flatten())
+        return [1], [
+            self.bias,
+            self.weight,
+            matrices.view(-1, self.num_features, self.num_features),
+        ]
 
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]

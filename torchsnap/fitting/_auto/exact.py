@@ -24,6 +24,7 @@ from .probes import Probes
 from .recipe import Recipe
 
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
+_MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
 _CUTOFF_FACTORS = (0.92, 1.0, 1.08)
 # The cutoff is chosen with a smaller basis, on a part of large data.
 _TRIAL_DEGREE, _TRIAL_ATOMS = 13, 15_000
@@ -62,7 +63,7 @@ class _Solution:
         if folds > 1 and recipe.open_choices:
             ridges = _RIDGES if "ridge" in recipe.open_choices else [recipe.ridge]
             self.ridge, self.loss = cross_validate(
-                problem.factors, problem.counts, design.free, ridges, stiffness
+                problem.factors, problem.counts, design.free, ridges, stiffness, _MOST_EXTRA_LOSS
             )
         self.path = RidgePath(r_factor(problem.factors), design.free, stiffness)
         self.noise = self.path.noise(self.ridge, sum(problem.counts))

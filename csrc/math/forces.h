@@ -1,0 +1,105 @@
+// Small kernels around a potential: from a neighbour list to its edges, and from their gradient
+// to forces, energy and stress.
+#pragma once
+
+#include "math/edge_vectors.h"
+#include "math/faults.h"
+
+namespace torchsnap {
+
+// Computes the vectors of a list that may reach further than the descriptor. A centre's edges
+// within `cutoff` go first and stop at its `ends`; the others follow, with a gradient of zero. The
+// status word kCoreWord is set if any edge is shorter than `core`.
+template <class T> struct SelectEdges {
+  EdgeVectors<T> listed;
+  T cutoff, core;
+  Span<int64_t> ends, neighbors;
+  Span<T> gradient;
+  Span<int64_t> status;
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    int64_t front = listed.offsets[centre];
+    int64_t back = listed.offsets[centre + 1];
+    T least = core * core;
+    bool finite = true;
+    listed.for_each_edge(centre, [&](int64_t edge, const T(&vector)[3]) {
+      const T square = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
+      const int64_t near = square < cutoff * cutoff ? 1 : 0;
+      back -= 1 - near;
+      const int64_t place = near == 1 ? front : back;
+      front += near;
+      listed.store(place, vector);
+      neighbors[place] = listed.neighbors[edge];
+      least = square < least ? square : least;
+      finite &= is_finite(square);
+    });
+    ends[centre] = front;
+    for (int64_t i = 3 * front, end = 3 * listed.offsets[centre + 1]; i < end; ++i) {
+      gradient[i] = 0;
+    }
+    if (!finite) {
+      report(status, Fault::Position, centre);
+    }
+    if (least < core * core) {
+      set_word(status, kCoreWord, 1);
+    }
+  }
+};
+
+// Of a centre or a structure: the sum of vector x gradient, and then the energy.
+inline constexpr int kStructureSums = 10;
+
+// The force that a centre's own edges put on it, and its share of its structure's sums.
+template <class T> struct SumEdges {
+  Span<const int64_t> offsets, ends;
+  Span<const T> vectors, gradient, energies;
+  Span<T> forces;
+  Span<double> shares;
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    T force[3] = {};
+    T virial[9] = {};
+    const int64_t end = ends.present() ? ends[centre] : offsets[centre + 1];
+    for (int64_t edge = offsets[centre]; edge < end; ++edge) {
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        const T value = gradient[3 * edge + axis];
+        force[axis] += value;
+        TS_UNROLL
+        for (int row = 0; row < 3; ++row) {
+          virial[3 * row + axis] += vectors[3 * edge + row] * value;
+        }
+      }
+    }
+    TS_UNROLL
+    for (int i = 0; i < 9; ++i) {
+      forces[3 * centre + i / 3] = force[i / 3];
+      shares[kStructureSums * centre + i] = virial[i];
+    }
+    shares[kStructureSums * centre + 9] = energies[centre];
+  }
+};
+
+// The stress is zero where a cell has no volume.
+template <class T> struct FinishStructures {
+  Span<const double> sums;
+  Span<const T> cells;
+  Span<T> energy, stress;
+
+  TS_DEVICE void operator()(int64_t structure) const {
+    const T *cell = &cells[9 * structure];
+    double volume = 0;
+    for (int i = 0; i < 3; ++i) {
+      const int j = (i + 1) % 3;
+      const int k = (i + 2) % 3;
+      volume += (double{cell[j]} * cell[3 + k] - double{cell[k]} * cell[3 + j]) * cell[6 + i];
+    }
+    const double *own = &sums[kStructureSums * structure];
+    for (int i = 0; i < 9; ++i) {
+      stress[9 * structure + i] = static_cast<T>(volume == 0 ? 0 : own[i] / std::abs(volume));
+    }
+    energy[structure] = static_cast<T>(own[9]);
+  }
+};
+
+} // namespace torchsnap

@@ -1,0 +1,332 @@
+// From a centre's features to its energy E and to beta = dE/dB, without leaving the workspace.
+//
+// Every parameter has the centre's type first. The lanes of a group may differ in their type, so a
+// stage works once for each type that is there, and keeps the lanes of that type.
+#pragma once
+
+#include <array>
+
+#include "math/embedding.h"
+#include "math/linear_stages.h"
+
+namespace torchsnap {
+
+// The ops take these two by number.
+enum class ReadoutKind : std::uint8_t { Linear, Quadratic, Network, FinnisSinclair, PaceDensities };
+enum class Activation : std::uint8_t { Linear, Sigmoid, Tanh, Relu, Silu, Softplus };
+
+inline constexpr int kMaxLayers = 16;
+
+template <class T> struct Layer {
+  int inputs = 0;
+  int outputs = 0;
+  Span<const T> weights; // [type][output][input]
+  Span<const T> biases;  // [type][output], or absent
+  Activation activation = Activation::Linear;
+};
+
+template <class T> struct Readout {
+  ReadoutKind kind = ReadoutKind::Linear;
+  Span<const double> constants; // [type]; a network has none
+  Span<const T> weights;        // [type][feature], of a linear or a quadratic model
+  Span<const T> offset, scale;  // [type][feature], of a network's input
+  // A quadratic model's matrix is one layer, and so are the weights of densities.
+  int layer_count = 0;
+  std::array<Layer<T>, kMaxLayers> layers;
+  int densities = 0;
+  Span<const double> terms;      // [type][weight, exponent, whether it is shifted][density]
+  Span<const double> core_steps; // [type][end, width], or absent if the core density is unused
+};
+
+// The distinct types among a group's lanes.
+template <class V> struct LaneTypes {
+  int count = 0;
+  int64_t types[kLanes<V>];
+  V places{}; // of each lane's type among those
+
+  template <class Team> TS_DEVICE LaneTypes(const Team &team, Span<const int64_t> centre_types) {
+    for (int l = 0; l < Team::lanes; ++l) {
+      if (team.centre[l] < 0 && l > 0) {
+        continue;
+      }
+      types[count] = team.centre[l] < 0 ? 0 : centre_types[team.centre[l]];
+      int place = 0;
+      while (place < count && types[place] != types[count]) {
+        ++place;
+      }
+      set_lane(places, l, place);
+      count += place == count ? 1 : 0;
+    }
+  }
+
+  // `own` in the lanes of the type at `place`, and `before` in those of earlier ones.
+  TS_DEVICE V merge(int place, const V &own, const V &before) const {
+    return select(places >= RealOf<V>(place), own, before);
+  }
+};
+
+// target = (source - baseline - offset) / scale. Each of the three may be absent.
+template <class V> struct Standardise {
+  using T = RealOf<V>;
+  Span<const int64_t> centre_types;
+  Span<const T> baseline, offset, scale;
+  int count;
+  Buffer source, target;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const LaneTypes<V> lanes(team, centre_types);
+    for (int k = team.first; k < count; k += team.step) {
+      const V value = team.template rows<V>(source)[k];
+      V result{};
+      for (int place = 0; place < lanes.count; ++place) {
+        const int64_t at = lanes.types[place] * count + k;
+        const T shift =
+            (baseline.present() ? baseline[at] : 0) + (offset.present() ? offset[at] : 0);
+        result =
+            lanes.merge(place, (value - shift) * (scale.present() ? 1 / scale[at] : 1), result);
+      }
+      team.template rows<V>(target)[k] = result;
+    }
+  }
+};
+
+template <class V> struct Activated {
+  V value, slope;
+};
+
+template <class V> TS_DEVICE Activated<V> activate(Activation activation, const V &x) {
+  using T = RealOf<V>;
+  const V one = constant<V>(1);
+  if (activation == Activation::Linear) {
+    return {x, one};
+  }
+  if (activation == Activation::Relu) {
+    return {select(x <= T(0), V{}, x), select(x > T(0), one, V{})};
+  }
+  const V gate = reciprocal(exponential(x * T(activation == Activation::Tanh ? -2 : -1)) + T(1));
+  if (activation == Activation::Tanh) {
+    const V y = gate * T(2) - T(1);
+    return {y, one - y * y};
+  }
+  if (activation == Activation::Sigmoid) {
+    return {gate, gate * (one - gate)};
+  }
+  if (activation == Activation::Silu) {
+    return {x * gate, gate * (one + x * (one - gate))};
+  }
+  V y{};
+  for (int l = 0; l < kLanes<V>; ++l) {
+    const T own = lane(x, l);
+    set_lane(y, l, (own > 0 ? own : 0) + std::log1p(std::exp(-std::abs(own))));
+  }
+  return {y, gate};
+}
+
+// Forward: target = f(W source + b), and slopes = f' there.
+// Backward: target = W^T (slopes * source), where the product is formed beforehand.
+template <class V, bool Forward> struct ApplyLayer {
+  using T = RealOf<V>;
+  static constexpr int block = 8; // results that share each load of the source
+  Span<const int64_t> centre_types;
+  Layer<T> layer;
+  Buffer source, target;
+  Buffer slopes; // backward: those of the layer before, to multiply the target by
+  bool has_slopes;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const LaneTypes<V> lanes(team, centre_types);
+    const int count = Forward ? layer.outputs : layer.inputs;
+    for (int first = team.first * block; first < count; first += team.step * block) {
+      V results[block] = {};
+      for (int place = 0; place < lanes.count; ++place) {
+        V sums[block];
+        multiply_block(lanes.types[place], first, count, team.template rows<V>(source), sums);
+        TS_UNROLL
+        for (int i = 0; i < block; ++i) {
+          results[i] = lanes.merge(place, sums[i], results[i]);
+        }
+      }
+      const auto out = team.template rows<V>(target).from(first);
+      const auto slope = team.template rows<V>(slopes).from(has_slopes ? first : 0);
+      TS_UNROLL
+      for (int i = 0; i < block; ++i) {
+        if (first + i < count) {
+          out[i] = !Forward && has_slopes ? results[i] * slope[i] : results[i];
+        }
+      }
+      for (int i = 0; Forward && has_slopes && i < block && first + i < count; ++i) {
+        const Activated<V> activated = activate(layer.activation, out[i]);
+        out[i] = activated.value;
+        slope[i] = activated.slope;
+      }
+    }
+  }
+
+  // Past the last result, that one is computed again.
+  template <class Source>
+  TS_DEVICE void multiply_block(int64_t type, int first, int count, Source in,
+                                V (&sums)[block]) const {
+    const T *rows[block];
+    TS_UNROLL
+    for (int i = 0; i < block; ++i) {
+      const int64_t index = first + i < count ? first + i : count - 1;
+      rows[i] =
+          &layer
+               .weights[type * layer.outputs * layer.inputs + index * (Forward ? layer.inputs : 1)];
+      sums[i] =
+          constant<V>(Forward && layer.biases.present() ? layer.biases[type * count + index] : 0);
+    }
+    const int terms = Forward ? layer.inputs : layer.outputs;
+    const int64_t stride = Forward ? 1 : layer.inputs;
+    for (int k = 0; k < terms; ++k) {
+      const V x = in[k];
+      TS_UNROLL
+      for (int i = 0; i < block; ++i) {
+        sums[i] += x * rows[i][k * stride];
+      }
+    }
+  }
+};
+
+// E = share * sum over p of weight_p sign(rho_p) F(|rho_p|) + core. With `has_core` the core
+// density follows the others, and with `core_steps` it counts, and decides the share.
+template <class V> struct Embed {
+  Span<const int64_t> centre_types;
+  Span<const double> terms, core_steps;
+  int count;
+  bool has_core;
+  Buffer densities, energy, slopes;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto rho = team.template rows<V>(densities);
+    const auto by_rho = team.template rows<V>(slopes);
+    for (int l = 0; team.first == 0 && l < Team::lanes; ++l) {
+      const int64_t type = team.centre[l] < 0 ? 0 : centre_types[team.centre[l]];
+      const double core = core_steps.present() ? lane(rho[count], l) : 0;
+      const ValueAndSlope share =
+          core_steps.present() ? falling_step(core, core_steps[2 * type], core_steps[2 * type + 1])
+                               : ValueAndSlope{1, 0};
+      double sum = 0;
+      for (int p = 0; p < count; ++p) {
+        const double *term = &terms[3 * type * count + p];
+        const double density = lane(rho[p], l);
+        const ValueAndSlope f = term[2 * count] > 0
+                                    ? shifted_power(std::abs(density), term[count])
+                                    : finnis_sinclair(std::abs(density), term[count]);
+        sum += term[0] * (density < 0 ? -f.value : f.value);
+        set_lane(by_rho[p], l, term[0] * f.slope * share.value);
+      }
+      if (has_core) {
+        set_lane(by_rho[count], l, core_steps.present() ? 1 + sum * share.slope : 0);
+      }
+      set_lane(team.template rows<V>(energy)[0], l, share.value * sum + core);
+    }
+  }
+};
+
+// values[centre] = energy + constants[type of the centre]; the constants may be absent.
+template <class V> struct StoreEnergies {
+  Span<const int64_t> centre_types;
+  Span<const double> constants;
+  Buffer energy;
+  Span<RealOf<V>> values;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    for (int l = 0; team.first == 0 && l < Team::lanes; ++l) {
+      if (const int64_t centre = team.centre[l]; centre >= 0) {
+        const double own = constants.present() ? constants[centre_types[centre]] : 0;
+        values[centre] = static_cast<RealOf<V>>(own + lane(team.template rows<V>(energy)[0], l));
+      }
+    }
+  }
+};
+
+// Hands out the stages of a read-out that is not linear.
+template <class V, class Exec> class ReadoutStages {
+public:
+  using T = RealOf<V>;
+  struct Result {
+    Buffer energy, beta;
+  };
+
+  ReadoutStages(Exec &exec, const Job<T> &job) : exec_(exec), job_(job), model_(*job.readout) {}
+
+  // B is `raw` less the baseline.
+  Result run(Buffer raw, Span<const T> baseline) {
+    const Buffer features = standardise(raw, baseline, model_.offset, model_.scale);
+    if (model_.kind == ReadoutKind::Network) {
+      return network(features);
+    }
+    if (model_.kind == ReadoutKind::Quadratic) {
+      return quadratic(features);
+    }
+    if (model_.kind == ReadoutKind::PaceDensities) {
+      return embed(features, true);
+    }
+    const Result embedded = embed(layer<true>(0, features, {}, false), false);
+    return {embedded.energy, layer<false>(0, embedded.beta, {}, false)};
+  }
+
+private:
+  Buffer standardise(Buffer source, Span<const T> baseline, Span<const T> offset,
+                     Span<const T> scale) {
+    if (baseline.address() == nullptr && scale.address() == nullptr) {
+      return source;
+    }
+    const int count = job_.feature_count;
+    const Buffer target = exec_.template reserve<V>(count);
+    exec_.run(
+        Standardise<V>{job_.graph.centre_types, baseline, offset, scale, count, source, target},
+        count / 8);
+    return target;
+  }
+
+  template <bool Forward> Buffer layer(int index, Buffer source, Buffer slopes, bool has_slopes) {
+    using Stage = ApplyLayer<V, Forward>;
+    const Layer<T> &own = model_.layers[index];
+    const int count = Forward ? own.outputs : own.inputs;
+    const Buffer target = exec_.template reserve<V>(count);
+    exec_.run(Stage{job_.graph.centre_types, own, source, target, slopes, has_slopes},
+              (count + Stage::block - 1) / Stage::block);
+    return target;
+  }
+
+  Result network(Buffer values) {
+    std::array<Buffer, kMaxLayers> slopes;
+    for (int index = 0; index < model_.layer_count; ++index) {
+      slopes[index] = exec_.template reserve<V>(model_.layers[index].outputs);
+      values = layer<true>(index, values, slopes[index], true);
+    }
+    Buffer gradient = slopes[model_.layer_count - 1];
+    for (int index = model_.layer_count - 1; index >= 0; --index) {
+      gradient = layer<false>(index, gradient, index > 0 ? slopes[index - 1] : Buffer{}, index > 0);
+    }
+    return {values, standardise(gradient, {}, {}, model_.scale)};
+  }
+
+  // beta = w + A B, and E = (w + beta) . B / 2
+  Result quadratic(Buffer features) {
+    const int count = job_.feature_count;
+    const Result result{zeros<V>(exec_, 1), layer<true>(0, features, {}, false)};
+    for (const Buffer factor :
+         {result.beta, load_by_type<V>(exec_, job_.graph, model_.weights, count)}) {
+      exec_.run(AddDot<V>{factor, features, count, T(0.5), result.energy}, 1);
+    }
+    return result;
+  }
+
+  Result embed(Buffer densities, bool has_core) {
+    const Result result{exec_.template reserve<V>(1),
+                        exec_.template reserve<V>(model_.densities + 1)};
+    exec_.run(Embed<V>{job_.graph.centre_types, model_.terms, model_.core_steps, model_.densities,
+                       has_core, densities, result.energy, result.beta},
+              1);
+    return result;
+  }
+
+  Exec &exec_;
+  const Job<T> &job_;
+  const Readout<T> &model_;
+};
+
+} // namespace torchsnap
