@@ -68,12 +68,12 @@ template <class N> struct SumRepulsion {
     if (adds && counting == 0) {
       return constant<N>(0);
     }
+    const N reduced = geometry.length * pair.per_length;
     N screening = constant<N>(0);
     N decay = constant<N>(0);
     TS_UNROLL
     for (int i = 0; i < kScreeningTerms; ++i) {
-      const N term =
-          exponential(geometry.length * (pair.per_length * -zbl.rates[i])) * zbl.weights[i];
+      const N term = exponential(reduced * -zbl.rates[i]) * zbl.weights[i];
       screening += term;
       decay += term * zbl.rates[i];
     }

@@ -32,7 +32,7 @@ public:
                    .read(arguments.form);
     read_mixing(context, *descriptor_, arguments.mixing, job_);
     if (arguments.zbl.has_value()) {
-      zbl_ = find_tables<T>(context, *arguments.zbl);
+      zbl_ = find_tables<T>(context, *arguments.zbl, "zbl");
       TORCH_CHECK_VALUE(is_zbl(*zbl_) && zbl_->atom_types == types(),
                         "zbl must be the definition of ZBL, for the descriptor's elements");
     }

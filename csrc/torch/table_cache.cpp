@@ -79,12 +79,13 @@ template <class T> void evict(Entries<T> &entries) {
 } // namespace
 
 template <class T>
-std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &definition) {
+std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &definition,
+                                             const char *name) {
   // Never destroyed: at exit the device may be gone before this would be.
   static auto &entries = *new Entries<T>;
   static std::mutex mutex;
 
-  const Tensor words = context.input("definition", definition, at::kLong, {kAnySize});
+  const Tensor words = context.input(name, definition, at::kLong, {kAnySize});
   const Identity identity(words);
   const bool batched = context.backend().wants_batches();
   const auto suits = [&](const auto &entry) {
@@ -113,7 +114,9 @@ std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &d
   return {entries.front(), &entries.front()->tables};
 }
 
-template std::shared_ptr<const Tables<float>> find_tables(OpContext &, const Tensor &);
-template std::shared_ptr<const Tables<double>> find_tables(OpContext &, const Tensor &);
+template std::shared_ptr<const Tables<float>> find_tables(OpContext &, const Tensor &,
+                                                          const char *);
+template std::shared_ptr<const Tables<double>> find_tables(OpContext &, const Tensor &,
+                                                           const char *);
 
 } // namespace torchsnap

@@ -8,6 +8,7 @@
 namespace torchsnap {
 
 template <class T>
-std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &definition);
+std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &definition,
+                                             const char *name = "definition");
 
 } // namespace torchsnap

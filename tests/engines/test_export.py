@@ -49,7 +49,7 @@ def test_torchscript_plain_and_frozen(potential, tmp_path):
         ["W", "Be"],
         potential.cutoff,
         "metal",
-        1,
+        2,
     )
     frozen = torch.jit.freeze(model, preserved_attrs=["from_edges"])
     for atoms in FRAMES:

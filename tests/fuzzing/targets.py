@@ -51,7 +51,14 @@ def write_seeds(folder):
     network = random_potential(snap, "MLP", (2.0, 3.0), hidden=[2])
     ts.save(random_potential(snap, zbl=(2.0, 3.0)), folder / "x.snap")
     ts.save(network, folder / "x.mliap")
-    for name, potential in (("snap", network), ("ace", random_potential(ace))):
+    embedded = ts.ACEDescriptor(ELEMENTS, 4, [1, 1], 1, spline_step=0.5, embed=True)
+    learned = random_potential(embedded)
+    learned.core = ts.models.CoreRepulsion(embedded, 1.5)
+    for name, potential in (
+        ("snap", network),
+        ("ace", random_potential(ace)),
+        ("learned", learned),
+    ):
         ts.save(potential, folder / f"{name}.npz")
         (folder / f"{name}.header").write_bytes(np.load(folder / f"{name}.npz")["header"].tobytes())
         (folder / f"{name}.definition").write_bytes(potential.descriptor._definition.numpy())
@@ -105,6 +112,11 @@ def definition(path):
     except ValueError as error:
         counts = re.findall(r"the definition has (\d+)", str(error))
     for features in map(int, counts):
+        if words[1] == 3:  # learned ACE; this is the shape of the seed's mixing
+            torch.ops.torchsnap.mixed_jacobian(
+                edges, edges.new_ones(2, 2, 1, 16), *graph, features, True
+            )
+            continue
         values, _ = torch.ops.torchsnap.descriptor_jacobian(edges, *graph, features, True)
         torch.ops.torchsnap.descriptor_hessian(edges, values, edges, *graph, features, True)
     return []
@@ -135,8 +147,8 @@ TARGETS = {
     **{name: potential("x.snap") for name in ("x.snap", "x.snapcoeff", "x.snapparam")},
     **{name: potential("x.mliap") for name in ("x.mliap", "x.mliap.model", "x.mliap.descriptor")},
     **{name: potential(name) for name in ("x.yace", "x.ace")},
-    **dict.fromkeys(("snap.header", "ace.header"), checkpoint),
-    **dict.fromkeys(("snap.definition", "ace.definition"), definition),
+    **dict.fromkeys(("snap.header", "ace.header", "learned.header"), checkpoint),
+    **dict.fromkeys(("snap.definition", "ace.definition", "learned.definition"), definition),
     "x.compute": compute_line,
     "x.in": fitsnap_input,
     **dict.fromkeys(("x.json", "x.extxyz", "x.cfg", "x.data", "OUTCAR", "type.raw"), dataset),

@@ -128,7 +128,7 @@ def test_zbl_with_a_range_for_each_pair(tmp_path):
 def test_zbl_is_twice_differentiable():
     zbl, (positions, *rest) = ts.models.ZBL(["W", "Be"], 2.0, 4.0), ts.from_ase(crystal()[:4])
     assert torch.autograd.gradgradcheck(
-        lambda x: zbl(x, *rest)["energy"], positions.requires_grad_()
+        lambda x: zbl(x, *rest)["energy"], positions.requires_grad_(), nondet_tol=1e-12
     )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,42 +19,12 @@ from ..._native.kernel_arguments import KernelArguments
 from ..atom_descriptor import AtomDescriptor
 from ..neighbors import Graph, edge_centres, on_densities, on_edges, sum_by_centre
 from . import adaptive_cutoff
+from .keywords import ChemMap, read_chem, read_trainable
 from .stages import MatrixLayout, Triples, momenta
 
 MAX_TWOJMAX = 20
 MAX_FEATURES = 50_000
 MAX_QUADRATIC_FEATURES = 1_000_000
-
-ChemMap = bool | int | Sequence[int] | Mapping[str, int]
-
-
-def _read_chem(chem: ChemMap, elements: list[str]) -> tuple[int, list[int]]:
-    """The number of densities, and the density of each element."""
-    chem = arguments.to_python(chem)
-    if isinstance(chem, Mapping):
-        if set(chem) != set(elements):
-            raise ValueError(f"chem must have the keys {elements}, got {list(chem)}")
-        chem = [chem[element] for element in elements]
-    if isinstance(chem, str) or not isinstance(chem, Sequence):
-        separate = arguments.flag("chem", chem)
-        return (len(elements), list(range(len(elements)))) if separate else (1, [0] * len(elements))
-    values = [arguments.integer("chem", value, 0, 128) for value in chem]
-    if len(values) == len(elements):
-        return max(values) + 1, values
-    if len(values) == len(elements) + 1 and max(values[1:]) < values[0]:
-        return values[0], values[1:]
-    raise ValueError(
-        f"chem must give a density for each of {elements}, optionally after their count; got {chem}"
-    )
-
-
-def _read_trainable(trainable: bool | str | Iterable[str]) -> list[str]:
-    if not isinstance(trainable, Iterable):
-        return ["radii", "weights"] if arguments.flag("trainable", trainable) else []
-    names = [trainable] if isinstance(trainable, str) else list(trainable)
-    if not set(names) <= {"radii", "weights"}:
-        raise ValueError(f"trainable can name 'radii' and 'weights', got {names}")
-    return names
 
 
 class SNAPDescriptor(AtomDescriptor):
@@ -125,7 +95,7 @@ class SNAPDescriptor(AtomDescriptor):
         symbols = arguments.symbols(elements)
         rcutfac = arguments.real("rcutfac", rcutfac, positive=True)
         twojmax = arguments.integer("twojmax", twojmax, 0, MAX_TWOJMAX)
-        num_densities, density_of = _read_chem(chem, symbols)
+        num_densities, density_of = read_chem(chem, symbols)
         # `_redefine` sets the true cutoff, once the radii are known.
         super().__init__(symbols, rcutfac, num_densities**3 * len(momenta(twojmax)))
         self.rcutfac, self.twojmax = rcutfac, twojmax
@@ -143,7 +113,7 @@ class SNAPDescriptor(AtomDescriptor):
             self._append_products()
         self._check_feature_count()
 
-        names = _read_trainable(trainable)
+        names = read_trainable(trainable)
         if names and nnn is not None:
             raise ValueError("trainable has no effect with nnn, which ignores radii and weights")
         self._trainable = bool(names)
