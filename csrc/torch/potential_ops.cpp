@@ -32,7 +32,11 @@ public:
                    .read(arguments.form);
     read_mixing(context, *descriptor_, arguments.mixing, job_);
     if (arguments.zbl.has_value()) {
-      zbl_ = find_tables<T>(context, *arguments.zbl, "zbl");
+      try {
+        zbl_ = find_tables<T>(context, *arguments.zbl, "zbl");
+      } catch (const std::invalid_argument &error) {
+        TORCH_CHECK_VALUE(false, "zbl: ", error.what());
+      }
       TORCH_CHECK_VALUE(is_zbl(*zbl_) && zbl_->atom_types == types(),
                         "zbl must be the definition of ZBL, for the descriptor's elements");
     }
