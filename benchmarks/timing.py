@@ -19,7 +19,7 @@ Work = Callable[[], Any]
 
 
 _UNSTEADY = 1.3  # the ratio of a side's slowest round to its fastest
-_ATTEMPTS = 3
+_ATTEMPTS = 2
 
 
 @dataclass

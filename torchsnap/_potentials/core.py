@@ -26,15 +26,6 @@ def falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     return 1 - u**3 * (10 - 15 * u + 6 * u * u), -30 * (u * (1 - u)) ** 2 / safe_width
 
 
-def any_within(vectors: Tensor, reach: float) -> bool:
-    """False only if no edge is that short, as in nearly every step of a simulation."""
-    if reach == 0:
-        return False
-    if reach == math.inf or torch.compiler.is_compiling() or vectors.size(0) == 0:
-        return True
-    return bool(torch.linalg.vector_norm(vectors.detach(), dim=1).min() < reach)
-
-
 class ClosestNeighbor(Float64Module):
     """The share of ACE in each atom's energy, which its closest neighbour decides."""
 
@@ -52,6 +43,23 @@ class ClosestNeighbor(Float64Module):
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
         self._set_reach()
+
+    @internal
+    def acts(self, vectors: Tensor, graph: Graph) -> bool:
+        """False only if no edge is within its pair's range, as in nearly every step of a simulation."""
+        if torch.compiler.is_compiling() or vectors.size(0) == 0:
+            return True
+        lengths = torch.linalg.vector_norm(vectors.detach(), dim=1)
+        if bool(lengths.min() >= self.reach):
+            return False
+        # A bond to hydrogen is shorter than the range of two heavier atoms.
+        centre_types, neighbor_types = (
+            graph.centre_types[edge_centres(graph)],
+            graph.atom_types[graph.neighbors],
+        )
+        return bool(
+            (lengths < self._bonds[:, :, 1].to(vectors)[centre_types, neighbor_types]).any()
+        )
 
     def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
@@ -152,6 +160,11 @@ class CoreRepulsion(ElementModule, Float64Module):
     def reach(self) -> float:
         """The distance from which on a pair leaves the model alone."""
         return self._closest.reach if self._by_distance else math.inf
+
+    @internal
+    def acts(self, vectors: Tensor, graph: Graph) -> bool:
+        """Whether any of these edges may change the model's energy."""
+        return not self._by_distance or self._closest.acts(vectors, graph)
 
     @internal
     def blend(self, vectors: Tensor, graph: Graph, bound: Tensor) -> tuple[Tensor, Tensor, Tensor]:

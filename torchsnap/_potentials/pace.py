@@ -68,6 +68,9 @@ class ZblCorePotential(Potential):
         super().__init__(descriptor, DensityEmbedding(descriptor.spec), zbl)
         self._closest = ClosestNeighbor(descriptor.spec)
 
+    def _core_acts(self, vectors: Tensor, graph: Graph) -> bool:
+        return self.core is not None or self._closest.acts(vectors, graph)
+
     def _core_reach(self) -> float:
         return self._closest.reach if self.core is None else math.inf
 

@@ -17,7 +17,7 @@ from .._descriptors.neighbors import Graph
 from .._native import ops
 from .._native.kernel_arguments import PotentialArguments
 from .base import EnergyModule
-from .core import CoreRepulsion, any_within
+from .core import CoreRepulsion
 from .grade import Grade
 from .models.base import ElementwiseModel, Model
 from .models.polynomial import Linear, Quadratic
@@ -225,7 +225,7 @@ class Potential(EnergyModule):
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        core_acts = any_within(vectors, self._core_reach())
+        core_acts = self._core_acts(vectors, graph)
         terms = None if core_acts else self.native_terms([vectors], graph.validate)
         if terms is not None:
             return ops.potential_edges(
@@ -287,6 +287,12 @@ class Potential(EnergyModule):
             )
         else:
             return None
+
+    def _core_acts(self, vectors: Tensor, graph: Graph) -> bool:
+        if self.core is None:
+            return False
+        else:
+            return self.core.acts(vectors, graph)
 
     def _core_reach(self) -> float:
         if self.core is None:
