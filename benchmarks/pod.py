@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import torchsnap as ts
-from tests.support.lammps_reference import start
+from tests.support.lammps_reference import run_program
 
 _BASIS = """species {element}
 pbc 1 1 1
@@ -78,6 +78,6 @@ def fit_pod(samples: Sequence[ts.fitting.Sample], cutoff: float, folder: Path) -
         )
         basis.write_text(_BASIS.format(element=element, cutoff=cutoff))
         job.write_text(_JOB.format(folder=folder))
-        with start() as engine:
-            engine.commands_string(f"units metal\nfitpod {basis} {job}")
+        # In a new process: where LAMMPS has run before, fitpod asks for a negative amount of memory.
+        run_program(["units metal", f"fitpod {basis} {job}"], folder, 1)
     return ["pair_style pod", f"pair_coeff * * {basis} {result} {element}"]
