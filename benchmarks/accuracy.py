@@ -134,7 +134,11 @@ def _draw(rows: list[Row], path: Path) -> None:
             axes.plot([r.cost for r in shown], [r.forces for r in shown], style, color=colour)
         for row in ours + peers:
             axes.annotate(
-                row.model, (row.cost, row.forces), (3, 4), textcoords="offset points", size=8
+                row.model,
+                (row.cost, row.forces),
+                (3, -11 if row.model == "medium" else 4),
+                textcoords="offset points",
+                size=8,
             )
         axes.set(
             title=test, xscale="log", xlim=(0.02, 30), xlabel="cost", ylabel="force RMSE, eV/Å"

@@ -130,20 +130,16 @@ template <class N> struct PullNodes {
     const auto values = team.template rows<N>(nodes).pinned();
     const auto weights = team.template rows<LanesOf<N>>(beta).pinned();
     const auto out = team.template rows<N>(adjoint);
-    const auto add_use = [&](Complex<N> &sum, const NodeUse<T> &use) {
-      const LanesOf<N> weight = weights.from_eighths(use.feature)[0] * use.coefficient;
-      const Complex<N> partner = values.from_eighths(use.partner).complex(0);
-      sum.re += partner.re * weight;
-      sum.im += partner.im * weight;
-    };
     for (int index = begin + team.first; index < end; index += team.step) {
       const NodeLinks own = links[index];
-      Complex<N> sums[2] = {}; // two, so that each need not wait for the other
+      // Two sums, so that each need not wait for the other.
+      Complex<N> even{constant<N>(0), constant<N>(0)};
+      Complex<N> odd{constant<N>(0), constant<N>(0)};
       for (int64_t i = own.first_use; i < own.end_use; i += 2) { // their number is even
-        add_use(sums[0], uses[i]);
-        add_use(sums[1], uses[i + 1]);
+        add_use(even, uses[i], values, weights);
+        add_use(odd, uses[i + 1], values, weights);
       }
-      Complex<N> sum{sums[0].re + sums[1].re, -(sums[0].im + sums[1].im)};
+      Complex<N> sum{even.re + odd.re, -(even.im + odd.im)};
       if constexpr (Plain<N>) {
         team.template rows<N>(shares)[index] =
             sum.re * values[own.node] + sum.im * values[own.node + 1];
@@ -157,6 +153,15 @@ template <class N> struct PullNodes {
       out[own.node] = sum.re;
       out[own.node + 1] = sum.im;
     }
+  }
+
+  template <class Values, class Weights>
+  TS_DEVICE static void add_use(Complex<N> &sum, const NodeUse<T> &use, Values values,
+                                Weights weights) {
+    const LanesOf<N> weight = weights.from_eighths(use.feature)[0] * use.coefficient;
+    const Values partner = values.from_eighths(use.partner);
+    sum.re += partner[0] * weight;
+    sum.im += partner[1] * weight;
   }
 };
 

@@ -80,9 +80,9 @@ template <class N, class Family> struct AccumulateMoments {
           // With SIMD lanes one worker has every row, and two rows can share their loads.
           if (Team::lanes > 1 && Plain<N> &&
               alike_rows(expansion.rows, r, channel.end_row, 2) == 2) {
-            add_rows<2>(&expansion.rows[r++], tile, sums);
+            add_two_rows(&expansion.rows[r++], tile, sums);
           } else {
-            add_rows<1>(&expansion.rows[r], tile, sums);
+            add_row(expansion.rows[r], tile, sums);
           }
         }
         team.sync();
@@ -90,12 +90,35 @@ template <class N, class Family> struct AccumulateMoments {
     }
   }
 
-  template <int Count, class Tile, class Sums>
-  TS_DEVICE void add_rows(const FactorRow *rows, Tile tile, Sums sums) const {
-    N left[Count][kSlotsPerTile];
-    Sums moments[Count];
+  template <class Tile, class Sums>
+  TS_DEVICE void add_row(FactorRow row, Tile tile, Sums sums) const {
+    N left[kSlotsPerTile];
     TS_UNROLL
-    for (int r = 0; r < Count; ++r) {
+    for (int j = 0; j < kSlotsPerTile; ++j) {
+      left[j] = tile[row.left * kSlotsPerTile + j];
+    }
+    auto right = tile.from(row.right * kSlotsPerTile);
+    auto moment = sums.from(row.moment);
+    for (int i = 0; i < row.count; ++i) {
+      N sum = moment[0];
+      TS_UNROLL
+      for (int j = 0; j < kSlotsPerTile; ++j) {
+        sum += left[j] * right[j];
+      }
+      moment[0] = sum;
+      moment = moment.from(1);
+      right = right.from(kSlotsPerTile);
+    }
+  }
+
+  // Only for plain numbers: the compiler would keep these arrays of dual ones in memory.
+  template <class Tile, class Sums>
+  TS_DEVICE void add_two_rows(const FactorRow *rows, Tile tile, Sums sums) const {
+    constexpr int pair = 2;
+    N left[pair][kSlotsPerTile];
+    Sums moments[pair];
+    TS_UNROLL
+    for (int r = 0; r < pair; ++r) {
       moments[r] = sums.from(rows[r].moment);
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
@@ -104,21 +127,21 @@ template <class N, class Family> struct AccumulateMoments {
     }
     auto right = tile.from(rows[0].right * kSlotsPerTile);
     for (int i = 0, count = rows[0].count; i < count; ++i, right = right.from(kSlotsPerTile)) {
-      N sum[Count];
+      N sum[pair];
       TS_UNROLL
-      for (int r = 0; r < Count; ++r) {
+      for (int r = 0; r < pair; ++r) {
         sum[r] = moments[r][i];
       }
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
         const N factor = right[j];
         TS_UNROLL
-        for (int r = 0; r < Count; ++r) {
+        for (int r = 0; r < pair; ++r) {
           sum[r] += left[r][j] * factor;
         }
       }
       TS_UNROLL
-      for (int r = 0; r < Count; ++r) {
+      for (int r = 0; r < pair; ++r) {
         moments[r][i] = sum[r];
       }
     }
