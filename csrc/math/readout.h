@@ -308,10 +308,9 @@ private:
   Result quadratic(Buffer features) {
     const int count = job_.feature_count;
     const Result result{zeros<V>(exec_, 1), layer<true>(0, features, {}, false)};
-    for (const Buffer factor :
-         {result.beta, load_by_type<V>(exec_, job_.graph, model_.weights, count)}) {
-      exec_.run(AddDot<V>{factor, features, count, T(0.5), result.energy}, 1);
-    }
+    const Buffer weights = load_by_type<V>(exec_, job_.graph, model_.weights, count);
+    exec_.run(AddDot<V>{result.beta, features, count, T(0.5), result.energy}, 1);
+    exec_.run(AddDot<V>{weights, features, count, T(0.5), result.energy}, 1);
     return result;
   }
 
