@@ -68,7 +68,9 @@ int main(int count, char ** /*arguments*/) {
   std::vector<int64_t> words(4096);
   words.resize(std::fread(words.data(), sizeof(int64_t), words.size(), stdin));
   HostStore store;
-  const auto snap = std::get<std::vector<Snap<double>>>(build_tables<double>(words, false, store).programs).front();
+  const auto snap =
+      std::get<std::vector<Snap<double>>>(build_tables<double>(words, false, store).programs)
+          .front();
   std::printf("%g %ld %ld %d\n", peak, count_operations(snap.forward),
               count_operations(snap.backward), snap.expansion.moment_count);
 }
