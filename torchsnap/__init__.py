@@ -1,5 +1,7 @@
 """SNAP, ACE and grid descriptors as fast, twice-differentiable torch modules."""
 
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from . import computes, fitting, models
 from ._common.errors import FormatError
 from ._common.structures import Structures, from_ase
@@ -16,7 +18,20 @@ from ._released_paths import register_released_paths as _register_released_paths
 from ._storage.load_save import load, save
 from ._version import __version__
 
+if _TYPE_CHECKING:
+    from ._engines.torch_sim import TorchSimModel
+
 _register_released_paths()
+
+
+def __getattr__(name: str) -> type:
+    if name != "TorchSimModel":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # Importing TorchSim takes seconds, so it waits until it is wanted.
+    from ._engines.torch_sim import TorchSimModel
+
+    return TorchSimModel
+
 
 __all__ = [
     "ACEDescriptor",
@@ -28,6 +43,7 @@ __all__ = [
     "Potential",
     "SNAPDescriptor",
     "Structures",
+    "TorchSimModel",
     "__version__",
     "computes",
     "export",

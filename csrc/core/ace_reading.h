@@ -53,13 +53,17 @@ inline Cubics read_cubics(DefinitionReader &reader) {
 }
 
 // Appends them in the kernels' layout. The cutoff is left to the caller.
-template <class T> SplineTable<T> append_table(const Cubics &cubics, std::vector<T> &tables) {
+template <class T>
+SplineTable<T> append_table(const Cubics &cubics, bool batched, std::vector<T> &tables) {
   const std::size_t splines = cubics.splines;
   const std::size_t width = (splines + 3) / 4 * 4; // keeps most vector loads within a cache line
   const std::size_t start = tables.size();
   tables.resize(start + 4 * width * (cubics.bins + 1) + kTablePadding, 0);
   for (std::size_t row = 0; row < std::size_t{4} * cubics.bins; ++row) {
-    std::copy_n(&cubics.numbers[row * splines], splines, &tables[start + row * width]);
+    for (std::size_t k = 0; k < splines; ++k) {
+      const std::size_t place = batched ? (row / 4 * width + k) * 4 + row % 4 : row * width + k;
+      tables[start + place] = static_cast<T>(cubics.numbers[row * splines + k]);
+    }
   }
   return {0,
           T(cubics.per_length),

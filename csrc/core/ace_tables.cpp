@@ -17,9 +17,10 @@ using Mixtures = std::map<std::vector<double>, int>; // from weights to a positi
 // The definition's tables. Each is laid out for the kernels when a bond first needs it.
 template <class T> class SplineTables {
 public:
-  SplineTables(DefinitionReader &reader, int types, bool premixes)
+  SplineTables(DefinitionReader &reader, int types, bool batched)
       : read_(reader.integer("the number of spline tables", 1, int64_t{types} * types)),
-        budget_(premixes ? kMostPremixedBytes / (static_cast<std::size_t>(types) * types) : 0) {
+        budget_(batched ? 0 : kMostPremixedBytes / (static_cast<std::size_t>(types) * types)),
+        batched_(batched) {
     for (Cubics &cubics : read_) {
       cubics = read_cubics(reader);
     }
@@ -31,7 +32,7 @@ public:
 
   SplineTable<T> bare(int index) {
     const auto [table, is_new] = bare_.try_emplace(index);
-    return is_new ? table->second = append_table(read_[index], cubics_) : table->second;
+    return is_new ? table->second = append_table(read_[index], batched_, cubics_) : table->second;
   }
 
   bool is_worth_premixing(int index, int functions) const {
@@ -50,12 +51,13 @@ public:
             weights.begin(), weights.end(), &bare.numbers[row * bare.splines], 0.0);
       }
     }
-    return append_table(mixed, cubics_);
+    return append_table(mixed, batched_, cubics_);
   }
 
 private:
   std::vector<Cubics> read_;
   std::size_t budget_; // in bytes, of one bond
+  bool batched_;
   std::map<int, SplineTable<T>> bare_;
   std::vector<T> cubics_;
 };
@@ -147,7 +149,7 @@ private:
 template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store) {
   const int types = reader.integer("the number of elements", 1, kMaxTypes);
   const int features = reader.integer("the number of features", 1, kMaxFeatures);
-  SplineTables<T> tables(reader, types, !batched);
+  SplineTables<T> tables(reader, types, batched);
   const auto legendre = store.put(legendre_steps<T>());
 
   std::vector<Ace<T>> programs;

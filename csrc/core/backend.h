@@ -11,6 +11,7 @@
 #include "math/adaptive_cutoff.h"
 #include "math/cell_list.h"
 #include "math/checks.h"
+#include "math/core_repulsion.h"
 #include "math/forces.h"
 #include "math/row_sums.h"
 #include "math/snap_coupled.h"
@@ -54,7 +55,8 @@ using SmallKernel =
     std::variant<FindTypes, CheckRange, CheckOffsets, CheckFinite<float>, CheckFinite<double>,
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
                  SelectEdges<float>, SelectEdges<double>, SumEdges<float>, SumEdges<double>,
-                 FinishStructures<float>, FinishStructures<double>, SumJacobian<float>,
+                 FinishStructures<float>, FinishStructures<double>, DetectCore<float>,
+                 DetectCore<double>, BlendCore<float>, BlendCore<double>, SumJacobian<float>,
                  SumJacobian<double>, RebaseOffsets, FindRows, FindPairs, FindCutoffs,
                  BuildLattices, PlaceSites, SortCandidates>;
 
@@ -89,7 +91,9 @@ template <class T> struct Scatter {
     const int64_t j = left + column % right;
     return dual ? own[i] * own[left + right + j] + own[left + right + i] * own[j] : own[i] * own[j];
   }
-  TS_DEVICE int64_t row_of(int64_t item) const { return index.present() ? index[item] : 0; }
+  TS_DEVICE int64_t row_of(int64_t item) const {
+    return index.present() ? bounded_index(index[item], rows) : 0;
+  }
 };
 
 struct EdgeArrays {
@@ -103,7 +107,7 @@ using EdgeAllocator = std::function<EdgeArrays(int64_t edges, int64_t status)>;
 class Backend {
 public:
   virtual ~Backend() = default;
-  // Whether tables should be cut into many independent batches.
+  // True of a GPU: its tables are cut into many independent batches, and laid out for its loads.
   virtual bool wants_batches() const = 0;
   virtual void evaluate(Context &context, const Tables<float> &tables, const Job<float> &job) = 0;
   virtual void evaluate(Context &context, const Tables<double> &tables, const Job<double> &job) = 0;

@@ -5,12 +5,13 @@ namespace torchsnap {
 namespace {
 
 template <class T>
-void read_splines(LearnedRadial<T> &radial, DefinitionReader &reader, TableStore &store) {
+void read_splines(LearnedRadial<T> &radial, DefinitionReader &reader, bool batched,
+                  TableStore &store) {
   const int pairs = radial.types * radial.types;
   std::vector<T> cubics;
   std::vector<SplineTable<T>> tables(reader.integer("the number of spline tables", 1, pairs));
   for (SplineTable<T> &table : tables) {
-    table = append_table(read_cubics(reader), cubics);
+    table = append_table(read_cubics(reader), batched, cubics);
     table.cutoff = static_cast<T>(reader.positive("a table's cutoff"));
     if (table.splines != radial.splines) {
       DefinitionReader::fail("its tables differ in their number of splines");
@@ -46,7 +47,7 @@ Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, T
     moments.add_channel(rows, radial.splines + radial.padded);
   }
   if (part != Part::Invariants) {
-    read_splines(radial, reader, store);
+    read_splines(radial, reader, batched, store);
     edge.harmonics.legendre = store.put(legendre_steps<T>());
   }
 

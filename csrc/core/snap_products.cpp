@@ -1,6 +1,7 @@
 #include "core/snap_products.h"
 
 #include <cstdlib>
+#include <cstring>
 
 namespace torchsnap {
 namespace {
@@ -13,6 +14,28 @@ bool is_continued_by(const ProductRun &run, const ProductRun &next) {
   return next.left == run.left && next.right == run.right && next.first_sink == run.first_sink &&
          next.couplings == run.couplings && next.term_count == run.term_count &&
          next.first_term == run.first_term + run.term_count;
+}
+
+// The terms and coefficients as PackedTerm lays them out. The runs are pointed at them.
+template <class T>
+std::vector<T> pack_terms(std::vector<ProductRun> &runs, const std::vector<ProductTerm> &terms,
+                          const std::vector<T> &coefficients) {
+  constexpr int per_load = 16 / sizeof(T);
+  std::vector<T> packed;
+  std::map<int, int> starts; // by first term; the runs of all channels share their terms
+  for (ProductRun &run : runs) {
+    const auto [start, is_new] = starts.try_emplace(run.first_term, size_of(packed));
+    const int width = (run.couplings + per_load) / per_load * per_load;
+    const int padded = (run.term_count + kPackedTerms - 1) / kPackedTerms * kPackedTerms;
+    packed.resize(packed.size() + (is_new ? padded * width : 0));
+    for (int i = 0; is_new && i < run.term_count; ++i) {
+      T *out = &packed[start->second + i * width];
+      std::memcpy(out, &terms[run.first_term + i], sizeof(ProductTerm));
+      std::copy_n(&coefficients[run.first_coefficient + i * run.couplings], run.couplings, out + 1);
+    }
+    run.first_coefficient = start->second;
+  }
+  return packed;
 }
 
 } // namespace
@@ -176,6 +199,9 @@ template <class T> ProductTable<T> ProductBuilder<T>::place(TableStore &store) {
     runs.push_back(runs_[i].run);
   }
   batches.push_back(size_of(runs));
+  if (batched_) {
+    coefficients_ = pack_terms(runs, std::exchange(terms_, {}), coefficients_);
+  }
   return {size_of(batches) - 1, size_of(couplings_),      store.put(batches), store.put(runs),
           store.put(terms_),    store.put(coefficients_), store.put(targets_)};
 }

@@ -1,8 +1,10 @@
 // Runs the pipelines on the CPU: the lanes of a SIMD vector are centres, and one thread takes a
 // group through every stage while its workspace is in the cache. A lane's result does not depend
-// on the other lanes, so the bits are the same for any grouping and any number of threads.
+// on the other lanes, so the bits are the same for any grouping and any number of threads. Only
+// in a potential of a few atoms do several lanes share one centre's edges.
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <numeric>
 
 #include "cpu/simd.h"
@@ -26,6 +28,7 @@ struct SimdTeam {
   static constexpr int first = 0, step = 1, block_first = 0, block_step = 1;
   Vector *workspace;
   int64_t centre[lanes];
+  int copies = 1;
 
   template <class N> Rows<N, 1> rows(Buffer buffer) const {
     return {reinterpret_cast<N *>(workspace + buffer.row)};
@@ -34,11 +37,31 @@ struct SimdTeam {
   template <class N> Rows<N, 1> cached(Buffer buffer, int /*count*/) const {
     return rows<N>(buffer);
   }
+  template <class N, class Add> TS_DEVICE static void accumulate(N &sum, Add add) {
+    sum = add(sum);
+  }
+  void join_copies(Rows<Vector, 1> sums, int count) const {
+    add_partners<1>(sums, count, std::make_integer_sequence<int, lanes>());
+  }
   static int largest(int count) { return count; }
   static void sync() {}
+
+private:
+  template <int Distance, int... Lane>
+  void add_partners(Rows<Vector, 1> sums, int count,
+                    std::integer_sequence<int, Lane...> all) const {
+    if constexpr (Distance < lanes) {
+      if (Distance < copies) {
+        for (int i = 0; i < count; ++i) {
+          sums[i] += __builtin_shufflevector(sums[i], sums[i], (Lane ^ Distance)...);
+        }
+        add_partners<2 * Distance>(sums, count, all);
+      }
+    }
+  }
 };
 
-struct SimdExecutor : Planner<Vector, 1> {
+struct SimdExecutor : Planner<Vector, 1, 1> {
   SimdTeam team{};
 
   // With local copies, the compiler knows that stores to the workspace leave the stage alone.
@@ -53,6 +76,14 @@ struct SimdExecutor : Planner<Vector, 1> {
     run(stage, items);
   }
 };
+
+// Gives each of the first `used` lanes' centres as many lanes as there are to spare.
+void spread(SimdTeam &team, int used) {
+  team.copies = SimdTeam::lanes / static_cast<int>(std::bit_ceil(static_cast<unsigned>(used)));
+  for (int l = SimdTeam::lanes - 1; l >= 0; --l) {
+    team.centre[l] = team.centre[l / team.copies];
+  }
+}
 
 template <class Program>
 void run_window(const Program *programs, bool by_type, const Job<Real> &job, int64_t begin,
@@ -72,11 +103,16 @@ void run_window(const Program *programs, bool by_type, const Job<Real> &job, int
 
   for (int next = 0; next < count;) {
     const int64_t program = program_of(begin + keys[next] % kWindow);
+    const int first = next;
     SimdExecutor exec;
     exec.team.workspace = workspace;
     for (int64_t &centre : exec.team.centre) {
       const bool fits = next < count && program_of(begin + keys[next] % kWindow) == program;
       centre = fits ? begin + keys[next++] % kWindow : -1;
+    }
+    // So few centres are one window, and grouped alike, for any number of threads.
+    if (job.task == Task::Energy && graph.centres <= SimdTeam::lanes * (by_type ? 2 : 1)) {
+      spread(exec.team, next - first);
     }
     run_task(exec, programs[program], job);
   }
@@ -86,7 +122,7 @@ template <class Program>
 void run_programs(Context &context, const Program *programs, int count, const Job<Real> &job) {
   int64_t rows = 0;
   for (int p = 0; p < count; ++p) {
-    rows = std::max(rows, workspace_rows<Vector, 1>(programs[p], job));
+    rows = std::max(rows, workspace_rows<Vector, 1, 1>(programs[p], job));
   }
   // Several windows to a thread even out the load. Costly centres get short windows, so that an
   // interrupt is noticed soon.

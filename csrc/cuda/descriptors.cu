@@ -1,9 +1,7 @@
-// Runs the pipelines on a GPU: the lanes of a warp are 32 centres, and each stage is one kernel.
-//
-// A block is (32 lanes, warps) and works on group blockIdx.x; the warps of gridDim.y blocks share
-// the stage's items. Tables are read uniformly by a warp, and the workspace, [group][row][lane],
-// is read coalesced. No two workers write one place, so there are no atomics and results repeat.
-#include "cuda/launch.cuh"
+// Runs the pipelines on a GPU. The stages on edges are a kernel each, and those between them are
+// fused into one.
+#include "cuda/sequence.cuh"
+#include "cuda/team.cuh"
 #include "math/pipelines.h"
 
 // The build sets this; the default is for tools that read this file alone.
@@ -18,138 +16,114 @@ using Real = TS_REAL;
 
 constexpr int kEdgeWarps = 4;    // to a block; stages on edges use many registers
 constexpr int kEdgeWorkers = 16; // to a group
+constexpr int kFusedWarps = 32;  // these mostly wait for memory
 constexpr int kPlainWarps = 8;
 
-// The products wait on shared memory, so they take many warps. Others need the registers more.
-template <class Stage> constexpr int kSharedWarps = 8;
-template <class N, class Sink> constexpr int kSharedWarps<CoupleProducts<N, Sink>> = 16;
+// Dual numbers need more registers than so many warps would have, so their stages stay apart.
+template <class V>
+using FusedStages =
+    Sequence<Fill<V>, MultiplySparse<V>, LoadRows<V>, StoreRows<V>, AddDot<V>, AddDot<V, false>,
+             StoreEnergies<V>, Standardise<V>, ApplyLayer<V, true>, ApplyLayer<V, false>, Embed<V>,
+             CompleteDensity<V>, DotProducts<V>, CoupleProducts<V, AddToBispectrum<V>>,
+             CoupleProducts<V, AddToAdjoint<V>>, CoupleProducts<V, KeepProducts<V>>,
+             MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>, DifferentiateFunctions<V>>;
+using Fused = FusedStages<Real>;
 
-// The centres of one launch, as positions in a list of centres that use the same program.
-struct Chunk {
-  Span<Real> workspace;
-  int64_t rows = 0; // of one group
-  int64_t first = 0;
-  int64_t centres = 0;
-  Span<const int64_t> list_bounds, list; // absent if there is one program
-};
+// Several warps share the factors of one of ACE's edges.
+template <class Stage> constexpr int kSharedWarps = 16;
+template <class N> constexpr int kSharedWarps<AccumulateMoments<N, SnapEdge<Real>>> = 8;
 
-template <bool Shared> struct WarpTeam {
-  static constexpr int lanes = 1;
-  Real *workspace;
-  int64_t centre[1];
-  int first, step, block_first, block_step;
+template <class Stage> constexpr bool kNeedsOneBlock = false;
+template <class N, class Family> constexpr bool kNeedsOneBlock<AccumulateMoments<N, Family>> = true;
 
-  template <class N> TS_DEVICE Rows<N, kWarp> rows(Buffer buffer) const {
-    return {reinterpret_cast<N *>(workspace + buffer.row * kWarp) + threadIdx.x};
-  }
+class WarpExecutor : public Planner<Real, kEdgeWorkers, kFusedWarps> {
+public:
+  WarpExecutor(const Context &context, DeviceLimits device, Chunk<Real> chunk, int64_t groups)
+      : context_(context), device_(device), chunk_(chunk), groups_(groups) {}
 
-  template <class N> TS_DEVICE Rows<N, kWarp> tile(Buffer buffer) const {
-    if constexpr (Shared) {
-      return {shared_memory<N>() + threadIdx.x};
+  template <class Stage> void run(const Stage &stage, int items) {
+    if constexpr (Fused::takes<Stage>) {
+      fuse(stage, 0);
     } else {
-      return rows<N>(buffer);
+      finish();
+      start<kPlainWarps, false>(stage, std::clamp(items, 1, kPlainWarps),
+                                splits(items, kPlainWarps, 4), 0);
     }
   }
 
-  template <class N> TS_DEVICE Rows<N, kWarp> cached(Buffer buffer, int count) const {
-    if constexpr (Shared) {
-      for (int i = block_first; i < count; i += block_step) {
-        tile<N>(buffer)[i] = rows<N>(buffer)[i];
-      }
-      sync();
-    }
-    return tile<N>(buffer);
+  template <class Stage> void run_on_edges(const Stage &stage) {
+    finish();
+    start<kEdgeWarps, false>(stage, kEdgeWarps, kEdgeWorkers / kEdgeWarps, 0);
   }
 
-  TS_DEVICE int largest(int count) const {
-    for (int distance = kWarp / 2; distance > 0; distance /= 2) {
-      const int other = __shfl_xor_sync(kAllLanes, count, distance);
-      count = other > count ? other : count;
-    }
-    return count;
-  }
-
-  TS_DEVICE void sync() const { __syncthreads(); }
-};
-
-template <class Stage, int Warps, bool Shared>
-__global__ void __launch_bounds__(kWarp *Warps, 1)
-    stage_kernel(const Stage stage, const Chunk chunk) {
-  const bool listed = chunk.list.present();
-  const int64_t end = listed ? chunk.list_bounds[1] : chunk.centres;
-  const int64_t start =
-      (listed ? chunk.list_bounds[0] : 0) + chunk.first + int64_t{blockIdx.x} * kWarp;
-  if (start >= end) {
-    return;
-  }
-  WarpTeam<Shared> team;
-  team.workspace = &chunk.workspace[blockIdx.x * chunk.rows * kWarp];
-  team.centre[0] = -1;
-  if (const int64_t position = start + threadIdx.x; position < end) {
-    team.centre[0] = listed ? chunk.list[position] : position;
-  }
-  team.block_first = static_cast<int>(threadIdx.y);
-  team.block_step = static_cast<int>(blockDim.y);
-  team.first = static_cast<int>(threadIdx.y * gridDim.y + blockIdx.y);
-  team.step = static_cast<int>(blockDim.y * gridDim.y);
-  stage(team);
-}
-
-// Stages that keep a private tile cannot be split over blocks unless it is in shared memory.
-template <class Stage> constexpr bool kWritesTile = false;
-template <class N, class Family> constexpr bool kWritesTile<AccumulateMoments<N, Family>> = true;
-
-struct WarpExecutor : Planner<Real, kEdgeWorkers> {
-  const Context &context;
-  DeviceLimits device;
-  Chunk chunk;
-  int64_t groups;
-
-  template <class Stage> void run(const Stage &stage, int items) const {
-    start<kPlainWarps, false>(stage, items, splits(items, kPlainWarps, 4), 0);
-  }
-
-  template <class Stage> void run_on_edges(const Stage &stage) const {
-    start<kEdgeWarps, false>(stage, kEdgeWorkers, kEdgeWorkers / kEdgeWarps, 0);
-  }
-
-  template <class Stage> void run_shared(const Stage &stage, int items, int64_t rows) const {
+  template <class Stage> void run_shared(const Stage &stage, int items, int64_t rows) {
     constexpr int warps = kSharedWarps<Stage>;
     const int64_t bytes = rows * kWarp * int64_t{sizeof(Real)};
-    if (bytes > device.shared_bytes) {
-      start<warps, false>(stage, items, kWritesTile<Stage> ? 1 : splits(items, warps, 2), 0);
-      return;
+    const int64_t blocks = kNeedsOneBlock<Stage> ? 1 : splits(items, warps, 2);
+    if (bytes > device_.shared_bytes) {
+      finish();
+      start<warps, false>(stage, warps, blocks, 0);
+    } else if constexpr (Fused::takes<Stage>) {
+      fuse(stage, bytes);
+    } else {
+      finish();
+      start<warps, true>(stage, warps, blocks, bytes);
     }
-    // This limit is the kernel's, for the whole process. Were it set to `bytes`, another host
-    // thread could lower it before this launch; so it is always the device's maximum.
-    check(cudaFuncSetAttribute(stage_kernel<Stage, warps, true>,
-                               cudaFuncAttributeMaxDynamicSharedMemorySize, device.shared_bytes),
-          "reserve shared memory");
-    start<warps, true>(stage, items, splits(items, warps, 2), bytes);
+  }
+
+  // Launches the stages that are waiting to be fused.
+  void finish() {
+    if (!waiting_.is_empty()) {
+      start<kFusedWarps, true>(std::exchange(waiting_, {}), kFusedWarps, 1,
+                               std::exchange(waiting_bytes_, 0));
+    }
   }
 
 private:
+  template <class Stage> void fuse(const Stage &stage, int64_t bytes) {
+    if (waiting_.is_full()) {
+      finish();
+    }
+    waiting_.append(stage);
+    waiting_bytes_ = std::max(waiting_bytes_, bytes);
+  }
+
   // Blocks to a group: enough to give each processor `waves` blocks, but none without items.
   int64_t splits(int items, int warps, int waves) const {
-    const int64_t wanted = ceil_div(int64_t{waves} * device.processors, groups);
+    const int64_t wanted = ceil_div(int64_t{waves} * device_.processors, groups_);
     return std::max<int64_t>(1, std::min(wanted, ceil_div(items, warps)));
   }
 
-  template <int Warps, bool Shared, class Stage>
-  void start(const Stage &stage, int items, int64_t blocks, int64_t bytes) const {
-    const dim3 grid(static_cast<unsigned>(groups), static_cast<unsigned>(blocks));
-    const dim3 block(kWarp, std::clamp(items, 1, Warps));
-    launch(context, stage_kernel<Stage, Warps, Shared>, grid, block, bytes, stage, chunk);
+  template <int MostWarps, bool Shared, class Stage>
+  void start(const Stage &stage, int warps, int64_t blocks, int64_t bytes) const {
+    const auto kernel = stage_kernel<Stage, Real, MostWarps, Shared>;
+    if (bytes > 0) {
+      // This limit is the kernel's, for the whole process. Were it set to `bytes`, another host
+      // thread could lower it before this launch; so it is always the device's maximum.
+      check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
+                                 device_.shared_bytes),
+            "reserve shared memory");
+    }
+    const dim3 grid(static_cast<unsigned>(groups_), static_cast<unsigned>(blocks));
+    launch(context_, kernel, grid, dim3(kWarp, warps), bytes, stage, chunk_);
   }
+
+  const Context &context_;
+  DeviceLimits device_;
+  Chunk<Real> chunk_;
+  int64_t groups_;
+  Fused waiting_;
+  int64_t waiting_bytes_ = 0;
 };
 
 template <class Program>
 void run_programs(Context &context, const Program *programs, int count, const Job<Real> &job) {
   const DeviceLimits device = device_limits();
-  Chunk chunk;
+  Chunk<Real> chunk;
   chunk.centres = job.graph.centres;
   for (int p = 0; p < count; ++p) {
-    chunk.rows = std::max(chunk.rows, workspace_rows<Real, kEdgeWorkers>(programs[p], job));
+    chunk.rows =
+        std::max(chunk.rows, workspace_rows<Real, kEdgeWorkers, kFusedWarps>(programs[p], job));
   }
   const int64_t budget = std::min(int64_t{device.cache_bytes} * 16, int64_t{512} << 20);
   const int64_t all_groups = ceil_div(chunk.centres, kWarp);
@@ -171,8 +145,9 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
     }
     for (int64_t group = 0; group < all_groups; group += groups) {
       chunk.first = group * kWarp;
-      WarpExecutor exec{{}, context, device, chunk, std::min(groups, all_groups - group)};
+      WarpExecutor exec(context, device, chunk, std::min(groups, all_groups - group));
       run_task(exec, programs[p], job);
+      exec.finish();
     }
   }
 }

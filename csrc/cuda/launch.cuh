@@ -16,10 +16,19 @@ inline constexpr int kItemThreads = 256;
 inline constexpr unsigned kAllLanes = 0xFFFFFFFFU;
 
 inline void check(cudaError_t error, const char *action) {
-  if (error != cudaSuccess) {
-    throw std::runtime_error(std::string("torchsnap: CUDA failed to ") + action + ": " +
-                             cudaGetErrorString(error));
+  if (error == cudaSuccess) {
+    return;
   }
+  const bool is_for_other_gpu = error == cudaErrorNoKernelImageForDevice ||
+                                error == cudaErrorInvalidDeviceFunction ||
+                                error == cudaErrorUnsupportedPtxVersion;
+  throw std::runtime_error(
+      std::string("torchsnap: CUDA failed to ") + action + ": " + cudaGetErrorString(error) +
+      (is_for_other_gpu ? ". The library was built for other GPUs. Reinstall it on this machine, "
+                          "or with this GPU's "
+                          "compute capability in TORCH_CUDA_ARCH_LIST: pip install "
+                          "--force-reinstall --no-deps --no-build-isolation ."
+                        : ""));
 }
 
 inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
@@ -58,7 +67,8 @@ void launch(const Context &context, void (*kernel)(Parameters...), dim3 grid, di
 }
 
 template <class Kernel>
-__global__ void __launch_bounds__(kItemThreads, 1) item_kernel(const Kernel kernel, int64_t items) {
+__global__ void __launch_bounds__(kItemThreads, 1)
+    item_kernel(const __grid_constant__ Kernel kernel, int64_t items) {
   const int64_t stride = int64_t{gridDim.x} * blockDim.x;
   for (int64_t i = int64_t{blockIdx.x} * blockDim.x + threadIdx.x; i < items; i += stride) {
     kernel(i);
@@ -80,11 +90,14 @@ template <class T> __device__ __forceinline__ T *shared_memory() {
   return reinterpret_cast<T *>(block_memory);
 }
 
-// Replaces each count by the sum of those before it.
-void exclusive_scan(Context &context, Span<int64_t> counts, int64_t size);
+// Replaces each count by the sum of those before it. `last`, if present, gets the last result too.
+void exclusive_scan(Context &context, Span<int64_t> counts, int64_t size, Span<int64_t> last = {});
 
-// Without `sorted`, the order within a group is left to chance.
+// Without `sorted`, the order within a group is left to chance. With it, groups must be short.
 void group_items(Context &context, const Grouping &grouping, bool sorted);
+
+// The same, sorted, in a time that does not depend on the groups' lengths. It takes more launches.
+void sort_items(Context &context, const Grouping &grouping);
 
 template <class T> void evaluate(Context &context, const Tables<T> &tables, const Job<T> &job);
 

@@ -74,19 +74,14 @@ void list_edges(Context &context, const Search &search, const CellList &cells,
   const cudaStream_t stream = stream_of(context);
   const dim3 grid(static_cast<unsigned>(ceil_div(search.centres, kCentresPerBlock)));
   const dim3 block(kWarp, kCentresPerBlock);
-  int64_t *total = search.offsets.address() + search.centres;
-  check(cudaMemsetAsync(total, 0, sizeof(int64_t), stream), "clear memory");
   if (search.centres > 0) {
     launch(context, edge_kernel, grid, block, 0, cells, search.centres, search.offsets,
            EdgeArrays{});
   }
-  exclusive_scan(context, search.offsets, search.centres + 1);
-
-  // The one synchronisation of a search. The word after the status carries the total.
+  // The one synchronisation of a search. The word after the fault carries the total.
   int64_t *words = search.status.address();
+  exclusive_scan(context, search.offsets, search.centres + 1, Span(words + 1));
   int64_t host[2] = {};
-  check(cudaMemcpyAsync(words + 1, total, sizeof(int64_t), cudaMemcpyDeviceToDevice, stream),
-        "copy");
   check(cudaMemcpyAsync(host, words, sizeof(host), cudaMemcpyDeviceToHost, stream), "copy");
   check(cudaStreamSynchronize(stream), "count the edges");
 

@@ -2,13 +2,13 @@
 
 #include <ATen/Context.h>
 #include <ATen/Parallel.h>
+#include <ATen/core/grad_mode.h>
+#include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
-#include <ATen/ops/stack.h>
-#include <torch/csrc/jit/python/update_graph_executor_opt.h>
-#include <torch/csrc/jit/runtime/graph_executor.h>
-#include <torch/csrc/jit/serialization/import.h>
 
 #include <stdexcept>
+
+#include "model_formats.h"
 
 // From whichever OpenMP runtime torch is bound to.
 extern "C" int omp_get_max_threads() __attribute__((weak));
@@ -41,8 +41,6 @@ private:
   int host_;
 };
 
-constexpr std::int64_t kFormatVersion = 2;
-
 // torch's own messages end in a long backtrace.
 template <class Work> auto briefly(Work work) {
   try {
@@ -64,25 +62,73 @@ at::Device choose_device(const ModelOptions &options) {
   return device;
 }
 
-template <class T> at::Tensor view(std::vector<T> &values) {
-  return at::from_blob(values.data(), {static_cast<std::int64_t>(values.size())},
-                       c10::CppTypeToScalarType<T>::value);
-}
-
 } // namespace
 
 struct ExportedModel::State {
   at::Device device;
-  at::ScalarType dtype;
   int threads;
-  torch::jit::Module module;
-  at::Tensor energies, gradient;
+  std::unique_ptr<LoadedModel> model;
 
-  c10::IValue call(const char *method, PairList &pairs, at::ScalarType precision) {
-    return module.run_method(method, view(pairs.vectors).view({-1, 3}).to(device, precision),
-                             at::stack({view(pairs.centres), view(pairs.neighbors)}).to(device),
-                             view(pairs.numbers).to(device), pairs.owned);
+  template <class Work> auto run(Work work) const {
+    return briefly([&] {
+      const BorrowedThreads borrowed(threads);
+      const at::NoGradGuard no_grad;
+      return work();
+    });
   }
+
+  // A GPU copies to and from pinned memory without the host's help.
+  at::Tensor on_host(at::IntArrayRef shape) const {
+    return at::empty(shape, at::TensorOptions(at::kDouble).pinned_memory(device.is_cuda()));
+  }
+
+  // Copies go in order, so waiting for the last one is enough.
+  at::Tensor download(const at::Tensor &result, bool waits) const {
+    const at::Tensor wide = result.to(at::kDouble).contiguous();
+    return wide.is_cpu() ? wide : on_host(wide.sizes()).copy_(wide, !waits);
+  }
+};
+
+class ExportedModel::List final : public UploadedList {
+public:
+  List(std::shared_ptr<const State> state, NeighborList &list)
+      : state_(std::move(state)), positions_(state_->on_host({std::ssize(list.numbers), 3})), tensors_(1) {
+    for (std::vector<std::int64_t> *indices : {&list.numbers, &list.offsets, &list.neighbors}) {
+      const at::Tensor view = indices->empty() ? at::empty({0}, at::kLong) : at::from_blob(indices->data(), {std::ssize(*indices)}, at::kLong);
+      tensors_.push_back(view.to(state_->device));
+    }
+  }
+
+  double *positions() override { return positions_.mutable_data_ptr<double>(); }
+
+  ModelResults evaluate() override {
+    return state_->run([&] {
+      results_ = state_->model->from_list(with_positions());
+      for (at::Tensor &result : results_) {
+        result = state_->download(result, &result == &results_.back());
+      }
+      return ModelResults{results_[0].const_data_ptr<double>(), results_[1].const_data_ptr<double>(),
+                          results_[2].const_data_ptr<double>()};
+    });
+  }
+
+  std::vector<double> grades() override {
+    return state_->run([&] {
+      const at::Tensor grades = state_->download(state_->model->grade_from_list(with_positions()), true);
+      const double *first = grades.const_data_ptr<double>();
+      return std::vector<double>(first, first + grades.numel());
+    });
+  }
+
+private:
+  const std::vector<at::Tensor> &with_positions() {
+    tensors_[0] = positions_.to(state_->device, at::kDouble, /*non_blocking=*/true);
+    return tensors_;
+  }
+
+  std::shared_ptr<const State> state_;
+  at::Tensor positions_;
+  std::vector<at::Tensor> tensors_, results_;
 };
 
 ExportedModel::ExportedModel(const std::string &path, const ModelOptions &options) {
@@ -90,51 +136,13 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     const BorrowedThreads threads(options.threads);
     at::set_num_threads(options.threads); // for the matrix library, which has a count of its own
     const at::Device device = choose_device(options);
-    const torch::jit::Module module = torch::jit::load(path, device);
-    TORCH_CHECK(module.hasattr("format_version"), "it is not from torchsnap export");
-    TORCH_CHECK(module.attr("format_version").toInt() <= kFormatVersion,
-                "its format needs a newer torchsnap");
-    elements = module.attr("elements").to<std::vector<std::string>>();
-    atomic_numbers = module.attr("atomic_numbers").toIntVector();
-    units = module.attr("units").toStringRef();
-    cutoff = module.attr("cutoff").toDouble();
-    has_grade = module.find_method("has_grade") && module.get_method("has_grade")({}).toBool();
-    state_ = std::make_unique<State>(State{device,
-                                           options.single_precision ? at::kFloat : at::kDouble,
-                                           options.threads,
-                                           module,
-                                           {},
-                                           {}});
+    state_ = std::make_shared<State>(State{device, options.threads, load_model(path, device, options.single_precision)});
+    header = state_->model->header;
   });
 }
 
-ExportedModel::~ExportedModel() = default;
-
-PairResults ExportedModel::evaluate(PairList &pairs) {
-  return briefly([&] {
-    const BorrowedThreads threads(state_->threads);
-    const at::NoGradGuard no_grad;
-    // The time is in torchsnap's own ops. Profiling and fusing the rest would only stall the first
-    // steps.
-    const torch::jit::GraphOptimizerEnabledGuard plain(false);
-    const auto results = state_->call("from_edges", pairs, state_->dtype).toGenericDict();
-    state_->energies = results.at("energies").toTensor().to(at::kCPU, at::kDouble).contiguous();
-    state_->gradient = results.at("gradient").toTensor().to(at::kCPU, at::kDouble).contiguous();
-    return PairResults{state_->energies.const_data_ptr<double>(),
-                       state_->gradient.const_data_ptr<double>()};
-  });
-}
-
-std::vector<double> ExportedModel::grade(PairList &pairs) {
-  return briefly([&] {
-    const BorrowedThreads threads(state_->threads);
-    const at::NoGradGuard no_grad;
-    const torch::jit::GraphOptimizerEnabledGuard plain(false);
-    const at::Tensor grades =
-        state_->call("grade_from_edges", pairs, at::kDouble).toTensor().cpu().contiguous();
-    const double *first = grades.const_data_ptr<double>();
-    return std::vector<double>(first, first + grades.numel());
-  });
+std::unique_ptr<UploadedList> ExportedModel::upload(NeighborList &list) const {
+  return state_->run([&] { return std::make_unique<List>(state_, list); });
 }
 
 } // namespace torchsnap

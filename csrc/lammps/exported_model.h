@@ -8,18 +8,20 @@
 
 namespace torchsnap {
 
-// One rank's pairs within the cutoff. The first `owned` of the atoms are its own.
-struct PairList {
-  std::vector<double> vectors;                  // [edges, 3]
-  std::vector<std::int64_t> centres, neighbors; // [edges]
-  std::vector<std::int64_t> numbers;            // [atoms]
-  std::int64_t owned = 0;
+// One rank's neighbour list. Its centres are the first atoms, and the others are ghosts.
+struct NeighborList {
+  std::vector<std::int64_t> numbers;   // [atoms]
+  std::vector<std::int64_t> offsets;   // [centres + 1]
+  std::vector<std::int64_t> neighbors; // [edges]
+
+  std::size_t centres() const { return offsets.size() - 1; }
 };
 
 // Valid until the next evaluation.
-struct PairResults {
-  const double *energies; // [owned]
-  const double *gradient; // [edges, 3]
+struct ModelResults {
+  const double *energies;  // [centres]
+  const double *forces;    // [atoms, 3]
+  const double *by_strain; // [3, 3], the energy's derivative
 };
 
 struct ModelOptions {
@@ -29,25 +31,39 @@ struct ModelOptions {
   int local_rank = 0; // picks the GPU, if the device does not name one
 };
 
-// Every method reports trouble with a std::exception.
-class ExportedModel {
-public:
-  ExportedModel(const std::string &path, const ModelOptions &options);
-  ~ExportedModel();
-
-  PairResults evaluate(PairList &pairs);
-  // The extrapolation grade of each owned atom.
-  std::vector<double> grade(PairList &pairs);
-
+struct ModelHeader {
   std::vector<std::string> elements;
   std::vector<std::int64_t> atomic_numbers;
   std::string units;
   double cutoff = 0;
   bool has_grade = false;
+  bool drops_far_edges = true; // otherwise it computes every edge of a list
+};
+
+// A list where the model computes, and the positions of its atoms on the host.
+class UploadedList {
+public:
+  virtual ~UploadedList() = default;
+  virtual double *positions() = 0; // [atoms, 3], to be filled before each call
+  // These upload the positions, and wait once for the results.
+  virtual ModelResults evaluate() = 0;
+  virtual std::vector<double> grades() = 0;
+};
+
+// Every method reports trouble with a std::exception.
+class ExportedModel {
+public:
+  ExportedModel(const std::string &path, const ModelOptions &options);
+
+  // On the CPU the result uses the list's memory.
+  std::unique_ptr<UploadedList> upload(NeighborList &list) const;
+
+  ModelHeader header;
 
 private:
   struct State;
-  std::unique_ptr<State> state_;
+  class List;
+  std::shared_ptr<State> state_;
 };
 
 } // namespace torchsnap

@@ -3,6 +3,7 @@
 //
 // Each rank evaluates the energies of its own atoms from LAMMPS's full neighbour list. Forces on
 // ghost atoms go back to their owners in LAMMPS's reverse communication, so newton must be on.
+// The list stays on the model's device until LAMMPS builds a new one.
 #include <algorithm>
 #include <cstdlib>
 #include <cstring>
@@ -20,6 +21,7 @@
 #include "force.h"
 #include "lammps.h"
 #include "memory.h"
+#include "model_atoms.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "pair.h"
@@ -74,6 +76,7 @@ public:
     restartinfo = 0;
     one_coeff = 1;
     manybody_flag = 1;
+    no_virial_fdotr_compute = 1; // float32 forces would lose digits in that sum
     centroidstressflag = CENTROID_AVAIL;
   }
 
@@ -139,13 +142,14 @@ public:
       error->all(FLERR, "pair_style torchsnap needs newton on");
     }
     neighbor->add_request(this, NeighConst::REQ_FULL);
+    uploaded_.reset();
   }
 
   double init_one(int i, int j) override {
     if (setflag[i][j] == 0) {
       error->all(FLERR, "pair_style torchsnap: a NULL type needs pair_style hybrid");
     }
-    return model_->cutoff;
+    return model_->header.cutoff;
   }
 
   // For fix adapt. As in pair_style snap, an atom's energy takes the entry of its own type.
@@ -162,7 +166,7 @@ public:
     if (std::strcmp(name, "grade") != 0) {
       return nullptr;
     }
-    if (model_ != nullptr && !model_->has_grade) {
+    if (model_ != nullptr && !model_->header.has_grade) {
       error->all(FLERR,
                  "pair_style torchsnap: only a potential from one of torchsnap's fits has a grade");
     }
@@ -173,21 +177,22 @@ public:
 
   void compute(int eflag, int vflag) override {
     ev_init(eflag, vflag);
-    collect_pairs();
-    if (pairs_.owned > 0) {
-      PairResults results{};
-      try {
-        results = model_->evaluate(pairs_);
-        if (wants_grade_ != 0) {
-          store_grades(model_->grade(pairs_));
-        }
-      } catch (const std::exception &failure) {
-        error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
+    try {
+      follow_list();
+      if (atoms_.list.centres() == 0) {
+        return;
       }
-      tally(results);
-    }
-    if (vflag_fdotr != 0) {
-      virial_fdotr_compute();
+      if (vflag_atom != 0 || cvflag_atom != 0 || !is_scaled_evenly() || !model_->header.drops_far_edges) {
+        compute_by_edge();
+      } else {
+        compute_by_atom();
+      }
+      if (wants_grade_ != 0) {
+        atoms_.copy_positions(atom->x, uploaded_->positions());
+        store_grades(uploaded_->grades());
+      }
+    } catch (const std::exception &failure) {
+      error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
     }
   }
 
@@ -227,6 +232,7 @@ private:
     std::string problem;
     try {
       const std::string path = utils::get_potential_file_path(name);
+      uploaded_.reset();
       model_ = std::make_unique<ExportedModel>(path.empty() ? name : path, options_);
     } catch (const std::exception &failure) {
       problem = failure.what();
@@ -239,8 +245,8 @@ private:
       error->all(FLERR, "pair_style torchsnap cannot load " + name + ": " +
                             (failed != 0 ? problem : "another rank failed to"));
     }
-    if (model_->units != update->unit_style) {
-      error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->units +
+    if (model_->header.units != update->unit_style) {
+      error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->header.units +
                             ", not " + update->unit_style);
     }
     if (comm->me == 0) {
@@ -252,11 +258,11 @@ private:
 
   std::int64_t atomic_number(const std::string &element) const {
     std::string known;
-    for (std::size_t i = 0; i < model_->elements.size(); ++i) {
-      if (model_->elements[i] == element) {
-        return model_->atomic_numbers[i];
+    for (std::size_t i = 0; i < model_->header.elements.size(); ++i) {
+      if (model_->header.elements[i] == element) {
+        return model_->header.atomic_numbers[i];
       }
-      known += " " + model_->elements[i];
+      known += " " + model_->header.elements[i];
     }
     if (element != "NULL") {
       error->all(FLERR,
@@ -265,87 +271,94 @@ private:
     return 0;
   }
 
-  // The model counts the listed centres first, then the other atoms that it has an element for.
-  void number_atoms() {
-    const int all = atom->nlocal + atom->nghost;
-    atoms_.assign(list->ilist, list->ilist + list->inum);
-    std::erase_if(atoms_, [&](int i) { return numbers_[atom->type[i]] == 0; });
-    pairs_.owned = static_cast<std::int64_t>(atoms_.size());
-    places_.assign(all, -1);
-    for (int place = 0; place < pairs_.owned; ++place) {
-      places_[atoms_[place]] = place;
-    }
-    for (int i = 0; i < all; ++i) {
-      if (places_[i] < 0 && numbers_[atom->type[i]] != 0) {
-        places_[i] = static_cast<int>(atoms_.size());
-        atoms_.push_back(i);
-      }
-    }
-    pairs_.numbers.resize(atoms_.size());
-    std::ranges::transform(atoms_, pairs_.numbers.begin(),
-                           [&](int i) { return numbers_[atom->type[i]]; });
-  }
-
-  void collect_pairs() {
-    number_atoms();
-    pairs_.vectors.clear();
-    pairs_.centres.clear();
-    pairs_.neighbors.clear();
-    double **x = atom->x;
-    const double limit = model_->cutoff * model_->cutoff;
-    for (int centre = 0; centre < pairs_.owned; ++centre) {
-      const int i = atoms_[centre];
-      for (int n = 0; n < list->numneigh[i]; ++n) {
-        const int j = list->firstneigh[i][n] & NEIGHMASK;
-        const double d[3] = {x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
-        if (d[0] * d[0] + d[1] * d[1] + d[2] * d[2] < limit && places_[j] >= 0) {
-          pairs_.vectors.insert(pairs_.vectors.end(), d, d + 3);
-          pairs_.centres.push_back(centre);
-          pairs_.neighbors.push_back(places_[j]);
-        }
-      }
+  void follow_list() {
+    if (uploaded_ == nullptr || neighbor->ago == 0 || neighbor->ncalls != builds_ || !atoms_.has_types_of(*atom)) {
+      uploaded_.reset();
+      atoms_.read(*atom, *list, numbers_);
+      uploaded_ = model_->upload(atoms_.list);
+      builds_ = neighbor->ncalls;
     }
   }
 
   void store_grades(const std::vector<double> &grades) {
     grades_.assign(atom->nmax, 0);
     for (std::size_t centre = 0; centre < grades.size(); ++centre) {
-      grades_[atoms_[centre]] = grades[centre];
+      grades_[atoms_.in_lammps[centre]] = grades[centre];
     }
   }
 
   double scale_of(int i) const { return scale_[atom->type[i]][atom->type[i]]; }
 
-  void tally(const PairResults &results) {
-    double **f = atom->f;
-    for (std::size_t edge = 0; edge < pairs_.centres.size(); ++edge) {
-      const int i = atoms_[pairs_.centres[edge]];
-      const int j = atoms_[pairs_.neighbors[edge]];
-      const double *unscaled = results.gradient + 3 * edge;
-      const double scale = scale_of(i);
-      const double g[3] = {scale * unscaled[0], scale * unscaled[1], scale * unscaled[2]};
-      const double *d = &pairs_.vectors[3 * edge];
-      for (int axis = 0; axis < 3; ++axis) {
-        f[i][axis] += g[axis];
-        f[j][axis] -= g[axis];
-      }
-      if (vflag_either != 0) {
-        ev_tally_xyz(i, j, atom->nlocal, force->newton_pair, 0, 0, g[0], g[1], g[2], -d[0], -d[1],
-                     -d[2]);
-      }
-      // The centre's energy flows to the neighbour that moves, so the heat flux needs the whole of
-      // an edge's virial there.
-      for (int entry = 0; cvflag_atom != 0 && entry < 9; ++entry) {
-        cvatom[j][entry] -= d[kCentroidAxes[entry][0]] * g[kCentroidAxes[entry][1]];
+  bool is_scaled_evenly() const {
+    for (int type = 1; type <= atom->ntypes; ++type) {
+      if (numbers_[type] != 0 && scale_[type][type] != scale_of(atoms_.in_lammps[0])) {
+        return false;
       }
     }
-    for (int centre = 0; centre < pairs_.owned; ++centre) {
-      const double energy = scale_of(atoms_[centre]) * results.energies[centre];
+    return true;
+  }
+
+  // The usual step, in which the host only copies positions and adds forces.
+  void compute_by_atom() {
+    atoms_.copy_positions(atom->x, uploaded_->positions());
+    const ModelResults results = uploaded_->evaluate();
+    const double scale = scale_of(atoms_.in_lammps[0]);
+    const double *next = results.forces;
+    for (const int i : atoms_.in_lammps) {
+      for (int axis = 0; axis < 3; ++axis) {
+        atom->f[i][axis] += scale * *next++;
+      }
+    }
+    for (int entry = 0; vflag_global != 0 && entry < 6; ++entry) {
+      virial[entry] -= scale * results.by_strain[3 * kCentroidAxes[entry][0] + kCentroidAxes[entry][1]];
+    }
+    tally_energies(results.energies);
+  }
+
+  void compute_by_edge() {
+    edges_.separate_edges(atoms_, atom->x, model_->header.cutoff);
+    const auto uploaded = model_->upload(edges_.list);
+    edges_.copy_positions(atom->x, uploaded->positions());
+    const ModelResults results = uploaded->evaluate();
+    const NeighborList &edges = edges_.list;
+    for (std::size_t centre = 0; centre < edges.centres(); ++centre) {
+      for (auto edge = edges.offsets[centre]; edge < edges.offsets[centre + 1]; ++edge) {
+        const std::int64_t ghost = edges.neighbors[edge];
+        tally_edge(edges_.in_lammps[centre], edges_.in_lammps[ghost], results.forces + 3 * ghost);
+      }
+    }
+    tally_energies(results.energies);
+  }
+
+  // `unscaled` is the force that the energy of i puts on j.
+  void tally_edge(int i, int j, const double *unscaled) {
+    double on_j[3];
+    double d[3];
+    for (int axis = 0; axis < 3; ++axis) {
+      on_j[axis] = scale_of(i) * unscaled[axis];
+      d[axis] = atom->x[j][axis] - atom->x[i][axis];
+      atom->f[i][axis] -= on_j[axis];
+      atom->f[j][axis] += on_j[axis];
+    }
+    if (vflag_either != 0) {
+      ev_tally_xyz(j, i, atom->nlocal, force->newton_pair, 0, 0, on_j[0], on_j[1], on_j[2], d[0], d[1], d[2]);
+    }
+    // The centre's energy flows to the neighbour that moves, so the heat flux needs the whole of an
+    // edge's virial there.
+    for (int entry = 0; cvflag_atom != 0 && entry < 9; ++entry) {
+      cvatom[j][entry] += d[kCentroidAxes[entry][0]] * on_j[kCentroidAxes[entry][1]];
+    }
+  }
+
+  void tally_energies(const double *energies) {
+    for (std::size_t centre = 0; eflag_either != 0 && centre < atoms_.list.centres(); ++centre) {
+      const int i = atoms_.in_lammps[centre];
+      const double energy = scale_of(i) * energies[centre];
       if (eflag_global != 0) {
         eng_vdwl += energy;
       }
       if (eflag_atom != 0) {
-        eatom[atoms_[centre]] += energy;
+        eatom[i] += energy;
       }
     }
   }
@@ -357,8 +370,9 @@ private:
   std::vector<double> grades_; // by LAMMPS's count
   std::unique_ptr<ExportedModel> model_;
   std::vector<std::int64_t> numbers_; // of each type; 0 for NULL
-  std::vector<int> atoms_, places_;   // from the model's count to LAMMPS's, and back
-  PairList pairs_;
+  ModelAtoms atoms_, edges_;
+  std::unique_ptr<UploadedList> uploaded_; // of atoms_
+  bigint builds_ = 0; // of LAMMPS's list, up to the one that was uploaded
 };
 
 // What LAMMPS's plugin command expects. Its own header for this is not always installed.

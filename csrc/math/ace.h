@@ -16,11 +16,11 @@ namespace torchsnap {
 
 inline constexpr int kMaxNodeLevels = 4;
 
-struct NodePair {
+struct alignas(8) NodePair {
   int left, right;
 };
 
-template <class T> struct NodeTerm {
+template <class T> struct alignas(2 * sizeof(T)) NodeTerm {
   int left, right;
   T coefficient;
 };
@@ -105,7 +105,7 @@ template <class V> struct DifferentiateFunctions {
 };
 
 // A term of a function, as one of its two nodes sees it. The indices are times 8.
-template <class T> struct NodeUse {
+template <class T> struct alignas(2 * sizeof(T)) NodeUse {
   unsigned partner, feature;
   T coefficient;
 };
@@ -125,6 +125,7 @@ template <class N> struct PullNodes {
   Span<const NodePair> products;
   int begin, end;
   Buffer nodes, beta, adjoint, shares;
+  bool has_shares;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto values = team.template rows<N>(nodes).pinned();
@@ -141,12 +142,15 @@ template <class N> struct PullNodes {
       }
       Complex<N> sum{even.re + odd.re, -(even.im + odd.im)};
       if constexpr (Plain<N>) {
-        team.template rows<N>(shares)[index] =
-            sum.re * values[own.node] + sum.im * values[own.node + 1];
+        if (has_shares) {
+          team.template rows<N>(shares)[index] =
+              sum.re * values[own.node] + sum.im * values[own.node + 1];
+        }
       }
       for (int64_t i = own.first_product; i < own.end_product; ++i) {
-        const Complex<N> above = out.complex(products[i].left);
-        const Complex<N> other = values.complex(products[i].right);
+        const NodePair pair = products[i];
+        const Complex<N> above = out.complex(pair.left);
+        const Complex<N> other = values.complex(pair.right);
         sum.re += above.re * other.re + above.im * other.im;
         sum.im += above.im * other.re - above.re * other.im;
       }
@@ -156,7 +160,7 @@ template <class N> struct PullNodes {
   }
 
   template <class Values, class Weights>
-  TS_DEVICE static void add_use(Complex<N> &sum, const NodeUse<T> &use, Values values,
+  TS_DEVICE static void add_use(Complex<N> &sum, const NodeUse<T> use, Values values,
                                 Weights weights) {
     const LanesOf<N> weight = weights.from_eighths(use.feature)[0] * use.coefficient;
     const Values partner = values.from_eighths(use.partner);
@@ -222,15 +226,17 @@ template <class T> struct AceProducts {
   }
 
   // The shares follow the result.
-  template <class N, class Exec> Buffer adjoint(Exec &exec, Buffer nodes, Buffer beta) const {
+  template <class N, class Exec>
+  Buffer adjoint(Exec &exec, Buffer nodes, Buffer beta, bool for_value) const {
     const Buffer result = exec.template reserve<N>(from_leaves.height);
-    const Buffer shares = exec.template reserve<N>(Plain<N> ? link_starts.back() : 0);
+    const Buffer shares = exec.template reserve<N>(for_value ? link_starts.back() : 0);
     const Buffer by_nodes = exec.template reserve<N>(2 * int64_t{level_ends.back()});
     for (int level = kMaxNodeLevels; level >= 0; --level) {
       const int begin = link_starts[level];
       const int end = link_starts[level + 1];
       if (begin < end) {
-        exec.run(PullNodes<N>{links, uses, products, begin, end, nodes, beta, by_nodes, shares},
+        exec.run(PullNodes<N>{links, uses, products, begin, end, nodes, beta, by_nodes, shares,
+                              for_value},
                  end - begin);
       }
     }
@@ -242,7 +248,7 @@ template <class T> struct AceProducts {
   void add_value(Exec &exec, Buffer /*nodes*/, Buffer /*beta*/, Buffer adjoint,
                  Buffer value) const {
     const Buffer shares{adjoint.row + from_leaves.height};
-    exec.run(AddDot<V, false>{shares, {}, link_starts.back(), T(0.5), value}, 1);
+    add_dot<V, false>(exec, shares, {}, link_starts.back(), T(0.5), value);
   }
 
   template <class V, class Exec>

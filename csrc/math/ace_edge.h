@@ -21,12 +21,15 @@ template <class T, class Radial> struct AceEdge {
 
   template <class N, class Team, class Out>
   TS_DEVICE void factors(const Team &team, const Job<T> &job, int channel,
-                         const Slot<Team::lanes> &slot, Out out) const {
+                         const Slot<Team::lanes> &slot, Share share, Out out) const {
     const auto bond = radial.template bond<LanesOf<N>>(team, job, channel, slot);
     const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, bond.cutoff - LanesOf<N>{});
-    interpolate<false>(radial.tables, bond, geometry, out, out);
-    radial.mix(bond, out);
-    harmonics.expand(bond.lmax, geometry, out, bond.splines + bond.mixed);
+    interpolate<false>(radial.tables, bond, geometry, out, out, share);
+    if (share.step > 1) {
+      team.sync();
+    }
+    radial.mix(bond, out, share);
+    harmonics.expand(bond.lmax, geometry, out, bond.splines + bond.mixed, share);
   }
 
   // The factors, their adjoints, and the slopes of the splines.
@@ -174,8 +177,8 @@ struct FindPairs {
   Span<int64_t> pairs;
 
   TS_DEVICE void operator()(int64_t centre) const {
-    for (int64_t edge = graph.offsets[centre]; edge < graph.offsets[centre + 1]; ++edge) {
-      pairs[edge] = graph.centre_types[centre] * stride + graph.atom_types[graph.neighbors[edge]];
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
+      pairs[edge] = graph.centre_types[centre] * stride + graph.neighbor_type(edge);
     }
   }
 };

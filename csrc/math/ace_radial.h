@@ -16,20 +16,36 @@ inline constexpr int kMixingPadding = 16;
 // A vector load may run this many numbers past the end of a spline table.
 inline constexpr int kTablePadding = 16;
 
-// Cubics in the position within a bin, as [bin][power][spline]. A power has `width` numbers.
+// Cubics in the position within a bin, with `width` splines to a bin. For the CPU's vectors they
+// are laid out as [bin][power][spline]. A GPU thread reads one whole cubic, from
+// [bin][spline][power].
 template <class T> struct SplineTable {
   T cutoff, bins_per_length;
   int bins, splines, width;
   int64_t start;
 };
 
+template <class V> struct alignas(sizeof(V) < 16 ? 16 : sizeof(V)) Cubic {
+  V powers[4];
+};
+
+template <class V> TS_DEVICE Cubic<V> load_cubics(const RealOf<V> *bin, int spline, int width) {
+  if constexpr (kLanes<V> == 1) {
+    return reinterpret_cast<const Cubic<V> *>(bin)[spline];
+  } else {
+    const RealOf<V> *first = bin + spline;
+    return {{load_lanes<V>(first), load_lanes<V>(first + width), load_lanes<V>(first + 2 * width),
+             load_lanes<V>(first + 3 * width)}};
+  }
+}
+
 // A cubic and its first derivatives, for as many splines as a vector has lanes.
 template <int Derivatives, class V>
-TS_DEVICE void evaluate_cubics(const RealOf<V> *cubics, int width, RealOf<V> t, V *out) {
-  const V highest = load_lanes<V>(cubics + 3 * width);
-  const V linear = highest * t + load_lanes<V>(cubics + 2 * width);
-  const V quadratic = linear * t + load_lanes<V>(cubics + width);
-  out[0] = quadratic * t + load_lanes<V>(cubics);
+TS_DEVICE void evaluate_cubics(const Cubic<V> &cubic, RealOf<V> t, V *out) {
+  const V highest = cubic.powers[3];
+  const V linear = highest * t + cubic.powers[2];
+  const V quadratic = linear * t + cubic.powers[1];
+  out[0] = quadratic * t + cubic.powers[0];
   if constexpr (Derivatives > 0) {
     const V inner = highest * t + linear;
     out[kLanes<V>] = inner * t + quadratic;
@@ -50,7 +66,7 @@ template <class N> TS_DEVICE N at_position(const N &x, const LanesOf<N> *f) {
 
 template <bool WithSlopes, class T, class Bond, class N, class Out>
 TS_DEVICE void interpolate(Span<const T> tables, const Bond &bond, const EdgeGeometry<N> &geometry,
-                           Out values, Out slopes) {
+                           Out values, Out slopes, Share share = {}) {
   using V = LanesOf<N>;
   constexpr int lanes = kLanes<V>;
   const N position = geometry.length * bond.bins_per_length;
@@ -69,22 +85,27 @@ TS_DEVICE void interpolate(Span<const T> tables, const Bond &bond, const EdgeGeo
   }
   // A vector runs along the splines of one lane's bin, and transpositions sort them into lanes.
   constexpr int derivatives = (WithSlopes ? 1 : 0) + (Plain<N> ? 0 : 1);
-  for (int first = 0; first < bond.splines; first += lanes) {
-    V squares[(1 + derivatives) * lanes];
+  constexpr int together = lanes == 1 && Plain<N> ? 4 : 1; // a GPU waits once for so many cubics
+  constexpr int span = together * lanes;
+  for (int first = share.first * span; first < bond.splines; first += share.step * span) {
+    V squares[together][(1 + derivatives) * lanes];
     TS_UNROLL
-    for (int l = 0; l < lanes; ++l) {
-      evaluate_cubics<derivatives>(cubics[l] + first, width, within[l], squares + l);
+    for (int i = 0; i < span; ++i) {
+      const int l = i % lanes;
+      evaluate_cubics<derivatives>(load_cubics<V>(cubics[l], first + i - l, width), within[l],
+                                   squares[i / lanes] + l);
     }
     TS_UNROLL
     for (int order = 0; order <= derivatives; ++order) {
-      transpose(squares + order * lanes);
+      transpose(squares[0] + order * lanes);
     }
     TS_UNROLL
-    for (int k = 0; k < lanes; ++k) {
+    for (int k = 0; k < span; ++k) {
+      const V *spline = squares[k / lanes] + k % lanes;
       if (first + k < bond.splines) {
-        values[first + k] = at_position(position, squares + k);
+        values[first + k] = at_position(position, spline);
         if constexpr (WithSlopes) {
-          slopes[first + k] = at_position(position, squares + lanes + k) * bond.bins_per_length;
+          slopes[first + k] = at_position(position, spline + lanes) * bond.bins_per_length;
         }
       }
     }
@@ -110,13 +131,16 @@ template <class T> struct FixedRadial {
     return bonds[channel];
   }
 
-  template <class Out> TS_DEVICE void mix(const AceBond<T> &bond, Out radial) const {
+  template <class Out>
+  TS_DEVICE void mix(const AceBond<T> &bond, Out radial, Share share = {}) const {
     using N = std::remove_reference_t<decltype(radial[0])>;
     // Dual numbers take a block in parts, so that the sums stay in registers.
     constexpr int width = kMixingBlock / (1 + kDirections<N>);
-    for (int n = 0; n < bond.mixed; n += width) {
+    constexpr int alignment = width * sizeof(T) < 16 ? 8 : 16; // of a GPU's loads
+    for (int n = share.first * width; n < bond.mixed; n += share.step * width) {
       const int block = n / kMixingBlock * kMixingBlock;
-      const T *coefficients = &mixing[bond.first_mixing + block * bond.splines + n - block];
+      const T *coefficients = static_cast<const T *>(__builtin_assume_aligned(
+          &mixing[bond.first_mixing + block * bond.splines + n - block], alignment));
       N sums[width] = {};
       for (int k = 0; k < bond.splines; ++k, coefficients += kMixingBlock) {
         const N g = radial[k];
@@ -169,7 +193,7 @@ template <class T> struct LearnedRadial {
     for (int l = 0; l < Team::lanes; ++l) {
       const bool exists = types > 1 && slot.edge[l] >= 0;
       const int64_t centre = exists ? graph.centre_types[team.centre[l]] : 0;
-      const int64_t neighbor = exists ? graph.atom_types[graph.neighbors[slot.edge[l]]] : 0;
+      const int64_t neighbor = exists ? graph.neighbor_type(slot.edge[l]) : 0;
       bonds.mixing[l] = &job.mixing[(centre * job.mixing_stride + neighbor) * splines * padded];
       bonds.tables[l] = &spline_tables[0];
       if (table_of.present()) {
@@ -183,13 +207,14 @@ template <class T> struct LearnedRadial {
 
   // Each lane has a matrix of its own. So a vector runs along the functions of one lane, and
   // transpositions then sort the sums into lanes.
-  template <class V, class Out> TS_DEVICE void mix(const LaneBonds<V> &bonds, Out radial) const {
+  template <class V, class Out>
+  TS_DEVICE void mix(const LaneBonds<V> &bonds, Out radial, Share share = {}) const {
     using N = std::remove_reference_t<decltype(radial[0])>;
     constexpr int lanes = kLanes<V>;
     constexpr int block = lanes > kMixingBlock ? lanes : kMixingBlock;
     TS_UNROLL
     for (int part = 0; part <= kDirections<N>; ++part) {
-      for (int first = 0; first < functions; first += block) {
+      for (int first = share.first * block; first < functions; first += share.step * block) {
         V sums[block] = {}; // [square][lane]
         for (int k = 0, row = first; k < splines; ++k, row += padded) {
           const T *g = reinterpret_cast<const T *>(&component(radial[k], part));

@@ -16,7 +16,7 @@ struct FindCutoffs {
 
   TS_DEVICE double excess(int64_t centre, double cutoff) const {
     double count = 0;
-    for (int64_t at = graph.offsets[centre]; at < graph.offsets[centre + 1]; ++at) {
+    for (int64_t at = graph.begin_of(centre), end = graph.end_of(centre); at < end; ++at) {
       const double r = lengths[graph.edge_at(at)];
       if (r <= 1e-10 || r >= largest) {
         continue;

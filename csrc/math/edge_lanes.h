@@ -20,8 +20,13 @@ public:
       : graph_(graph), channel_of_(channel_of), channel_(channel) {
     for (int l = 0; l < L; ++l) {
       const int64_t centre = team.centre[l];
-      position_[l] = centre < 0 ? 0 : graph.offsets[centre];
+      position_[l] = centre < 0 ? 0 : graph.begin_of(centre);
       end_[l] = centre < 0 ? 0 : graph.end_of(centre);
+      if (team.copies > 1) {
+        const int64_t length = end_[l] - position_[l];
+        end_[l] = position_[l] + length * (l % team.copies + 1) / team.copies;
+        position_[l] += length * (l % team.copies) / team.copies;
+      }
       auto count = static_cast<int>(end_[l] - position_[l]);
       for (int64_t at = position_[l]; channel_of.present() && at < end_[l]; ++at) {
         count -= matches(at) ? 0 : 1;
@@ -55,7 +60,7 @@ public:
 
 private:
   TS_DEVICE bool matches(int64_t position) const {
-    return channel_of_[graph_.atom_types[graph_.neighbors[graph_.edge_at(position)]]] == channel_;
+    return channel_of_[graph_.neighbor_type(graph_.edge_at(position))] == channel_;
   }
 
   TS_DEVICE int64_t skip(int64_t position, int64_t end, int skipped) const {

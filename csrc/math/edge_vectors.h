@@ -1,15 +1,17 @@
 // Small kernels from positions and cells to edge vectors, and back for their gradients.
 #pragma once
 
-#include "math/number.h"
+#include "math/job.h"
 
 namespace torchsnap {
 
 // vectors[edge] = positions[neighbour] - centres[centre] + shifts[edge] . cell, summed in double.
-template <class T> struct EdgeVectors {
-  Span<const int64_t> offsets, neighbors, batch;
+// The shifts are absent where the images are atoms of their own.
+template <class T, class Position = T> struct EdgeVectors {
+  Graph graph;
+  Span<const int64_t> batch;
   Span<const std::int32_t> shifts;
-  Span<const T> positions, centres, cells;
+  Span<const Position> positions, centres, cells;
   Span<T> vectors;
 
   TS_DEVICE void operator()(int64_t centre) const {
@@ -24,17 +26,21 @@ template <class T> struct EdgeVectors {
   }
 
   template <class Take> TS_DEVICE void for_each_edge(int64_t centre, Take take) const {
-    const T *lattice = &cells[batch.present() ? 9 * batch[centre] : 0];
+    const int64_t lattice = batch.present() ? 9 * batch[centre] : 0;
     double cell[9];
     double origin[3];
     TS_UNROLL
     for (int i = 0; i < 9; ++i) {
-      cell[i] = lattice[i];
+      cell[i] = shifts.present() ? cells[lattice + i] : 0;
       origin[i / 3] = centres[3 * centre + i / 3];
     }
-    for (int64_t edge = offsets[centre], end = offsets[centre + 1]; edge < end; ++edge) {
-      const T *atom = &positions[3 * neighbors[edge]];
-      const std::int32_t *shift = &shifts[3 * edge];
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
+      const Position *atom = &positions[3 * graph.neighbor_of(edge)];
+      std::int32_t shift[3] = {};
+      TS_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        shift[axis] = shifts.present() ? shifts[3 * edge + axis] : 0;
+      }
       T vector[3];
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
@@ -49,7 +55,7 @@ template <class T> struct EdgeVectors {
 
 // Each centre's share of the adjoint of EdgeVectors: [centres, 3] and [centres, 3, 3].
 template <class T> struct SumByCentre {
-  Span<const int64_t> offsets;
+  Graph graph;
   Span<const std::int32_t> shifts;
   Span<const T> gradient;
   Span<T> by_centre, by_cell;
@@ -57,7 +63,7 @@ template <class T> struct SumByCentre {
   TS_DEVICE void operator()(int64_t centre) const {
     T total[3] = {};
     T cell[9] = {};
-    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
         const T value = gradient[3 * edge + axis];

@@ -26,14 +26,15 @@ enum class Fault : std::uint8_t {
 
 inline constexpr int kFaultKinds = 16;
 
-// An op's status is the fault, then a word for the GPU's number of edges, and then this flag.
+// An op's status is the fault, then a word for the GPU's number of edges, and then whether
+// a pair is within the range of a core repulsion.
 inline constexpr int kCoreWord = 2;
 inline constexpr int kStatusWords = 3;
 
 // A store that several workers may make at once.
 TS_DEVICE void set_word(Span<int64_t> status, int index, int64_t word) {
 #if defined(__CUDACC__)
-  status[index] = word;
+  atomicExch(reinterpret_cast<unsigned long long *>(&status[index]), word);
 #else
   __atomic_store_n(&status[index], word, __ATOMIC_RELAXED);
 #endif

@@ -8,19 +8,17 @@
 namespace torchsnap {
 
 // Computes the vectors of a list that may reach further than the descriptor. A centre's edges
-// within `cutoff` go first and stop at its `ends`; the others follow, with a gradient of zero. The
-// status word kCoreWord is set if any edge is shorter than `core`.
+// within `cutoff` go first and stop at its `ends`; the others follow, with a gradient of zero.
 template <class T> struct SelectEdges {
-  EdgeVectors<T> listed;
-  T cutoff, core;
+  EdgeVectors<T, double> listed;
+  T cutoff;
   Span<int64_t> ends, neighbors;
   Span<T> gradient;
   Span<int64_t> status;
 
   TS_DEVICE void operator()(int64_t centre) const {
-    int64_t front = listed.offsets[centre];
-    int64_t back = listed.offsets[centre + 1];
-    T least = core * core;
+    int64_t front = listed.graph.begin_of(centre);
+    int64_t back = listed.graph.end_of(centre);
     bool finite = true;
     listed.for_each_edge(centre, [&](int64_t edge, const T(&vector)[3]) {
       const T square = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
@@ -29,19 +27,15 @@ template <class T> struct SelectEdges {
       const int64_t place = near == 1 ? front : back;
       front += near;
       listed.store(place, vector);
-      neighbors[place] = listed.neighbors[edge];
-      least = square < least ? square : least;
+      neighbors[place] = listed.graph.neighbors[edge];
       finite &= is_finite(square);
     });
     ends[centre] = front;
-    for (int64_t i = 3 * front, end = 3 * listed.offsets[centre + 1]; i < end; ++i) {
+    for (int64_t i = 3 * front, end = 3 * listed.graph.end_of(centre); i < end; ++i) {
       gradient[i] = 0;
     }
     if (!finite) {
       report(status, Fault::Position, centre);
-    }
-    if (least < core * core) {
-      set_word(status, kCoreWord, 1);
     }
   }
 };
@@ -51,7 +45,7 @@ inline constexpr int kStructureSums = 10;
 
 // The force that a centre's own edges put on it, and its share of its structure's sums.
 template <class T> struct SumEdges {
-  Span<const int64_t> offsets, ends;
+  Graph graph;
   Span<const T> vectors, gradient, energies;
   Span<T> forces;
   Span<double> shares;
@@ -59,8 +53,7 @@ template <class T> struct SumEdges {
   TS_DEVICE void operator()(int64_t centre) const {
     T force[3] = {};
     T virial[9] = {};
-    const int64_t end = ends.present() ? ends[centre] : offsets[centre + 1];
-    for (int64_t edge = offsets[centre]; edge < end; ++edge) {
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
       TS_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
         const T value = gradient[3 * edge + axis];
@@ -83,16 +76,16 @@ template <class T> struct SumEdges {
 // The stress is zero where a cell has no volume.
 template <class T> struct FinishStructures {
   Span<const double> sums;
-  Span<const T> cells;
+  Span<const double> cells;
   Span<T> energy, stress;
 
   TS_DEVICE void operator()(int64_t structure) const {
-    const T *cell = &cells[9 * structure];
+    const double *cell = &cells[9 * structure];
     double volume = 0;
     for (int i = 0; i < 3; ++i) {
       const int j = (i + 1) % 3;
       const int k = (i + 2) % 3;
-      volume += (double{cell[j]} * cell[3 + k] - double{cell[k]} * cell[3 + j]) * cell[6 + i];
+      volume += (cell[j] * cell[3 + k] - cell[k] * cell[3 + j]) * cell[6 + i];
     }
     const double *own = &sums[kStructureSums * structure];
     for (int i = 0; i < 9; ++i) {

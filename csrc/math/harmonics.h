@@ -13,16 +13,17 @@ inline constexpr int kMaxL = 24;
 inline constexpr int kLegendreSteps = kMaxL + 2;
 
 // For l = m, `up` is Q_mm itself.
-template <class T> struct LegendreStep {
+template <class T> struct alignas(2 * sizeof(T)) LegendreStep {
   T up, down;
 };
 
 template <class T> struct Harmonics {
   Span<const LegendreStep<T>> legendre; // [m][l - m]
 
-  // Writes them from out[first] on.
+  // Writes them from out[first] on. Workers share the values of m.
   template <class N, class Out>
-  TS_DEVICE void expand(int lmax, const EdgeGeometry<N> &geometry, Out out, int first) const {
+  TS_DEVICE void expand(int lmax, const EdgeGeometry<N> &geometry, Out out, int first,
+                        Share share = {}) const {
     Complex<N> power{constant<N>(1), constant<N>(0)};
     for (int m = 0; m <= lmax; ++m) {
       const LegendreStep<T> *step = &legendre[m * kLegendreSteps];
@@ -30,7 +31,8 @@ template <class T> struct Harmonics {
       N q = constant<N>(step->up);
       // At m = 0 there is one part, which the second store overwrites with the real one.
       const int real = m == 0 ? 0 : -1;
-      for (int l = m, at = first + m * m + 2 * m; l <= lmax; at += 2 * l + 1, ++l) {
+      const int last = m % share.step == share.step - 1 - share.first ? lmax : -1;
+      for (int l = m, at = first + m * m + 2 * m; l <= last; at += 2 * l + 1, ++l) {
         out[at] = q * power.im;
         out[at + real] = q * power.re;
         ++step;

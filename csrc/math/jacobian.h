@@ -37,7 +37,7 @@ template <class V, class Family> struct EdgeJacobians {
         Slot<Team::lanes> slots[kSlots];
         for (int j = 0; j < kSlots; ++j) {
           slots[j] = walk.at(first + j);
-          family.template factors<Slopes>(team, job, c, slots[j], f);
+          family.template factors<Slopes>(team, job, c, slots[j], Share{}, f);
           family.template differentiate_basis<kWidth>(expansion, c, f, basis.from(3 * j));
         }
         for (int i = 0; i < kWidth * job.feature_count; ++i) {

@@ -10,6 +10,9 @@
 //   rows<N>(buffer)            a buffer of the workspace
 //   tile<N>(buffer)            a buffer private to the block, in shared memory where it fits
 //   cached<N>(buffer, count)   a read-only copy, in shared memory where it fits
+//   accumulate(sum, add)       sum = add(sum), where add only adds to its argument
+//   copies                     so many lanes in a row have one centre, and a part of its edges each
+//   join_copies(sums, count)   gives each of those lanes the sums of them all
 //   largest(count)             the maximum over the group's lanes
 // A pipeline is a host function that hands stages to an executor (cpu/ and cuda/ each have one).
 #pragma once
@@ -30,13 +33,20 @@ struct Graph {
   Span<const int64_t> atom_types;   // [atoms]
   Span<const int64_t> ends; // [centres], where the edges that count end; absent if they all do
 
+  TS_DEVICE int64_t begin_of(int64_t centre) const {
+    return bounded_offset(offsets[centre], edges);
+  }
   TS_DEVICE int64_t end_of(int64_t centre) const {
-    return ends.present() ? ends[centre] : offsets[centre + 1];
+    return bounded_offset(ends.present() ? ends[centre] : offsets[centre + 1], edges);
   }
 
   TS_DEVICE int64_t edge_at(int64_t position) const {
-    return order.present() ? order[position] : position;
+    return order.present() ? bounded_index(order[position], edges) : position;
   }
+  TS_DEVICE int64_t neighbor_of(int64_t edge) const {
+    return bounded_index(neighbors[edge], atoms);
+  }
+  TS_DEVICE int64_t neighbor_type(int64_t edge) const { return atom_types[neighbor_of(edge)]; }
 };
 
 enum class Task : std::uint8_t {
@@ -80,6 +90,12 @@ template <class T> struct Job {
   Span<T> mixing_factors;    // in place of `gradient`; see MixingFactors
 };
 
+// A worker's part of a loop that it shares with others of its block.
+struct Share {
+  int first = 0;
+  int step = 1;
+};
+
 // The first of a run of rows in a group's workspace.
 struct Buffer {
   int64_t row = 0;
@@ -114,9 +130,10 @@ template <class N> constexpr int64_t rows_for(int64_t count) {
 }
 
 // Hands out buffers. Run alone through a pipeline, it measures the workspace.
-template <class V, int EdgeWorkers> struct Planner {
+template <class V, int EdgeWorkers, int BlockWorkers> struct Planner {
   using Lanes = V;
   static constexpr int edge_workers = EdgeWorkers;
+  static constexpr int block_workers = BlockWorkers; // the most that share sync()
   int64_t used = 0;
 
   template <class N> Buffer reserve(int64_t count) {

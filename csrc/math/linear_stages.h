@@ -151,26 +151,40 @@ template <class V, bool WithRight = true> struct AddDot {
   int count;
   RealOf<V> scale;
   Buffer target;
+  Buffer parts; // one for each worker, who must all be in one block
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    if (team.first != 0) {
-      return;
-    }
     const auto a = team.template rows<V>(left);
     const auto b = team.template rows<V>(right);
     V sums[4] = {}; // several, so that each need not wait for the one before
-    int i = 0;
-    for (; i + 4 <= count; i += 4) {
+    int i = team.first;
+    for (; i + 3 * team.step < count; i += 4 * team.step) {
       TS_UNROLL
       for (int k = 0; k < 4; ++k) {
-        sums[k] += WithRight ? a[i + k] * b[i + k] : a[i + k];
+        const int at = i + k * team.step;
+        sums[k] += WithRight ? a[at] * b[at] : a[at];
       }
     }
-    for (; i < count; ++i) {
+    for (; i < count; i += team.step) {
       sums[0] += WithRight ? a[i] * b[i] : a[i];
     }
-    team.template rows<V>(target)[0] += (sums[0] + sums[1] + (sums[2] + sums[3])) * scale;
+    const auto by_worker = team.template rows<V>(parts);
+    by_worker[team.first] = sums[0] + sums[1] + (sums[2] + sums[3]);
+    team.sync();
+    if (team.first == 0) {
+      V total = by_worker[0];
+      for (int worker = 1; worker < team.step; ++worker) {
+        total += by_worker[worker];
+      }
+      team.template rows<V>(target)[0] += total * scale;
+    }
   }
 };
+
+template <class V, bool WithRight = true, class Exec>
+void add_dot(Exec &exec, Buffer left, Buffer right, int count, RealOf<V> scale, Buffer target) {
+  const Buffer parts = exec.template reserve<V>(Exec::block_workers);
+  exec.run(AddDot<V, WithRight>{left, right, count, scale, target, parts}, count);
+}
 
 } // namespace torchsnap

@@ -7,10 +7,11 @@
 
 #include "math/edge_lanes.h"
 #include "math/linear_stages.h"
+#include "math/unrolling.h"
 
 namespace torchsnap {
 
-struct FactorRow {
+struct alignas(16) FactorRow {
   int left, right, count;
   int moment; // the first of the row's moments
 };
@@ -66,14 +67,21 @@ template <class N, class Family> struct AccumulateMoments {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto tile = team.template tile<N>(factors);
+    const auto all_sums = team.template rows<N>(moments);
+    for (int i = team.first; i < expansion.moment_count; i += team.step) {
+      all_sums[i] = constant<N>(0);
+    }
+    // A GPU works on the slots of a tile side by side, with several workers to each.
+    constexpr int abreast = Team::lanes > 1 ? 1 : kSlotsPerTile;
+    const Share share{team.block_first / abreast, team.block_step / abreast};
     for (int c = 0; c < expansion.channel_count; ++c) {
       const Channel channel = expansion.channels[c];
-      const auto sums = team.template rows<N>(moments).from(channel.first_moment);
+      const auto sums = all_sums.from(channel.first_moment);
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
       for (int first = 0; first < walk.slots; first += kSlotsPerTile) {
-        for (int j = team.block_first; j < kSlotsPerTile; j += team.block_step) {
+        for (int j = team.block_first % abreast; j < kSlotsPerTile; j += abreast) {
           const SlotFactors<decltype(tile)> out{tile.from(j)};
-          family.template factors<N>(team, job, c, walk.at(first + j), out);
+          family.template factors<N>(team, job, c, walk.at(first + j), share, out);
         }
         team.sync();
         for (int r = channel.first_row + team.first; r < channel.end_row; r += team.step) {
@@ -82,16 +90,19 @@ template <class N, class Family> struct AccumulateMoments {
               alike_rows(expansion.rows, r, channel.end_row, 2) == 2) {
             add_two_rows(&expansion.rows[r++], tile, sums);
           } else {
-            add_row(expansion.rows[r], tile, sums);
+            add_row(team, expansion.rows[r], tile, sums);
           }
         }
         team.sync();
       }
     }
+    if constexpr (Plain<N>) {
+      team.join_copies(all_sums, expansion.moment_count);
+    }
   }
 
-  template <class Tile, class Sums>
-  TS_DEVICE void add_row(FactorRow row, Tile tile, Sums sums) const {
+  template <class Team, class Tile, class Sums>
+  TS_DEVICE void add_row(const Team &team, FactorRow row, Tile tile, Sums sums) const {
     N left[kSlotsPerTile];
     TS_UNROLL
     for (int j = 0; j < kSlotsPerTile; ++j) {
@@ -100,12 +111,13 @@ template <class N, class Family> struct AccumulateMoments {
     auto right = tile.from(row.right * kSlotsPerTile);
     auto moment = sums.from(row.moment);
     for (int i = 0; i < row.count; ++i) {
-      N sum = moment[0];
-      TS_UNROLL
-      for (int j = 0; j < kSlotsPerTile; ++j) {
-        sum += left[j] * right[j];
-      }
-      moment[0] = sum;
+      team.accumulate(moment[0], [&](N sum) TS_INLINED {
+        TS_UNROLL
+        for (int j = 0; j < kSlotsPerTile; ++j) {
+          sum += left[j] * right[j];
+        }
+        return sum;
+      });
       moment = moment.from(1);
       right = right.from(kSlotsPerTile);
     }
@@ -151,7 +163,7 @@ template <class N, class Family> struct AccumulateMoments {
 template <class N, class Exec, class Family>
 Buffer sum_moments(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<N>> &expansion,
                    const Family &family) {
-  const Buffer moments = zeros<N>(exec, expansion.moment_count);
+  const Buffer moments = exec.template reserve<N>(expansion.moment_count);
   const int tile = expansion.factor_count * kSlotsPerTile;
   const Buffer factors = exec.template reserve<N>(tile);
   exec.run_shared(AccumulateMoments<N, Family>{job, expansion, family, factors, moments},

@@ -12,11 +12,13 @@
 #define TS_UNROLL _Pragma("unroll")
 #define TS_INDEPENDENT
 #define TS_OVER_LANES
+#define TS_KEEP_LOOP _Pragma("unroll 1")
 #else
 #define TS_DEVICE inline __attribute__((always_inline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
 #define TS_INDEPENDENT _Pragma("GCC ivdep")   // no turn of this loop reads what another writes
 #define TS_OVER_LANES _Pragma("GCC unroll 1") // unrolled first, this loop would stay scalar
+#define TS_KEEP_LOOP
 #endif
 
 namespace torchsnap {
@@ -34,13 +36,29 @@ public:
     requires std::is_same_v<const U, T>
   Span(Span<U> other) : data_(other.address()) {}
 
-  TS_DEVICE T &operator[](int64_t index) const { return data_[index]; }
+  TS_DEVICE T &operator[](int64_t index) const {
+#if defined(__CUDA_ARCH__)
+    __builtin_assume(__isGlobal(data_)); // which nvcc cannot see in a sequence of stages
+#endif
+    return data_[index];
+  }
   TS_DEVICE bool present() const { return data_ != nullptr; }
   T *address() const { return data_; }
 
 private:
   T *data_ = nullptr;
 };
+
+// The CPU validates every index. A GPU may skip that, so there these two keep accesses in bounds.
+TS_DEVICE int64_t bounded_index(int64_t index, [[maybe_unused]] int64_t count) {
+#if defined(__CUDACC__)
+  index = index < 0 || index >= count ? 0 : index;
+#endif
+  return index;
+}
+TS_DEVICE int64_t bounded_offset(int64_t offset, int64_t count) {
+  return bounded_index(offset, count + 1);
+}
 
 // A value and its derivatives along some directions.
 template <class V, int Directions = 1> struct Dual {

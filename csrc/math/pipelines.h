@@ -3,7 +3,7 @@
 // A program has a `baseline`, and
 //   prepare    density -> whatever its products are formed from
 //   features   -> B
-//   adjoint    -> d(beta . B)/d(density)
+//   adjoint    -> d(beta . B)/d(density), and on request what add_value needs
 // One that can start from edges also has an `expansion`, its per-edge mathematics `edge`, and
 //   density    moments -> density
 //   by_moments the adjoint of that
@@ -71,12 +71,12 @@ void run_on_edges(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<
 template <class V, class Exec, class Program, class State>
 Buffer linear_adjoint(Exec &exec, const Program &program, const Job<RealOf<V>> &job,
                       const State &state, Buffer beta, Span<const double> constants) {
-  const Buffer adjoint = program.template adjoint<V>(exec, state, beta);
+  const Buffer adjoint = program.template adjoint<V>(exec, state, beta, true);
   const Buffer value = zeros<V>(exec, 1);
   program.template add_value<V>(exec, state, beta, adjoint, value);
   if (program.baseline.address() != nullptr) {
     const Buffer baseline = load_by_type<V>(exec, job.graph, program.baseline, job.feature_count);
-    exec.run(AddDot<V>{beta, baseline, job.feature_count, -1, value}, 1);
+    add_dot<V>(exec, beta, baseline, job.feature_count, -1, value);
   }
   exec.run(StoreEnergies<V>{job.graph.centre_types, constants, value, job.values}, 1);
   return adjoint;
@@ -99,13 +99,13 @@ Buffer find_adjoint(Exec &exec, const Program &program, const Job<RealOf<N>> &jo
         const auto [energy, beta] = ReadoutStages<N, Exec>(exec, job).run(
             program.template features<N>(exec, state), program.baseline);
         exec.run(StoreEnergies<N>{job.graph.centre_types, model->constants, energy, job.values}, 1);
-        return program.template adjoint<N>(exec, state, beta);
+        return program.template adjoint<N>(exec, state, beta, false);
       }
       if (job.values.address() != nullptr) {
         return linear_adjoint<N>(exec, program, job, state, load_beta<N>(exec, job), {});
       }
     }
-    return program.template adjoint<N>(exec, state, load_beta<LanesOf<N>>(exec, job));
+    return program.template adjoint<N>(exec, state, load_beta<LanesOf<N>>(exec, job), false);
   }
 }
 
@@ -182,9 +182,9 @@ template <class Exec, class T> void run_task(Exec &exec, const Zbl<T> &zbl, cons
   }
 }
 
-template <class V, int EdgeWorkers, class Program, class T>
+template <class V, int EdgeWorkers, int BlockWorkers, class Program, class T>
 int64_t workspace_rows(const Program &program, const Job<T> &job) {
-  Planner<V, EdgeWorkers> planner;
+  Planner<V, EdgeWorkers, BlockWorkers> planner;
   run_task(planner, program, job);
   return planner.used;
 }

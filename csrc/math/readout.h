@@ -309,8 +309,8 @@ private:
     const int count = job_.feature_count;
     const Result result{zeros<V>(exec_, 1), layer<true>(0, features, {}, false)};
     const Buffer weights = load_by_type<V>(exec_, job_.graph, model_.weights, count);
-    exec_.run(AddDot<V>{result.beta, features, count, T(0.5), result.energy}, 1);
-    exec_.run(AddDot<V>{weights, features, count, T(0.5), result.energy}, 1);
+    add_dot<V>(exec_, result.beta, features, count, T(0.5), result.energy);
+    add_dot<V>(exec_, weights, features, count, T(0.5), result.energy);
     return result;
   }
 

@@ -25,7 +25,7 @@ struct FindRows {
     const int64_t type = graph.centre_types[centre];
     of_centre[centre] = centre * types + type;
     of_structure[centre] = batch[centre] * types + type;
-    for (int64_t edge = graph.offsets[centre]; edge < graph.offsets[centre + 1]; ++edge) {
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
       of_neighbor[edge] = graph.neighbors[edge] * types + type;
     }
   }
@@ -35,7 +35,7 @@ struct FindRows {
 // features]: its sums over the centre's edges, and then those of -vector[a] * jacobian[b] in Voigt
 // order. An item is `width` consecutive features of one centre.
 template <class T> struct SumJacobian {
-  Span<const int64_t> offsets;
+  Graph graph;
   Span<const T> jacobian, vectors;
   int64_t features, width;
   Span<T> sums;
@@ -45,16 +45,30 @@ template <class T> struct SumJacobian {
     const int64_t centre = item / parts;
     const int64_t first = item % parts * width;
     T *out = &sums[9 * centre * features + first];
+    if (width > 1) {
+      sum(centre, first, width, out, features);
+      return;
+    }
+    T in_registers[9];
+    sum(centre, first, 1, in_registers, 1);
+    TS_UNROLL
     for (int row = 0; row < 9; ++row) {
-      for (int64_t k = 0; k < width; ++k) {
-        out[row * features + k] = 0;
+      out[row * features] = in_registers[row];
+    }
+  }
+
+  TS_DEVICE void sum(int64_t centre, int64_t first, int64_t count, T *out, int64_t stride) const {
+    TS_UNROLL
+    for (int row = 0; row < 9; ++row) {
+      for (int64_t k = 0; k < count; ++k) {
+        out[row * stride + k] = 0;
       }
     }
-    for (int64_t edge = offsets[centre]; edge < offsets[centre + 1]; ++edge) {
+    for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
       const T *slopes = &jacobian[3 * edge * features + first];
       const T d[3] = {vectors[3 * edge], vectors[3 * edge + 1], vectors[3 * edge + 2]};
       TS_INDEPENDENT
-      for (int64_t k = 0; k < width; ++k) {
+      for (int64_t k = 0; k < count; ++k) {
         const T x = slopes[k];
         const T y = slopes[features + k];
         const T z = slopes[2 * features + k];
@@ -62,7 +76,7 @@ template <class T> struct SumJacobian {
                             -d[2] * z, -d[1] * z, -d[0] * z, -d[0] * y};
         TS_UNROLL
         for (int row = 0; row < 9; ++row) {
-          out[row * features + k] += terms[row];
+          out[row * stride + k] += terms[row];
         }
       }
     }

@@ -13,12 +13,20 @@ namespace torchsnap {
 // The most n that one run serves; their sums stay in registers.
 inline constexpr int kMaxCouplings = 5;
 
-struct ProductTerm {
+struct alignas(4) ProductTerm {
   std::uint16_t left, right; // within the two matrices of the full layout, times 8
 };
 
+// For a GPU, whose loads are of 16 bytes, a term lies in the table of coefficients, before its own.
+// A run is padded to a multiple of kPackedTerms, whose loads are under way at once.
+template <class T, int Couplings> struct alignas(16) PackedTerm {
+  ProductTerm term;
+  T coefficients[Couplings];
+};
+inline constexpr int kPackedTerms = 2;
+
 // One entry of Z for a pair of matrices. Each product serves `couplings` values of n at once.
-struct ProductRun {
+struct alignas(16) ProductRun {
   int left, right; // where the two matrices start
   int first_term, term_count;
   int first_coefficient; // as [term][coupling]
@@ -49,7 +57,9 @@ template <class N, class Sink> struct CoupleProducts {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto u = team.template cached<N>(density, density_count);
-    for (int batch = team.first; batch < table.batch_count; batch += team.step) {
+    // The costly batches come first, so the workers take their turns back and forth.
+    for (int batch = team.first, turn = team.step - 1 - team.first; batch < table.batch_count;
+         batch += 2 * turn + 1, turn = team.step - 1 - turn) {
       const ProductRun *end = &table.runs[table.batches[batch + 1]];
       for (const ProductRun *run = &table.runs[table.batches[batch]]; run != end;) {
         run += couple<1>(team, run, u);
@@ -86,26 +96,32 @@ template <class N, class Sink> struct CoupleProducts {
     // With a base for each part, every load has its whole address in the instruction.
     const Density left[2] = {u.from(runs->left).pinned(), u.from(runs->left + 1).pinned()};
     const Density right[2] = {u.from(runs->right).pinned(), u.from(runs->right + 1).pinned()};
-    const int64_t count = runs->term_count;
-    const ProductTerm *term = &table.terms[runs->first_term];
-    const ProductTerm *end = term + count;
-    const RealOf<N> *coefficient = &table.coefficients[runs->first_coefficient];
     Complex<N> z[Runs][Couplings] = {};
-    do {
+    const auto add_term = [&](int r, ProductTerm term, const RealOf<N> *coefficients) TS_INLINED {
+      const Complex<N> product =
+          multiply<N>({left[0].from_eighths(term.left)[0], left[1].from_eighths(term.left)[0]},
+                      {right[0].from_eighths(term.right)[0], right[1].from_eighths(term.right)[0]});
       TS_UNROLL
-      for (int r = 0; r < Runs; ++r) {
-        const ProductTerm own = term[r * count];
-        const Complex<N> product =
-            multiply<N>({left[0].from_eighths(own.left)[0], left[1].from_eighths(own.left)[0]},
-                        {right[0].from_eighths(own.right)[0], right[1].from_eighths(own.right)[0]});
-        TS_UNROLL
-        for (int k = 0; k < Couplings; ++k) {
-          z[r][k].re += product.re * coefficient[r * count * Couplings + k];
-          z[r][k].im += product.im * coefficient[r * count * Couplings + k];
-        }
+      for (int k = 0; k < Couplings; ++k) {
+        z[r][k].re += product.re * coefficients[k];
+        z[r][k].im += product.im * coefficients[k];
       }
-      coefficient += Couplings;
-    } while (++term != end);
+    };
+    const RealOf<N> *coefficient = &table.coefficients[runs->first_coefficient];
+    if constexpr (Team::lanes == 1) {
+      for_packed_terms<Couplings>(coefficient, runs->term_count, add_term);
+    } else {
+      const int64_t count = runs->term_count;
+      const ProductTerm *term = &table.terms[runs->first_term];
+      const ProductTerm *end = term + count;
+      do {
+        TS_UNROLL
+        for (int r = 0; r < Runs; ++r) {
+          add_term(r, term[r * count], coefficient + r * count * Couplings);
+        }
+        coefficient += Couplings;
+      } while (++term != end);
+    }
     const int first_sink = runs->first_sink;
     const int *targets = &table.targets[runs->first_target];
     int channel = 0;
@@ -119,6 +135,21 @@ template <class N, class Sink> struct CoupleProducts {
       }
     } while (++channel < sink.channels);
   }
+
+  template <int Couplings, class Add>
+  TS_DEVICE static void for_packed_terms(const RealOf<N> *start, int count, Add add) {
+    using Packed = PackedTerm<RealOf<N>, Couplings>;
+    constexpr int together = Plain<N> && Couplings < 4 ? kPackedTerms : 1; // as registers allow
+    const auto *next = reinterpret_cast<const Packed *>(start);
+    TS_KEEP_LOOP
+    for (; count > 0; count -= together) {
+      TS_UNROLL
+      for (int i = 0; i < together; ++i) {
+        const Packed packed = *next++;
+        add(0, packed.term, packed.coefficients);
+      }
+    }
+  }
 };
 
 // sums[sink][channel] += Re(conj(u[channel][target]) Z)
@@ -130,7 +161,9 @@ template <class N> struct AddToBispectrum {
   TS_DEVICE void operator()(const Team &team, Density u, int channel, int sink, int target,
                             const Complex<N> &z) const {
     const Complex<N> entry = u.from(channel * channel_size).complex(target);
-    team.template rows<N>(sums)[sink * channels + channel] += entry.re * z.re + entry.im * z.im;
+    team.accumulate(team.template rows<N>(sums)[sink * channels + channel],
+                    [&](const N &sum)
+                        TS_INLINED { return sum + (entry.re * z.re + entry.im * z.im); });
   }
 };
 
@@ -144,8 +177,8 @@ template <class N> struct AddToAdjoint {
                             const Complex<N> &z) const {
     const LanesOf<N> weight = team.template rows<LanesOf<N>>(weights)[sink * channels + channel];
     const auto y = team.template rows<N>(adjoint).from(channel * channel_size).from(target);
-    y[0] += z.re * weight;
-    y[1] += z.im * weight;
+    team.accumulate(y[0], [&](const N &sum) TS_INLINED { return sum + z.re * weight; });
+    team.accumulate(y[1], [&](const N &sum) TS_INLINED { return sum + z.im * weight; });
   }
 };
 
@@ -273,7 +306,8 @@ template <class T> struct Snap {
     return apply<N>(exec, to_features, sums);
   }
 
-  template <class N, class Exec> Buffer adjoint(Exec &exec, const Density &u, Buffer beta) const {
+  template <class N, class Exec>
+  Buffer adjoint(Exec &exec, const Density &u, Buffer beta, bool /*for_value*/) const {
     const int channels = expansion.channel_count;
     const Buffer weights = apply<LanesOf<N>>(exec, to_weights, beta);
     const Buffer y = zeros<N>(exec, channels * half_size);
@@ -284,7 +318,7 @@ template <class T> struct Snap {
   // B is cubic in u, so beta . B = Y . u / 3 with no forward pass.
   template <class V, class Exec>
   void add_value(Exec &exec, const Density &u, Buffer /*beta*/, Buffer y, Buffer value) const {
-    exec.run(AddDot<V>{y, u.half, expansion.channel_count * half_size, T(1) / 3, value}, 1);
+    add_dot<V>(exec, y, u.half, expansion.channel_count * half_size, T(1) / 3, value);
   }
 
   template <class V, class Exec>

@@ -61,7 +61,10 @@ template <class T> struct SnapEdge {
   // Factors: 1, Re b, Im b, Re b^2, ... and then w {Re, Im}(a^s) T_k as [s][k][part].
   template <class N, class Team, class Out>
   TS_DEVICE void factors(const Team &team, const Job<T> &job, int /*channel*/,
-                         const Slot<Team::lanes> &slot, Out out) const {
+                         const Slot<Team::lanes> &slot, Share share, Out out) const {
+    if (share.first > 0) {
+      return;
+    }
     const SpherePoint<N> point = locate<N>(team, job, slot);
     Complex<N> power = point.b;
     out[0] = constant<N>(1);
@@ -203,7 +206,7 @@ private:
                       constant<V>(any.inner_centre), constant<V>(any.inner_rate)};
     for (int l = 0; !same_for_all && l < Team::lanes; ++l) {
       if (slot.edge[l] >= 0) {
-        const int64_t neighbor_type = graph.atom_types[graph.neighbors[slot.edge[l]]];
+        const int64_t neighbor_type = graph.neighbor_type(slot.edge[l]);
         const SnapPair<T> pair = pairs[graph.centre_types[team.centre[l]] * types + neighbor_type];
         set_lane(lanes.cutoff, l, pair.cutoff);
         set_lane(lanes.weight, l, pair.weight);

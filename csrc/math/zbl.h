@@ -105,7 +105,7 @@ template <class N> struct SumRepulsion {
     const Graph &graph = job.graph;
     for (int l = 0; zbl.types > 1 && l < Team::lanes; ++l) {
       if (slot.edge[l] >= 0) {
-        const int64_t neighbor = graph.atom_types[graph.neighbors[slot.edge[l]]];
+        const int64_t neighbor = graph.neighbor_type(slot.edge[l]);
         const ZblPair<T> pair =
             zbl.pairs[graph.centre_types[team.centre[l]] * zbl.types + neighbor];
         set_lane(lanes.strength, l, pair.strength);

@@ -1,249 +1,236 @@
-// Autograd, in C++ so that it works in engines that have no Python. Each derivative is another op,
-// and each rule calls only the ops that the gradients actually asked for need.
+// The ops' derivatives, in C++ so that they work in engines that have no Python. Each is another
+// op, and a rule calls only those that the derivatives asked for need.
 #include <ATen/TensorOperators.h>
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
 #include <torch/library.h>
 
-#include "torch/rules.h"
+#include <array>
+
+#include "torch/differentiable.h"
+#include "torch/ops.h"
 
 namespace torchsnap {
 namespace {
 
-Tensor call_descriptor(const KernelArguments &arguments, const Tensor &edges) {
-  return dispatch<descriptor>("torchsnap::descriptor", arguments, edges);
+template <class Signature> auto find_op(const char *name) {
+  return c10::Dispatcher::singleton().findSchemaOrThrow(name, "").typed<Signature>();
 }
-Tensor call_tangent(const KernelArguments &arguments, const Tensor &edges, const Tensor &tangents) {
-  return dispatch<descriptor_tangent>("torchsnap::descriptor_tangent", arguments, edges, tangents);
-}
-Tensor call_backward(const KernelArguments &arguments, const Tensor &edges, const Tensor &beta) {
-  return dispatch<descriptor_backward>("torchsnap::descriptor_backward", arguments, edges, beta);
-}
-Tensor call_hessian(const KernelArguments &arguments, const Tensor &edges, const Tensor &beta,
-                    const Tensor &tangents) {
-  return dispatch<descriptor_hessian>("torchsnap::descriptor_hessian", arguments, edges, beta,
-                                      tangents);
+
+MaybeTensor if_defined(const Tensor &tensor) {
+  return tensor.defined() ? MaybeTensor(tensor) : std::nullopt;
 }
 
 Tensor plus(const Tensor &sum, const Tensor &term) { return sum.defined() ? sum + term : term; }
 
-struct Saved {
-  Tensor edges, beta_or_tangents;
-  KernelArguments arguments;
+// Calls a descriptor op, whose KernelArguments are those that `arguments` ends with.
+template <auto Kernel, class... Leading>
+Tensor dispatch(const char *name, const Arguments &arguments, const Leading &...leading) {
+  static const auto op = find_op<decltype(Spread<Kernel, Leading...>::call)>(name);
+  const auto tail = arguments.end() - 8;
+  return op.call(leading..., tail[0].toTensor(), tail[1].toTensor(), tail[2].toOptional<Tensor>(),
+                 tail[3].toTensor(), tail[4].toTensor(), tail[5].toTensor(), tail[6].toInt(),
+                 false);
+}
 
-  static void keep(AutogradContext *context, const KernelArguments &arguments, const Tensor &edges,
-                   const Tensor &other = {}) {
-    keep_arguments(context, arguments, {edges, other});
+// Every descriptor op is a derivative of the scalar beta . B, or of beta . dB/dedges . tangents, by
+// one of these. The scalar is linear in all but the edges. So an op's own derivatives are those of
+// the same scalar, with other tensors in their places.
+enum Operand : std::uint8_t { kEdges, kMixing, kBeta, kTangents };
+using Operands = std::array<Tensor, 4>;
+
+Tensor derivative(Operand by, const Operands &operands, const Arguments &arguments) {
+  const auto &[edges, mixing, given_beta, given_tangents] = operands;
+  const Tensor beta = by == kBeta ? Tensor() : given_beta;
+  const Tensor tangents = by == kTangents ? Tensor() : given_tangents;
+  if (by == kMixing) {
+    return dispatch<mixing_gradient>("torchsnap::mixing_gradient", arguments, edges, mixing, beta,
+                                     if_defined(tangents));
+  }
+  if (mixing.defined()) {
+    return dispatch<mixed_density>("torchsnap::mixed_density", arguments, edges, mixing,
+                                   if_defined(beta), if_defined(tangents));
+  }
+  if (!beta.defined()) {
+    return tangents.defined() ? dispatch<descriptor_tangent>("torchsnap::descriptor_tangent",
+                                                             arguments, edges, tangents)
+                              : dispatch<descriptor>("torchsnap::descriptor", arguments, edges);
+  }
+  return tangents.defined() ? dispatch<descriptor_hessian>("torchsnap::descriptor_hessian",
+                                                           arguments, edges, beta, tangents)
+                            : dispatch<descriptor_backward>("torchsnap::descriptor_backward",
+                                                            arguments, edges, beta);
+}
+
+Operands replaced(Operands operands, Operand which, const Tensor &tensor) {
+  operands[which] = tensor;
+  return operands;
+}
+
+constexpr const char *kNoThirdDerivative =
+    "torchsnap descriptors have first and second derivatives, but no third";
+
+// For an op whose first arguments are these operands.
+template <bool IsByMixing, Operand... Order> struct DescriptorRule {
+  static constexpr int inputs = sizeof...(Order);
+  static constexpr Operand order[] = {Order...};
+
+  static void reduce(Arguments & /*arguments*/) {}
+
+  static std::pair<Operands, Operand> read(const Arguments &arguments) {
+    Operands operands;
+    for (int i = 0; i < inputs; ++i) {
+      operands[order[i]] = tensor_or_undefined(arguments[i]);
+    }
+    if (IsByMixing || !operands[kBeta].defined()) {
+      return {operands, IsByMixing ? kMixing : kBeta};
+    }
+    return {operands, operands[kTangents].defined() ? kEdges : kTangents};
   }
 
-  static Saved restore(AutogradContext *context) {
-    const auto [saved, arguments] = restore_arguments(context);
-    return {saved[0], saved[1], arguments};
-  }
-};
-
-struct Descriptor : Function<Descriptor> {
-  static Tensor forward(AutogradContext *context, const Tensor &edges,
-                        const KernelArguments &arguments) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, arguments, edges);
-    return call_descriptor(arguments, edges);
-  }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    const Saved saved = Saved::restore(context);
-    return {call_backward(saved.arguments, saved.edges, grads[0]), {}};
-  }
-};
-
-struct Tangent : Function<Tangent> {
-  static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &tangents,
-                        const KernelArguments &arguments) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, arguments, edges, tangents);
-    return call_tangent(arguments, edges, tangents);
-  }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    const auto [edges, tangents, arguments] = Saved::restore(context);
-    return {context->needs_input_grad(0) ? call_hessian(arguments, edges, grads[0], tangents)
-                                         : Tensor(),
-            context->needs_input_grad(1) ? call_backward(arguments, edges, grads[0]) : Tensor(),
-            {}};
-  }
-};
-
-struct Backward : Function<Backward> {
-  static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                        const KernelArguments &arguments) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, arguments, edges, beta);
-    return call_backward(arguments, edges, beta);
-  }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    const auto [edges, beta, arguments] = Saved::restore(context);
-    return {context->needs_input_grad(0) ? call_hessian(arguments, edges, beta, grads[0])
-                                         : Tensor(),
-            context->needs_input_grad(1) ? call_tangent(arguments, edges, grads[0]) : Tensor(),
-            {}};
-  }
-};
-
-struct Linear : Function<Linear> {
-  static variable_list forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                               const KernelArguments &arguments) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, arguments, edges, beta);
-    context->set_materialize_grads(false);
-    auto [values, gradient] =
-        dispatch<descriptor_linear>("torchsnap::descriptor_linear", arguments, edges, beta);
-    return {values, gradient};
-  }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    variable_list result =
-        grads[1].defined() ? Backward::backward(context, {grads[1]}) : variable_list(3);
-    if (grads[0].defined()) {
-      const auto [edges, beta, arguments] = Saved::restore(context);
-      const Tensor weights = grads[0].unsqueeze(1);
-      if (context->needs_input_grad(0)) {
-        result[0] = plus(result[0], call_backward(arguments, edges, weights * beta));
-      }
-      if (context->needs_input_grad(1)) {
-        result[1] = plus(result[1], weights * call_descriptor(arguments, edges));
+  static variable_list backward(const Arguments &arguments, const variable_list &grads,
+                                const Needs &needs) {
+    const auto [given, by] = read(arguments);
+    // The Hessian is symmetric, which gives its derivative by the tangents and no other.
+    const Operands operands = replaced(given, by == kEdges ? kTangents : by, grads[0]);
+    variable_list results(inputs);
+    for (int i = 0; i < inputs; ++i) {
+      if (needs(i) && !(by == kMixing && order[i] == kMixing)) {
+        TORCH_CHECK_NOT_IMPLEMENTED(by != kEdges || order[i] == kTangents, kNoThirdDerivative);
+        results[i] = derivative(by == kEdges ? kEdges : order[i], operands, arguments);
       }
     }
-    return result;
+    return results;
+  }
+
+  static variable_list forward(const Arguments &arguments, const variable_list &tangents) {
+    const auto [operands, by] = read(arguments);
+    Tensor slope;
+    for (int i = 0; i < inputs; ++i) {
+      if (!tangents[i].defined() || (by == kMixing && order[i] == kMixing)) {
+        continue;
+      }
+      if (order[i] != kEdges) {
+        slope = plus(slope, derivative(by, replaced(operands, order[i], tangents[i]), arguments));
+        continue;
+      }
+      TORCH_CHECK_NOT_IMPLEMENTED(by != kEdges, kNoThirdDerivative);
+      TORCH_CHECK_NOT_IMPLEMENTED(!operands[kTangents].defined(),
+                                  "a second derivative of a torchsnap descriptor needs reverse "
+                                  "mode for one of its two steps, as in torch.func.hessian");
+      slope = plus(slope, derivative(by == kTangents ? kEdges : by,
+                                     replaced(operands, kTangents, tangents[i]), arguments));
+    }
+    return {slope};
   }
 };
 
-// The Hessian is symmetric, which gives the derivative by the tangents that `hvp` relies on.
-struct Hessian : Function<Hessian> {
-  static Tensor forward(AutogradContext *context, const Tensor &edges, const Tensor &beta,
-                        const Tensor &tangents, const KernelArguments &arguments) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Saved::keep(context, arguments, edges, beta);
-    return call_hessian(arguments, edges, beta, tangents);
+using Features = DescriptorRule<false, kEdges>;
+using Gradient = DescriptorRule<false, kEdges, kBeta>;
+
+// Its results are (beta * B).sum(1), and what descriptor_backward gives.
+struct Linear : Gradient {
+  static variable_list backward(const Arguments &arguments, const variable_list &grads,
+                                const Needs &needs) {
+    variable_list results = grads[1].defined() ? Gradient::backward(arguments, {grads[1]}, needs)
+                                               : variable_list(inputs);
+    if (grads[0].defined()) {
+      const Operands operands = read(arguments).first;
+      const Tensor weights = grads[0].unsqueeze(1);
+      if (needs(0)) {
+        results[0] = plus(
+            results[0],
+            derivative(kTangents, replaced(operands, kBeta, weights * operands[kBeta]), arguments));
+      }
+      if (needs(1)) {
+        results[1] = plus(results[1], weights * derivative(kBeta, operands, arguments));
+      }
+    }
+    return results;
   }
 
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    TORCH_CHECK_NOT_IMPLEMENTED(!context->needs_input_grad(0) && !context->needs_input_grad(1),
-                                kNoThirdDerivative);
-    const auto [edges, beta, arguments] = Saved::restore(context);
-    return {{}, {}, call_hessian(arguments, edges, beta, grads[0]), {}};
-  }
-};
-
-// The two edge ops are linear, and each is the other's derivative.
-struct Connections {
-  MaybeTensor batch;
-  Tensor offsets, neighbors, shifts;
-  bool validate;
-
-  void keep(AutogradContext *context) const {
-    context->save_for_backward({batch.value_or(Tensor()), offsets, neighbors, shifts});
-  }
-
-  static Connections restore(AutogradContext *context) {
-    const variable_list saved = context->get_saved_variables();
-    return {if_defined(saved[0]), saved[1], saved[2], saved[3], false};
-  }
-
-  Tensor vectors(const Tensor &positions, const Tensor &centres, const Tensor &cell) const {
-    static const auto op = find_op<decltype(edge_vectors)>("torchsnap::edge_vectors");
-    return op.call(positions, centres, cell, batch, offsets, neighbors, shifts, validate);
-  }
-
-  variable_list gradients(const Tensor &gradient, const c10::SymInt &atoms,
-                          const c10::SymInt &structures) const {
-    static const auto op =
-        find_op<decltype(edge_vectors_backward)>("torchsnap::edge_vectors_backward");
-    auto [by_atom, by_centre, by_cell] =
-        op.call(gradient, atoms, structures, batch, offsets, neighbors, shifts, validate);
-    return {by_atom, by_centre, by_cell};
+  static variable_list forward(const Arguments &arguments, const variable_list &tangents) {
+    const Operands operands = read(arguments).first;
+    Tensor terms;
+    if (tangents[0].defined()) {
+      terms = operands[kBeta] *
+              derivative(kBeta, replaced(operands, kTangents, tangents[0]), arguments);
+    }
+    if (tangents[1].defined()) {
+      terms = plus(terms, tangents[1] * derivative(kBeta, operands, arguments));
+    }
+    return {terms.sum(1), Gradient::forward(arguments, tangents)[0]};
   }
 };
 
-struct Vectors : Function<Vectors> {
-  static Tensor forward(AutogradContext *context, const Tensor &positions, const Tensor &centres,
-                        const Tensor &cell, const Connections &connections) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    Tensor vectors = connections.vectors(positions, centres, cell);
-    connections.keep(context);
-    context->saved_data["atoms"] = positions.sym_size(0);
-    context->saved_data["structures"] = cell.sym_size(0);
-    return vectors;
+// The two edge ops are linear, and each is the other's adjoint. These take the arguments of
+// edge_vectors_backward, but for its first.
+variable_list to_vectors(const Arguments &arguments, variable_list parts) {
+  static const auto op = find_op<decltype(edge_vectors)>("torchsnap::edge_vectors");
+  const Tensor &offsets = arguments[4].toTensor();
+  const std::vector<c10::SymInt> shapes[] = {
+      {arguments[1].toSymInt(), 3}, {offsets.sym_size(0) - 1, 3}, {arguments[2].toSymInt(), 3, 3}};
+  const Tensor like = *std::ranges::find_if(parts, &Tensor::defined);
+  for (int i = 0; i < 3; ++i) {
+    parts[i] = parts[i].defined() ? parts[i] : like.new_zeros_symint(shapes[i]);
   }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    variable_list result =
-        Connections::restore(context).gradients(grads[0], context->saved_data["atoms"].toSymInt(),
-                                                context->saved_data["structures"].toSymInt());
-    result.emplace_back();
-    return result;
-  }
-};
-
-struct VectorsBackward : Function<VectorsBackward> {
-  static variable_list forward(AutogradContext *context, const Tensor &gradient,
-                               const c10::SymInt &atoms, const c10::SymInt &structures,
-                               const Connections &connections) {
-    const at::AutoDispatchBelowADInplaceOrView below;
-    connections.keep(context);
-    return connections.gradients(gradient, atoms, structures);
-  }
-
-  static variable_list backward(AutogradContext *context, const variable_list &grads) {
-    return {Connections::restore(context).vectors(grads[0], grads[1], grads[2]), {}, {}, {}};
-  }
-};
-
-template <class Rule, class... Leading>
-Tensor apply_rule(const Leading &...leading, const KernelArguments &arguments) {
-  return Rule::apply(leading..., arguments);
+  return {op.call(parts[0], parts[1], parts[2], arguments[3].toOptional<Tensor>(), offsets,
+                  arguments[5].toTensor(), arguments[6].toTensor(), false)};
 }
 
-template <class Rule, class... Leading> constexpr auto rule_kernel() {
-  return &Spread<apply_rule<Rule, Leading...>, Leading...>::call;
+variable_list from_vectors(const Arguments &arguments, const variable_list &vectors) {
+  static const auto op =
+      find_op<decltype(edge_vectors_backward)>("torchsnap::edge_vectors_backward");
+  auto [by_atom, by_centre, by_cell] =
+      op.call(vectors[0], arguments[1].toSymInt(), arguments[2].toSymInt(),
+              arguments[3].toOptional<Tensor>(), arguments[4].toTensor(), arguments[5].toTensor(),
+              arguments[6].toTensor(), false);
+  return {by_atom, by_centre, by_cell};
 }
 
-TensorPair apply_linear(const Tensor &edges, const Tensor &beta, const KernelArguments &arguments) {
-  const variable_list results = Linear::apply(edges, beta, arguments);
-  return {results[0], results[1]};
-}
+template <bool IsAdjoint> struct EdgeRule {
+  static constexpr int inputs = IsAdjoint ? 1 : 3;
 
-Tensor apply_vectors(const Tensor &positions, const Tensor &centres, const Tensor &cell,
-                     const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
-                     const Tensor &shifts, bool validate) {
-  return Vectors::apply(positions, centres, cell,
-                        Connections{batch, offsets, neighbors, shifts, validate});
-}
+  static void reduce(Arguments &arguments) {
+    if (!IsAdjoint) {
+      arguments[1] = arguments[0].toTensor().sym_size(0);
+      arguments[2] = arguments[2].toTensor().sym_size(0);
+    }
+    arguments[0] = c10::IValue();
+  }
 
-TensorTriple apply_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
-                                    c10::SymInt structures, const MaybeTensor &batch,
-                                    const Tensor &offsets, const Tensor &neighbors,
-                                    const Tensor &shifts, bool validate) {
-  const variable_list results = VectorsBackward::apply(
-      gradient, atoms, structures, Connections{batch, offsets, neighbors, shifts, validate});
-  return {results[0], results[1], results[2]};
+  static variable_list backward(const Arguments &arguments, const variable_list &grads,
+                                const Needs & /*needs*/) {
+    return IsAdjoint ? to_vectors(arguments, grads) : from_vectors(arguments, grads);
+  }
+
+  static variable_list forward(const Arguments &arguments, const variable_list &tangents) {
+    return IsAdjoint ? from_vectors(arguments, tangents) : to_vectors(arguments, tangents);
+  }
+};
+
+template <class Rule> torch::CppFunction kernel() {
+  return torch::CppFunction::makeFromBoxedFunction<&differentiable<Rule>>();
 }
 
 } // namespace
 
 TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
-  m.impl("descriptor", rule_kernel<Descriptor, Tensor>());
-  m.impl("descriptor_tangent", rule_kernel<Tangent, Tensor, Tensor>());
-  m.impl("descriptor_backward", rule_kernel<Backward, Tensor, Tensor>());
-  m.impl("descriptor_hessian", rule_kernel<Hessian, Tensor, Tensor, Tensor>());
-  m.impl("descriptor_linear", &Spread<apply_linear, Tensor, Tensor>::call);
-  m.impl("edge_vectors", &apply_vectors);
-  m.impl("edge_vectors_backward", &apply_vectors_backward);
+  m.impl("descriptor", kernel<Features>());
+  m.impl("descriptor_tangent", kernel<DescriptorRule<false, kEdges, kTangents>>());
+  m.impl("descriptor_backward", kernel<Gradient>());
+  m.impl("descriptor_hessian", kernel<DescriptorRule<false, kEdges, kBeta, kTangents>>());
+  m.impl("descriptor_linear", kernel<Linear>());
+  m.impl("mixed_density", kernel<DescriptorRule<false, kEdges, kMixing, kBeta, kTangents>>());
+  m.impl("mixing_gradient", kernel<DescriptorRule<true, kEdges, kMixing, kBeta, kTangents>>());
+  m.impl("edge_vectors", kernel<EdgeRule<false>>());
+  m.impl("edge_vectors_backward", kernel<EdgeRule<true>>());
   // These give only indices.
   m.impl("neighbors", torch::CppFunction::makeFallthrough());
   m.impl("element_types", torch::CppFunction::makeFallthrough());
   // Differentiating these is an error, rather than a silent zero.
-  for (const char *name : {"descriptor_jacobian", "mixed_jacobian", "descriptor_rows",
-                           "jacobian_sums", "neighbor_cutoffs"}) {
+  for (const char *name :
+       {"descriptor_jacobian", "mixed_jacobian", "descriptor_rows", "jacobian_sums",
+        "neighbor_cutoffs", "potential", "potential_listed", "potential_edges"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

@@ -26,6 +26,8 @@ std::string element_name(int64_t number) {
 // The edges whose neighbour, shift and vector would fill the memory that the process may use.
 int64_t most_edges() { return static_cast<int64_t>(usable_memory() / 44); }
 
+} // namespace
+
 Span<const double> read_as_double(OpContext &context, const char *name, const Tensor &tensor,
                                   at::IntArrayRef shape) {
   return with_real_type(name, tensor, [&]<class T>(T) {
@@ -33,8 +35,6 @@ Span<const double> read_as_double(OpContext &context, const char *name, const Te
                                 shape);
   });
 }
-
-} // namespace
 
 PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
                          const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
@@ -175,8 +175,7 @@ Tensor edge_vectors(const Tensor &positions, const Tensor &centres, const Tensor
         read_edges(context, length_of(positions), length_of(cell), batch, offsets, neighbors,
                    shifts, validate);
     const Tensor vectors = context.output({graph.edges, 3}, positions.scalar_type());
-    const EdgeVectors<T> kernel{graph.offsets,
-                                graph.neighbors,
+    const EdgeVectors<T> kernel{graph,
                                 structure,
                                 images,
                                 context.read<T>("positions", positions, {kAnySize, 3}),
@@ -206,8 +205,7 @@ TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
     backend.scatter(context, Scatter<T>{values, graph.neighbors, graph.edges, graph.atoms, 3,
                                         writable<T>(by_atom)});
     backend.for_each(
-        context,
-        SumByCentre<T>{graph.offsets, images, values, writable<T>(by_centre), writable<T>(shares)},
+        context, SumByCentre<T>{graph, images, values, writable<T>(by_centre), writable<T>(shares)},
         graph.centres);
     const Tensor by_cell = context.output({cells, 3, 3}, dtype).zero_();
     backend.scatter(context, Scatter<T>{writable<T>(shares), structure, graph.centres, cells, 9,

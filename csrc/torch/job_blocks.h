@@ -21,6 +21,9 @@ void for_blocks(OpContext &context, const Job<T> &job, const Tensor &offsets, in
   }
   const Tensor on_host = offsets.cpu().contiguous();
   const auto *starts = on_host.const_data_ptr<int64_t>();
+  TORCH_CHECK_VALUE(starts[0] == 0 && std::is_sorted(starts, starts + job.graph.centres + 1) &&
+                        starts[job.graph.centres] == job.graph.edges,
+                    "offsets must rise from 0 to the number of edges");
   for (int64_t first = 0; first < job.graph.centres; first += step) {
     Job<T> block = job;
     Graph &graph = block.graph;

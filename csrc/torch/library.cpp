@@ -50,8 +50,14 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("mixed_density", &Spread<mixed_density, Tensor, Tensor, MaybeTensor, MaybeTensor>::call);
   attach("mixing_gradient", &Spread<mixing_gradient, Tensor, Tensor, Tensor, MaybeTensor>::call);
   attach("mixed_jacobian", &Spread<mixed_jacobian, Tensor, Tensor>::call);
-  attach("potential", &potential);
-  attach("potential_edges", &potential_edges);
+  using In = const Tensor &;
+  using Ranges = at::ArrayRef<double>;
+  attach("potential",
+         &SpreadPotential<potential, In, In, In, In, In, at::TensorList, In, Ranges>::call);
+  attach("potential_listed",
+         &SpreadPotential<potential_listed, In, In, In, In, bool, In, Ranges>::call);
+  attach("potential_edges",
+         &SpreadPotential<potential_edges, In, In, const MaybeTensor &, In, In, In>::call);
 }
 
 } // namespace
@@ -61,53 +67,53 @@ TORCH_LIBRARY(torchsnap, m) {
   m.def(torch::schema("set_inference_mode(bool enabled) -> bool",
                       c10::AliasAnalysisKind::CONSERVATIVE),
         &set_inference_mode);
-  m.def("element_types(Tensor numbers, Tensor known, bool validate) -> Tensor");
-  m.def("neighbors(Tensor positions, Tensor cell, Tensor pbc, Tensor? batch, Tensor? points, "
-        "Tensor? point_batch, float cutoff) -> (Tensor, Tensor, Tensor)");
-  m.def("group_edges(Tensor edge_index, SymInt centres, SymInt atoms, bool validate) -> (Tensor, "
-        "Tensor)");
-  m.def("neighbor_cutoffs(Tensor lengths, Tensor offsets, Tensor? order, int count, float largest, "
-        "float width, bool validate) -> Tensor");
-  m.def(
+  // Each op may wait for the device to check its input, and most keep tables there between calls.
+  const auto define = [&m](const std::string &schema) {
+    m.def(schema.c_str(), {at::Tag::cudagraph_unsafe});
+  };
+  define("element_types(Tensor numbers, Tensor known, bool validate) -> Tensor");
+  define("neighbors(Tensor positions, Tensor cell, Tensor pbc, Tensor? batch, Tensor? points, "
+         "Tensor? point_batch, float cutoff) -> (Tensor, Tensor, Tensor)");
+  define("group_edges(Tensor edge_index, SymInt centres, SymInt atoms, bool validate) -> (Tensor, "
+         "Tensor)");
+  define(
+      "neighbor_cutoffs(Tensor lengths, Tensor offsets, Tensor? order, int count, float largest, "
+      "float width, bool validate) -> Tensor");
+  define(
       "edge_vectors(Tensor positions, Tensor centres, Tensor cell, Tensor? batch, Tensor offsets, "
       "Tensor neighbors, Tensor shifts, bool validate) -> Tensor");
-  m.def("edge_vectors_backward(Tensor gradient, SymInt atoms, SymInt structures, Tensor? batch, "
-        "Tensor offsets, Tensor neighbors, Tensor shifts, bool validate) -> (Tensor, Tensor, "
-        "Tensor)");
-  m.def("jacobian_sums(Tensor jacobian, Tensor vectors, Tensor offsets, Tensor targets, SymInt "
-        "rows, bool validate) -> (Tensor, Tensor)");
-  m.def(with_kernel_arguments("descriptor(Tensor edges", "Tensor").c_str());
-  m.def(
-      with_kernel_arguments("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor").c_str());
-  m.def(with_kernel_arguments("descriptor_backward(Tensor edges, Tensor beta", "Tensor").c_str());
-  m.def(with_kernel_arguments("descriptor_linear(Tensor edges, Tensor beta", "(Tensor, Tensor)")
-            .c_str());
-  m.def(with_kernel_arguments("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents",
-                              "Tensor")
-            .c_str());
-  m.def(with_kernel_arguments("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)").c_str());
-  m.def(
+  define("edge_vectors_backward(Tensor gradient, SymInt atoms, SymInt structures, Tensor? batch, "
+         "Tensor offsets, Tensor neighbors, Tensor shifts, bool validate) -> (Tensor, Tensor, "
+         "Tensor)");
+  define("jacobian_sums(Tensor jacobian, Tensor vectors, Tensor offsets, Tensor targets, SymInt "
+         "rows, bool validate) -> (Tensor, Tensor)");
+  define(with_kernel_arguments("descriptor(Tensor edges", "Tensor"));
+  define(with_kernel_arguments("descriptor_tangent(Tensor edges, Tensor tangents", "Tensor"));
+  define(with_kernel_arguments("descriptor_backward(Tensor edges, Tensor beta", "Tensor"));
+  define(with_kernel_arguments("descriptor_linear(Tensor edges, Tensor beta", "(Tensor, Tensor)"));
+  define(with_kernel_arguments("descriptor_hessian(Tensor edges, Tensor beta, Tensor tangents",
+                               "Tensor"));
+  define(with_kernel_arguments("descriptor_jacobian(Tensor edges", "(Tensor, Tensor)"));
+  define(
       with_kernel_arguments("descriptor_rows(Tensor edges, Tensor batch, int structures, int types",
-                            "(Tensor, Tensor, Tensor)")
-          .c_str());
-  m.def(with_kernel_arguments(
-            "mixed_density(Tensor edges, Tensor mixing, Tensor? beta, Tensor? tangents", "Tensor")
-            .c_str());
-  m.def(with_kernel_arguments(
-            "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor")
-            .c_str());
-  m.def(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)")
-            .c_str());
-  const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, int[] form, Tensor[] "
-                            "parameters, bool validate) -> ";
-  m.def(("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "
+                            "(Tensor, Tensor, Tensor)"));
+  define(with_kernel_arguments(
+      "mixed_density(Tensor edges, Tensor mixing, Tensor? beta, Tensor? tangents", "Tensor"));
+  define(with_kernel_arguments(
+      "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor"));
+  define(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)"));
+  const std::string terms =
+      "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor[] core, int[] form, Tensor[] "
+      "parameters, bool validate) -> ";
+  define("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "
          "Tensor[] listed, Tensor known, float[] ranges, " +
-         terms + "Tensor[]")
-            .c_str());
-  m.def(("potential_edges(Tensor vectors, Tensor offsets, Tensor? order, Tensor neighbors, "
+         terms + "(Tensor, Tensor, Tensor, Tensor)");
+  define("potential_listed(Tensor positions, Tensor numbers, Tensor offsets, Tensor neighbors, "
+         "bool single, Tensor known, float[] ranges, " +
+         terms + "(Tensor, Tensor, Tensor)");
+  define("potential_edges(Tensor vectors, Tensor offsets, Tensor? order, Tensor neighbors, "
          "Tensor centre_types, Tensor atom_types, " +
-         terms + "(Tensor, Tensor)")
-            .c_str());
+         terms + "(Tensor, Tensor)");
 }
 
 TORCH_LIBRARY_IMPL(torchsnap, CPU, m) {

@@ -108,7 +108,7 @@ Tensor OpContext::output(at::IntArrayRef shape, at::ScalarType dtype) const {
 Span<int64_t> OpContext::status() {
   if (!status_.defined()) {
     status_ = output({kStatusWords}, at::kLong);
-    if (device_.is_cpu()) { // spares every op a dispatch
+    if (!backend_->wants_batches()) { // spares every op a dispatch
       std::fill_n(status_.mutable_data_ptr<int64_t>(), kStatusWords, 0);
     } else {
       status_.zero_();
@@ -141,7 +141,7 @@ void OpContext::raise_fault(int64_t status) {
 }
 
 void OpContext::reuse_scratch() {
-  if (device_.is_cpu()) {
+  if (!backend_->wants_batches()) {
     arena_.emplace();
   }
 }
@@ -186,7 +186,7 @@ Graph read_grouping(OpContext &context, const Tensor &offsets, const MaybeTensor
 
 } // namespace torchsnap
 
-// The tests run CPU tensors through the emulated CUDA backend with this. Null undoes it.
+// The tests run CPU tensors through the interpreted CUDA kernels with this. Null undoes it.
 extern "C" TS_EXPORT void torchsnap_substitute_backend(torchsnap::Backend *backend) {
   torchsnap::substitute = backend;
 }

@@ -41,7 +41,7 @@ public:
   }
 
   // Values are always checked on the CPU. On a GPU that costs a synchronisation, so it is optional.
-  bool checks_values(bool validate) const { return validate || device_.is_cpu(); }
+  bool checks_values(bool validate) const { return validate || !backend_->wants_batches(); }
   Span<int64_t> status();
   void check_range(Span<const int64_t> indices, int64_t count, int64_t limit, Fault fault);
   void check_graph(const Graph &graph);

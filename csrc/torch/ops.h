@@ -7,6 +7,7 @@ namespace torchsnap {
 
 using TensorPair = std::tuple<Tensor, Tensor>;
 using TensorTriple = std::tuple<Tensor, Tensor, Tensor>;
+using TensorQuadruple = std::tuple<Tensor, Tensor, Tensor, Tensor>;
 
 Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate);
 TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor &pbc,
@@ -58,21 +59,35 @@ Tensor mixing_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &
 TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
                           const KernelArguments &arguments);
 
+// The arguments that every potential op ends with. read_readout.h describes the model's. `core` is
+// empty, or a definition whose last feature is the core's energy, and then a table of CorePair or
+// of steps in that energy.
+struct PotentialArguments {
+  const Tensor &definition;
+  const MaybeTensor &mixing, &zbl;
+  at::TensorList core;
+  at::IntArrayRef form;
+  at::TensorList parameters;
+  bool validate;
+};
+
 // Energy, atomic energies, forces and stress. `listed` is empty, or what `neighbors` gave for a
-// radius that still holds every pair. `ranges` are the reach of the descriptor, of ZBL and of the
-// core repulsion. The op has no such core, and returns nothing if a pair is within its reach.
-std::vector<Tensor> potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
-                              const Tensor &pbc, const Tensor &batch, at::TensorList listed,
-                              const Tensor &known, at::ArrayRef<double> ranges,
-                              const Tensor &definition, const MaybeTensor &mixing,
-                              const MaybeTensor &zbl, at::IntArrayRef form,
-                              at::TensorList parameters, bool validate);
+// radius that still holds every pair. `ranges` are the reach of the descriptor with its core, and
+// of ZBL.
+TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
+                          const Tensor &pbc, const Tensor &batch, at::TensorList listed,
+                          const Tensor &known, at::ArrayRef<double> ranges,
+                          const PotentialArguments &arguments);
+// From an MD engine's list, whose centres come before its ghosts: the centres' energies, the forces
+// on all atoms, and the derivative by strain. `single` computes in float32 from the edge vectors
+// on.
+TensorTriple potential_listed(const Tensor &positions, const Tensor &numbers, const Tensor &offsets,
+                              const Tensor &neighbors, bool single, const Tensor &known,
+                              at::ArrayRef<double> ranges, const PotentialArguments &arguments);
 // Atomic energies, and the gradient of their sum by the vectors.
 TensorPair potential_edges(const Tensor &vectors, const Tensor &offsets, const MaybeTensor &order,
                            const Tensor &neighbors, const Tensor &centre_types,
-                           const Tensor &atom_types, const Tensor &definition,
-                           const MaybeTensor &mixing, const MaybeTensor &zbl, at::IntArrayRef form,
-                           at::TensorList parameters, bool validate);
+                           const Tensor &atom_types, const PotentialArguments &arguments);
 
 // Spreads the KernelArguments of such a function into the separate arguments that the dispatcher
 // passes.
@@ -82,6 +97,16 @@ template <auto Function, class... Leading> struct Spread {
                    const Tensor &atom_types, int64_t features, bool validate) {
     return Function(leading..., KernelArguments{definition, offsets, order, neighbors, centre_types,
                                                 atom_types, features, validate});
+  }
+};
+
+// The same for PotentialArguments.
+template <auto Function, class... Leading> struct SpreadPotential {
+  static auto call(Leading... leading, const Tensor &definition, const MaybeTensor &mixing,
+                   const MaybeTensor &zbl, at::TensorList core, at::IntArrayRef form,
+                   at::TensorList parameters, bool validate) {
+    return Function(leading...,
+                    PotentialArguments{definition, mixing, zbl, core, form, parameters, validate});
   }
 };
 

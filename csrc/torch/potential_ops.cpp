@@ -1,7 +1,6 @@
 // A whole potential in one op, with no derivative by its parameters.
+#include "torch/potential_terms.h"
 #include "torch/read_edges.h"
-#include "torch/read_job.h"
-#include "torch/read_readout.h"
 
 namespace torchsnap {
 namespace {
@@ -10,82 +9,30 @@ namespace {
 constexpr double kCutoffMargin = 1 + 1e-5;
 
 struct Structures {
-  const Tensor &positions, &numbers, &cell, &pbc, &batch;
+  const Tensor &positions, &cell, &pbc, &batch;
 };
 
-struct PotentialArguments {
-  const Tensor &definition;
-  const MaybeTensor &mixing, &zbl;
-  at::IntArrayRef form;
-  at::TensorList parameters;
-  bool validate;
-};
-
-// The checked tables and parameters of a potential.
-template <class T> class Terms {
-public:
-  Terms(OpContext &context, const PotentialArguments &arguments)
-      : context_(context), descriptor_(find_tables<T>(context, arguments.definition)) {
-    TORCH_CHECK_VALUE(descriptor_->part == Part::Whole && !is_zbl(*descriptor_),
-                      "definition must be that of a whole descriptor");
-    readout_ = ReadoutReader<T>(context, arguments.parameters, types(), descriptor_->feature_count)
-                   .read(arguments.form);
-    read_mixing(context, *descriptor_, arguments.mixing, job_);
-    if (arguments.zbl.has_value()) {
-      try {
-        zbl_ = find_tables<T>(context, *arguments.zbl, "zbl");
-      } catch (const std::invalid_argument &error) {
-        TORCH_CHECK_VALUE(false, "zbl: ", error.what());
-      }
-      TORCH_CHECK_VALUE(is_zbl(*zbl_) && zbl_->atom_types == types(),
-                        "zbl must be the definition of ZBL, for the descriptor's elements");
-    }
-  }
-
-  int types() const { return descriptor_->atom_types; }
-
-  // ZBL takes a centre's edges up to `zbl_ends`, or all of them.
-  void evaluate(const Graph &graph, Span<const int64_t> zbl_ends, Span<const T> vectors,
-                Span<T> energies, Span<T> gradient) {
-    if (graph.centres == 0) {
-      return;
-    }
-    Job<T> job = job_;
-    job.task = Task::Energy;
-    job.graph = graph;
-    job.feature_count = descriptor_->feature_count;
-    job.edges = vectors;
-    job.values = energies;
-    job.gradient = gradient;
-    job.readout = &readout_;
-    context_.backend().evaluate(context_, *descriptor_, job);
-    if (zbl_ != nullptr) {
-      job.graph.ends = zbl_ends;
-      context_.backend().evaluate(context_, *zbl_, job);
-    }
-  }
-
-private:
-  OpContext &context_;
-  std::shared_ptr<const Tables<T>> descriptor_, zbl_;
-  Readout<T> readout_;
-  Job<T> job_;
+struct EdgeList : PeriodicEdges {
+  Span<const double> positions, cells;
 };
 
 // Searches, unless the caller has a list.
-PeriodicEdges find_edges(OpContext &context, const Structures &structures, at::TensorList listed,
-                         double radius, bool validate) {
+EdgeList find_edges(OpContext &context, const Structures &structures, at::TensorList listed,
+                    double radius, bool validate) {
   const int64_t atoms = length_of(structures.positions);
   if (!listed.empty()) {
     TORCH_CHECK_VALUE(listed.size() == 3 && length_of(listed[0]) == atoms + 1,
                       "listed must be the three results of `neighbors` for these atoms");
-    return read_edges(context, atoms, length_of(structures.cell), structures.batch, listed[0],
-                      listed[1], listed[2], validate);
+    return {read_edges(context, atoms, length_of(structures.cell), structures.batch, listed[0],
+                       listed[1], listed[2], validate),
+            read_as_double(context, "positions", structures.positions, {kAnySize, 3}),
+            read_as_double(context, "cell", structures.cell, {kAnySize, 3, 3})};
   }
   Search search = read_search(context, structures.positions, structures.cell, structures.pbc,
                               structures.batch, radius);
   search.offsets = context.allocate<int64_t>(atoms + 1);
-  PeriodicEdges found{{atoms, 0, atoms, search.offsets}, search.batch, {}};
+  EdgeList found{
+      {{atoms, 0, atoms, search.offsets}, search.batch, {}}, search.positions, search.cells};
   find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {
     OpContext::raise_fault(status);
     const EdgeArrays arrays{context.allocate<int64_t>(edges),
@@ -98,101 +45,137 @@ PeriodicEdges find_edges(OpContext &context, const Structures &structures, at::T
   return found;
 }
 
-template <class T>
-std::vector<Tensor> run_potential(const Structures &structures, at::TensorList listed,
-                                  const Tensor &known, at::ArrayRef<double> ranges,
-                                  const PotentialArguments &arguments) {
-  TORCH_CHECK_VALUE(ranges.size() == 3 && ranges[0] > 0,
-                    "ranges must be those of the descriptor, of ZBL and of the core");
-  OpContext context(structures.positions);
-  context.reuse_scratch();
-  Backend &backend = context.backend();
-  Terms<T> terms(context, arguments);
-  const int64_t atoms = length_of(structures.positions);
-  const int64_t cells = length_of(structures.cell);
-  const auto positions = context.read<T>("positions", structures.positions, {kAnySize, 3});
-  const auto cell = context.read<T>("cell", structures.cell, {kAnySize, 3, 3});
-  TORCH_CHECK_VALUE(length_of(known) == terms.types() && length_of(structures.numbers) == atoms,
-                    "known must have an entry for each element, and numbers one for each atom");
-  const auto types = context.allocate<int64_t>(atoms);
-  find_types(context, structures.numbers, known, types, arguments.validate);
+struct Results {
+  Tensor energies, forces;
+  Tensor sums; // [structures, kStructureSums]
+};
 
-  auto [graph, batch, shifts] = find_edges(
-      context, structures, listed, std::max({ranges[0], ranges[1], ranges[2]}), arguments.validate);
-  const auto vectors = context.allocate<T>(3 * graph.edges);
-  const auto gradient = context.allocate<T>(3 * graph.edges);
-  const SelectEdges<T> select{
-      {graph.offsets, graph.neighbors, batch, shifts, positions, positions, cell, vectors},
-      static_cast<T>(ranges[0] * kCutoffMargin),
-      static_cast<T>(ranges[2]),
-      context.allocate<int64_t>(atoms),
-      context.allocate<int64_t>(graph.edges),
-      gradient,
-      context.status()};
-  backend.for_each(context, select, atoms);
-  if (!listed.empty() && context.checks_values(arguments.validate)) {
-    context.raise_faults();
+// From a neighbour list, which may reach further than the potential, to forces.
+template <class T> class ListPotential {
+public:
+  ListPotential(OpContext &context, const Tensor &numbers, int64_t atoms, const Tensor &known,
+                at::ArrayRef<double> ranges, const PotentialArguments &arguments)
+      : context_(context), terms_(context, arguments), ranges_(ranges),
+        types_(context.allocate<int64_t>(atoms)) {
+    TORCH_CHECK_VALUE(ranges.size() == 2 && ranges[0] > 0,
+                      "ranges must be those of the descriptor and of ZBL");
+    TORCH_CHECK_VALUE(length_of(known) == terms_.types() && length_of(numbers) == atoms,
+                      "known must have an entry for each element, and numbers one for each atom");
+    find_types(context, numbers, known, types_, arguments.validate);
   }
-  if (ranges[2] > 0 && context.read_status(kCoreWord) != 0) {
-    return {};
+
+  Results evaluate(const EdgeList &list, int64_t structures, bool checks_positions) {
+    Backend &backend = context_.backend();
+    Graph graph = list.graph;
+    const auto vectors = context_.allocate<T>(3 * graph.edges);
+    const auto gradient = context_.allocate<T>(3 * graph.edges);
+    const SelectEdges<T> select{
+        {graph, list.batch, list.shifts, list.positions, list.positions, list.cells, vectors},
+        static_cast<T>(ranges_[0] * kCutoffMargin),
+        context_.allocate<int64_t>(graph.centres),
+        context_.allocate<int64_t>(graph.edges),
+        gradient,
+        context_.status()};
+    backend.for_each(context_, select, graph.centres);
+    if (checks_positions) {
+      context_.raise_faults();
+    }
+    graph.neighbors = select.neighbors;
+    graph.ends = select.ends;
+    graph.centre_types = graph.atom_types = types_;
+
+    constexpr at::ScalarType dtype = c10::CppTypeToScalarType<T>();
+    const Results results{context_.output({graph.centres}, dtype),
+                          context_.output({graph.atoms, 3}, dtype),
+                          context_.output({structures, kStructureSums}, at::kDouble).zero_()};
+    const Span<T> energies = writable<T>(results.energies);
+    const Span<T> forces = writable<T>(results.forces);
+    const Span<const int64_t> last = ranges_[1] > ranges_[0] ? Span<const int64_t>() : graph.ends;
+    terms_.evaluate(graph, last, vectors, energies, gradient);
+    graph.ends = last;
+
+    if (graph.atoms > graph.centres) {
+      results.forces.zero_();
+    }
+    const auto shares = context_.allocate<double>(kStructureSums * graph.centres);
+    backend.for_each(context_, SumEdges<T>{graph, vectors, gradient, energies, forces, shares},
+                     graph.centres);
+    backend.scatter(context_,
+                    Scatter<T>{gradient, graph.neighbors, graph.edges, graph.atoms, 3, forces, -1});
+    backend.scatter(context_, Scatter<double>{shares, list.batch, graph.centres, structures,
+                                              kStructureSums, writable<double>(results.sums)});
+    return results;
   }
-  graph.neighbors = select.neighbors;
-  graph.ends = select.ends;
-  graph.centre_types = graph.atom_types = types;
 
-  const at::ScalarType dtype = structures.positions.scalar_type();
-  const Tensor energies = context.output({atoms}, dtype);
-  const Span<const int64_t> last = ranges[1] > ranges[0] ? Span<const int64_t>() : graph.ends;
-  terms.evaluate(graph, last, vectors, writable<T>(energies), gradient);
-
-  const Tensor forces = context.output({atoms, 3}, dtype);
-  const auto shares = context.allocate<double>(kStructureSums * atoms);
-  backend.for_each(context,
-                   SumEdges<T>{graph.offsets, last, vectors, gradient, writable<T>(energies),
-                               writable<T>(forces), shares},
-                   atoms);
-  backend.scatter(context, Scatter<T>{gradient, graph.neighbors, graph.edges, atoms, 3,
-                                      writable<T>(forces), -1});
-  const Tensor sums = context.output({cells, kStructureSums}, at::kDouble).zero_();
-  backend.scatter(context, Scatter<double>{shares, batch, atoms, cells, kStructureSums,
-                                           writable<double>(sums)});
-  const Tensor energy = context.output({cells}, dtype);
-  const Tensor stress = context.output({cells, 3, 3}, dtype);
-  backend.for_each(
-      context,
-      FinishStructures<T>{writable<double>(sums), cell, writable<T>(energy), writable<T>(stress)},
-      cells);
-  return {energy, energies, forces, stress};
-}
+private:
+  OpContext &context_;
+  PotentialTerms<T> terms_;
+  at::ArrayRef<double> ranges_;
+  Span<int64_t> types_;
+};
 
 } // namespace
 
-std::vector<Tensor> potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
-                              const Tensor &pbc, const Tensor &batch, at::TensorList listed,
-                              const Tensor &known, at::ArrayRef<double> ranges,
-                              const Tensor &definition, const MaybeTensor &mixing,
-                              const MaybeTensor &zbl, at::IntArrayRef form,
-                              at::TensorList parameters, bool validate) {
+TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
+                          const Tensor &pbc, const Tensor &batch, at::TensorList listed,
+                          const Tensor &known, at::ArrayRef<double> ranges,
+                          const PotentialArguments &arguments) {
   return with_real_type("positions", positions, [&]<class T>(T) {
-    return run_potential<T>({positions, numbers, cell, pbc, batch}, listed, known, ranges,
-                            {definition, mixing, zbl, form, parameters, validate});
+    OpContext context(positions);
+    context.reuse_scratch();
+    ListPotential<T> potential(context, numbers, length_of(positions), known, ranges, arguments);
+    const EdgeList list = find_edges(context, {positions, cell, pbc, batch}, listed,
+                                     std::max(ranges[0], ranges[1]), arguments.validate);
+    const int64_t cells = length_of(cell);
+    const auto [energies, forces, sums] = potential.evaluate(
+        list, cells, !listed.empty() && context.checks_values(arguments.validate));
+    const Tensor energy = context.output({cells}, positions.scalar_type());
+    const Tensor stress = context.output({cells, 3, 3}, positions.scalar_type());
+    context.backend().for_each(context,
+                               FinishStructures<T>{writable<double>(sums), list.cells,
+                                                   writable<T>(energy), writable<T>(stress)},
+                               cells);
+    return TensorQuadruple{energy, energies, forces, stress};
   });
+}
+
+TensorTriple potential_listed(const Tensor &positions, const Tensor &numbers, const Tensor &offsets,
+                              const Tensor &neighbors, bool single, const Tensor &known,
+                              at::ArrayRef<double> ranges, const PotentialArguments &arguments) {
+  const auto evaluate = [&]<class T>(T) {
+    OpContext context(positions);
+    context.reuse_scratch();
+    EdgeList list{{read_grouping(context, offsets, {}, length_of(neighbors))}};
+    Graph &graph = list.graph;
+    graph.atoms = length_of(positions);
+    graph.neighbors = context.read<int64_t>("neighbors", neighbors, {graph.edges});
+    list.positions = read_as_double(context, "positions", positions, {kAnySize, 3});
+    TORCH_CHECK_VALUE(graph.centres <= graph.atoms,
+                      "offsets has more centres than there are atoms");
+    ListPotential<T> potential(context, numbers, graph.atoms, known, ranges, arguments);
+    const bool checks = context.checks_values(arguments.validate);
+    if (checks) {
+      context.check_graph(graph);
+      context.raise_faults();
+    }
+    const auto [energies, forces, sums] = potential.evaluate(list, 1, checks);
+    return TensorTriple{energies, forces, sums.as_strided({3, 3}, {3, 1})};
+  };
+  return single ? evaluate(float{}) : evaluate(double{});
 }
 
 TensorPair potential_edges(const Tensor &vectors, const Tensor &offsets, const MaybeTensor &order,
                            const Tensor &neighbors, const Tensor &centre_types,
-                           const Tensor &atom_types, const Tensor &definition,
-                           const MaybeTensor &mixing, const MaybeTensor &zbl, at::IntArrayRef form,
-                           at::TensorList parameters, bool validate) {
+                           const Tensor &atom_types, const PotentialArguments &arguments) {
   return with_real_type("vectors", vectors, [&]<class T>(T) {
     OpContext context(vectors);
     context.reuse_scratch();
-    Terms<T> terms(context, {definition, mixing, zbl, form, parameters, validate});
+    PotentialTerms<T> terms(context, arguments);
     Job<T> job;
     job.edges = context.read<T>("vectors", vectors, {kAnySize, 3});
     job.graph =
         read_graph(context, vectors.size(0), offsets, order, neighbors, centre_types, atom_types);
-    if (context.checks_values(validate)) {
+    if (context.checks_values(arguments.validate)) {
       check_values(context, terms.types(), terms.types(), job);
     }
     const Tensor energies = context.output({job.graph.centres}, vectors.scalar_type());

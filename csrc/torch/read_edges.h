@@ -11,6 +11,9 @@ struct PeriodicEdges {
   Span<const std::int32_t> shifts;
 };
 
+Span<const double> read_as_double(OpContext &context, const char *name, const Tensor &tensor,
+                                  at::IntArrayRef shape);
+
 PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
                          const MaybeTensor &batch, const Tensor &offsets, const Tensor &neighbors,
                          const Tensor &shifts, bool validate);

@@ -21,8 +21,7 @@ void sum_jacobian(OpContext &context, const JacobianBlock<T> &block, Span<T> by_
   Backend &backend = context.backend();
   // A GPU thread takes one feature, and a CPU thread all of them.
   const int64_t width = backend.wants_batches() ? 1 : features;
-  backend.for_each(context,
-                   SumJacobian<T>{graph.offsets, jacobian, vectors, features, width, by_centre},
+  backend.for_each(context, SumJacobian<T>{graph, jacobian, vectors, features, width, by_centre},
                    graph.centres * (features / width));
   backend.scatter(context,
                   Scatter<T>{jacobian, targets, graph.edges, rows, 3 * features, by_target, scale});

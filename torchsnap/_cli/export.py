@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from .._engines.export import FORMATS, export
+from .._engines.export import FORMATS, ending_of_format, export
 from .._potentials.potential import Potential
 from . import options as shared
 
@@ -12,7 +12,7 @@ from . import options as shared
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_potential(parser)
     parser.add_argument(
-        "-o", "--output", default="model.pt", help="the file to write (default: %(default)s)"
+        "-o", "--output", help="the file to write (default: model.pt, or model.pt2 for aoti)"
     )
     parser.add_argument(
         "--format",
@@ -26,7 +26,8 @@ def run(options: argparse.Namespace) -> None:
     potential = shared.potential_of(options, options.elements or ())
     if not isinstance(potential, Potential):
         raise ValueError(f"{options.potential} is already exported, or holds only a descriptor")
-    export(potential, options.output, options.format)
+    output = options.output or f"model{ending_of_format(options.format)}"
+    export(potential, output, options.format)
     print(
-        f"wrote {options.output}: elements {' '.join(potential.elements)}, cutoff {potential.cutoff:g} Angstrom"
+        f"wrote {output}: elements {' '.join(potential.elements)}, cutoff {potential.cutoff:g} Angstrom"
     )

@@ -18,6 +18,7 @@ from .._descriptors.base import neighborhood_of
 from .._descriptors.neighbors import edge_centres, on_edges
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._native import loader
+from .._potentials.core import CoreRepulsion
 from .._potentials.models.base import Model
 from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
@@ -29,7 +30,7 @@ TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-4}
 
 
 def _sample_structures(dtype: torch.dtype) -> Structures:
-    frames = [bulk("W", a=3.2) * (3, 3, 4), bulk("W", a=3.1)]
+    frames = [bulk("W", a=3.2) * (4, 4, 5), bulk("W", a=3.1)]
     frames[0].rattle(0.1, seed=0)
     frames[0].numbers[::3] = 4
     frames[1].cell[0, 0] += 0.2
@@ -37,7 +38,7 @@ def _sample_structures(dtype: torch.dtype) -> Structures:
 
 
 def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """Arguments for the ops of a descriptor, on the CPU: 37 atoms of W and Be in two structures.
+    """Arguments for the ops of a descriptor, on the CPU: 81 atoms of W and Be in two structures.
 
     A key is the op's name, with more words if the op has several forms.
     """
@@ -76,6 +77,8 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
         "element_types": (numbers, torch.tensor([74, 4]), True),
         "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
         "group_edges": (shuffled, len(numbers), len(numbers), True),
+        # So many groups take a prefix sum over several blocks.
+        "group_edges sparse": (250 * shuffled, 250 * len(numbers), 250 * len(numbers), True),
         "neighbor_cutoffs": (
             vectors.double().norm(dim=1),
             graph.offsets,
@@ -144,19 +147,25 @@ def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str,
         ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]]),
     )
     vectors, graph, _ = neighborhood_of(descriptor, structures)
-    known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff, 0.0]
+    known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff]
     kernel = on_edges(zbl.definition(vectors.device), 1, graph)
     beta = torch.ones(len(graph.centre_types), 1, dtype=dtype)
     calls: dict[str, tuple[Any, ...]] = {
         "descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)
     }
+    calls["descriptor zbl"] = (vectors, *kernel)
+    core = CoreRepulsion(descriptor, [[2.7, 2.6], [2.6, 2.2]])
     for index, model in enumerate(_sample_models(descriptor)):
-        terms = Potential(descriptor, model.requires_grad_(False), zbl).native_terms(
-            [vectors], True
-        )
+        potential = Potential(descriptor, model.requires_grad_(False), zbl, None if index else core)
+        terms = potential.native_terms([vectors], True)
         assert terms is not None
         calls[f"potential {index}"] = (*structures, [], known, ranges, *terms)
-        calls["potential_edges"] = (vectors, *graph[:-1], *terms)
+    assert terms is not None
+    calls["potential_edges"] = (vectors, *graph[:-1], *terms)
+    # The first 40 atoms are centres, and meet the next few as if they were ghosts.
+    offsets, neighbors = torch.arange(41) * 9, (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten()
+    listed = structures.positions.double(), structures.numbers, offsets, neighbors
+    calls["potential_listed"] = (*listed, dtype == torch.float32, known, ranges, *terms)
     return calls
 
 

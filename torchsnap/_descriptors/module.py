@@ -80,6 +80,13 @@ class StoredModule(nn.Module):
         return {name: vars(self)[name] for name in self._table_names}
 
     @internal
+    def follow_device(self, part: nn.Module) -> None:
+        """Puts this module's own tables where a part that it was given is."""
+        if (device := device_of(part)).type != "meta":
+            for name, table in self.tables().items():
+                self._set_table(name, table.to(device))
+
+    @internal
     def tables_to_buffers(self) -> None:
         """For a copy that is exported: TorchScript moves only buffers to a device."""
         for name, table in self.tables().items():
@@ -173,11 +180,11 @@ class ElementModule(StoredModule):
 
 
 def device_of(module: nn.Module) -> torch.device:
-    """Where a module's tensors are."""
+    """Where a module's tensors are. Any that were left on the CPU do not count."""
     stored = (part for part in module.modules() if isinstance(part, StoredModule))
     tables = (table for part in stored for table in part.tables().values())
     tensors = itertools.chain(tables, module.buffers(), module.parameters())
-    return next((tensor.device for tensor in tensors), torch.device("cpu"))
+    return next((tensor.device for tensor in tensors if not tensor.is_cpu), torch.device("cpu"))
 
 
 def uncompiled(module: Any) -> Any:

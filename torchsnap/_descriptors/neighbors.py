@@ -75,6 +75,19 @@ def edge_centres(graph: Graph) -> Tensor:
     return centres if order is None else torch.empty_like(centres).scatter(0, order, centres)
 
 
+def edges_within(
+    positions: Tensor, types: Tensor, offsets: Tensor, neighbors: Tensor, cutoff: float
+) -> tuple[Tensor, Graph, Tensor]:
+    """The vectors, graph and centres of the shorter edges of an MD engine's list."""
+    centre_types = types[: offsets.size(0) - 1]
+    centres = edge_centres(Graph(offsets, None, neighbors, centre_types, types, False))
+    vectors = positions.index_select(0, neighbors) - positions.index_select(0, centres)
+    is_near = torch.linalg.vector_norm(vectors, dim=1) < cutoff
+    near = is_near.nonzero().squeeze(1)
+    offsets = torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
+    return vectors.index_select(0, near), Graph(offsets, None, neighbors[near], centre_types, types, False), centres[near]
+
+
 def sum_by_centre(values: Tensor, centres: Tensor, graph: Graph) -> Tensor:
     """Sums a per-edge quantity over the edges of each centre."""
     shape = [graph.centre_types.size(0)] + list(values.shape[1:])  # noqa: RUF005 (TorchScript)

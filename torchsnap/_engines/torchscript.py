@@ -16,7 +16,6 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._descriptors.module import StoredModule
-from .._descriptors.neighbors import group_edges
 from .._potentials.potential import Potential
 from .._version import __version__
 
@@ -25,7 +24,7 @@ HEADER = "torchsnap.json"
 
 
 class ExportedPotential(nn.Module):
-    """The interface that engines rely on; docs/engines.md describes it."""
+    """The interface that engines rely on; docs/reference/exported-models.md describes it."""
 
     elements: list[str]
     atomic_numbers: list[int]
@@ -80,13 +79,14 @@ class ExportedPotential(nn.Module):
         return self.potential.grade(positions, numbers, cell, pbc, batch)
 
     @torch.jit.export
-    def grade_from_edges(
-        self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int
-    ) -> Tensor:
-        types = self.potential.types_of(numbers)
-        graph = group_edges(vectors, edge_index, types, centres, self.potential.validate)
-        features = self.potential.descriptor.edge_features(vectors.double(), graph)
-        return self.potential.grade_of_features(features, graph.centre_types)
+    def from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return self.potential.from_list(positions, numbers, offsets, neighbors, single)
+
+    @torch.jit.export
+    def grade_from_list(self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Tensor:
+        return self.potential.grade_from_list(positions, numbers, offsets, neighbors)
 
     @torch.jit.export
     def has_grade(self) -> bool:

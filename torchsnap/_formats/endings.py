@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from .._common.paths import FilePath
 
-Family = Literal["snap", "mliap", "pace", "checkpoint", "exported"]
+Family = Literal["snap", "mliap", "pace", "checkpoint", "exported", "compiled"]
 # An include file has the LAMMPS commands that name the other files of its family.
 Role = Literal["include", "coefficients", "settings", "whole", "legacy"]
 
@@ -38,6 +38,7 @@ FILE_TYPES = (
     FileType(".ace", "pace", "legacy", is_written=False),
     FileType(".mod", None, "include", is_written=False),
     FileType(".pt", "exported", "whole", is_written=False),
+    FileType(".pt2", "compiled", "whole", is_written=False),
 )
 
 

@@ -10,6 +10,7 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
@@ -101,6 +102,13 @@ def add_cpu_kernels(
     return objects
 
 
+def nvcc_command(plan: Plan, cuda: Cuda) -> list[str]:
+    """nvcc ignores CXX, and takes one program: not a launcher such as ccache, and no flags."""
+    programs = [word for word in plan.compiler if not word.startswith("-") and shutil.which(word)]
+    host_flags = "-Xcompiler=-fPIC,-fvisibility=hidden"
+    return [cuda.nvcc, "-ccbin", programs[-1], "-std=c++20", "-O3", host_flags, *cuda.flags]
+
+
 def add_cuda_kernels(plan: Plan, csrc: Path, command: Sequence[str]) -> list[str]:
     """The objects of `cuda/`, compiled by `command`."""
     objects = []
@@ -141,8 +149,7 @@ def build_library(csrc: Path, folder: Path, cuda: Cuda | None, kernels: Path | N
     command = [*common, "-O2", "-fopenmp", *compiling]
     objects = []
     if cuda is not None:
-        nvcc = [cuda.nvcc, "-std=c++20", "-O3", "-Xcompiler=-fPIC,-fvisibility=hidden"]
-        objects = add_cuda_kernels(plan, csrc, [*nvcc, *cuda.flags])
+        objects = add_cuda_kernels(plan, csrc, nvcc_command(plan, cuda))
         command += ["-DTS_WITH_CUDA", f"-isystem{cuda.root / 'include'}"]
         linking += [f"-L{cuda.root / name}" for name in ("lib64", "lib")]
         linking += ["-lc10_cuda", "-lcudart_static", "-lrt"]

@@ -19,11 +19,12 @@ class KernelArguments(NamedTuple):
 
 
 class PotentialArguments(NamedTuple):
-    """The arguments that both potential ops end with; csrc/torch/read_readout.h describes the model's."""
+    """The arguments that every potential op ends with; csrc/torch/ops.h describes them."""
 
     definition: Tensor
     mixing: Tensor | None
     zbl: Tensor | None
+    core: list[Tensor]
     form: list[int]
     parameters: list[Tensor]
     validate: bool

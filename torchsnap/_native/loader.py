@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import glob
 import os
 import shutil
 import sys
@@ -13,7 +14,7 @@ import torch
 from filelock import FileLock
 
 from . import build
-from .toolchain import BuildError, find_cuda
+from .toolchain import BuildError, find_cuda, runs_on, visible_capabilities
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # An installed package carries the sources; a checkout has them beside it.
@@ -33,7 +34,8 @@ def _stamp_of(folder: Path) -> str:
 
 def _rebuild(wanted: str, shipped: Path) -> Path:
     cuda = find_cuda()
-    folder = _cache_root() / f"{wanted}-{'cuda' if cuda else 'cpu'}"
+    # The nodes of a cluster share this cache, whatever their GPUs.
+    folder = _cache_root() / "-".join([wanted, *(["cuda", *cuda.targets] if cuda else ["cpu"])])
     if _stamp_of(folder) == wanted:
         return folder
     folder.mkdir(parents=True, exist_ok=True)
@@ -54,10 +56,15 @@ def _rebuild(wanted: str, shipped: Path) -> Path:
 
 
 def _cached_cuda_build(wanted: str) -> Path | None:
-    """A build made where there was a toolkit, which a compute node may lack."""
-    folder = _cache_root() / f"{wanted}-cuda"
-    allowed = os.environ.get("TORCHSNAP_CUDA") != "0"
-    return folder if allowed and _stamp_of(folder) == wanted else None
+    """One for this machine's GPUs, made where there was a toolkit, which a compute node may lack."""
+    if os.environ.get("TORCHSNAP_CUDA") == "0":
+        return None
+    prefix = f"{wanted}-cuda-"
+    for folder in sorted(_cache_root().glob(f"{glob.escape(prefix)}*")):
+        targets = folder.name.removeprefix(prefix).split("-")
+        if _stamp_of(folder) == wanted and all(runs_on(targets, gpu) for gpu in visible_capabilities()):
+            return folder
+    return None
 
 
 @functools.cache

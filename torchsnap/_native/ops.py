@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.structures import Structures
-from . import shape_kernels  # noqa: F401  (loads the library, and registers those kernels)
+from . import batching, shape_kernels  # noqa: F401  (they load the library, and register kernels)
 from .kernel_arguments import KernelArguments, PotentialArguments
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -96,8 +96,8 @@ def potential(
     known: Tensor,
     ranges: list[float],
     terms: PotentialArguments,
-) -> list[Tensor]:
-    """Energy, energies, forces and stress; or nothing, if a pair is within the last of `ranges`."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Energy, energies, forces and stress."""
     return torch.ops.torchsnap.potential(*structures, listed, known, ranges, *terms)
 
 

@@ -157,9 +157,17 @@ def _(edges: Tensor, mixing: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
 
 
 @_fake("potential")
-def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> list[Tensor]:
+def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> tuple[Tensor, ...]:
     shapes = cell.shape[:1], numbers.shape, positions.shape, cell.shape
-    return [positions.new_empty(shape) for shape in shapes]
+    return tuple(positions.new_empty(shape) for shape in shapes)
+
+
+@_fake("potential_listed")
+def _(positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    dtype = torch.float32 if single else torch.float64
+    energies = positions.new_empty(offsets.shape[0] - 1, dtype=dtype)
+    forces = positions.new_empty(positions.shape, dtype=dtype)
+    return energies, forces, positions.new_empty(3, 3, dtype=torch.float64)
 
 
 @_fake("potential_edges")

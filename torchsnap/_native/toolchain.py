@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,6 +36,11 @@ class Cuda:
     nvcc: str
     root: Path
     flags: tuple[str, ...]
+
+    @property
+    def targets(self) -> list[str]:
+        """What the flags ask for, such as sm_80 and compute_80."""
+        return [flag.rpartition("=")[2] for flag in self.flags]
 
 
 def find_program(name: str, advice: str) -> str:
@@ -83,15 +89,33 @@ def _output_of(*command: str) -> str:
     return done.stdout + done.stderr
 
 
+def visible_capabilities() -> list[tuple[int, int]]:
+    """The compute capabilities of this machine's GPUs. Asking makes no context on any of them."""
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return sorted({torch.cuda.get_device_capability(index) for index in range(count)})
+
+
+def runs_on(targets: Iterable[str], capability: tuple[int, int]) -> bool:
+    """Whether a GPU can load code for any of these, such as sm_80 or compute_80.
+
+    Machine code runs on later GPUs of its major version, and PTX on all later ones.
+    """
+    for target in targets:
+        kind, _, version = target.partition("_")
+        built = divmod(int(version.rstrip("af")), 10)
+        if version.endswith("a"):
+            fits = built == capability
+        else:
+            is_portable = kind == "compute" and not version.endswith("f")
+            fits = built <= capability and (is_portable or built[0] == capability[0])
+        if fits:
+            return True
+    return False
+
+
 def _default_architectures(nvcc: str) -> str:
     """The visible GPUs' architectures, or else the usual ones that this nvcc knows."""
-    if torch.cuda.is_available():
-        capabilities = {
-            torch.cuda.get_device_capability(i) for i in range(torch.cuda.device_count())
-        }
-        wanted = [f"{major}.{minor}" for major, minor in sorted(capabilities)]
-    else:
-        wanted = []
+    wanted = [f"{major}.{minor}" for major, minor in visible_capabilities()]
     known = re.findall(r"compute_(\d+)", _output_of(nvcc, "--list-gpu-arch"))
     usual = DEFAULT_ARCHITECTURES.removesuffix("+PTX").split(";")
     for versions in (wanted, usual):
@@ -99,6 +123,12 @@ def _default_architectures(nvcc: str) -> str:
         if usable:
             return ";".join(usable) + "+PTX"
     return DEFAULT_ARCHITECTURES
+
+
+def toolkit_root(nvcc: str) -> Path:
+    """nvcc on PATH may be a wrapper script; a dry run names the true toolkit."""
+    top = re.search(r"#\$ TOP=(.+)", _output_of(nvcc, "--dryrun", "-c", "probe.cu"))
+    return Path(top[1].strip()).resolve() if top else Path(nvcc).resolve().parents[1]
 
 
 def _locate_cuda() -> Cuda | str:
@@ -112,11 +142,8 @@ def _locate_cuda() -> Cuda | str:
     release = re.search(r"release (\d+)\.", _output_of(nvcc, "--version"))
     if release is None or release[1] != torch.version.cuda.split(".")[0]:
         return f"{nvcc} is not of the CUDA major version of torch ({torch.version.cuda})"
-    # nvcc on PATH may be a wrapper script; a dry run names the true toolkit.
-    top = re.search(r"#\$ TOP=(.+)", _output_of(nvcc, "--dryrun", "-c", "probe.cu"))
-    root = Path(top[1].strip()).resolve() if top else Path(nvcc).resolve().parents[1]
     architectures = os.environ.get("TORCH_CUDA_ARCH_LIST") or _default_architectures(nvcc)
-    return Cuda(nvcc, root, tuple(architecture_flags(architectures)))
+    return Cuda(nvcc, toolkit_root(nvcc), tuple(architecture_flags(architectures)))
 
 
 def find_cuda() -> Cuda | None:

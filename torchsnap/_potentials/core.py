@@ -1,7 +1,6 @@
 """PACE's core repulsion, which takes the place of a model's energy where atoms come too close."""
 
 import dataclasses
-import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._common.internal import internal
+from .._common.structures import on_device
 from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
 from .._descriptors.ace.generated import PerBond, per_bond
 from .._descriptors.base import Descriptor, require_descriptor
@@ -35,39 +35,29 @@ class ClosestNeighbor(Float64Module):
         super().__init__()
         bonds = [[[bond.rcut, bond.rcut_in, bond.dcut_in] for bond in row] for row in spec.bonds]
         self._set_table("_bonds", torch.tensor(bonds, dtype=torch.float64, device="cpu"))
-        self._set_reach()
 
-    def _set_reach(self) -> None:
-        self.reach = float(self._bonds[:, :, 1].max())  # from here on the share is 1
+    @internal
+    def table(self) -> Tensor:
+        """[T, T, 3]: each pair's cutoff, and the distance and width at which its core starts."""
+        return self._bonds
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        self._set_reach()
+    def _pairs_of(self, vectors: Tensor, graph: Graph, centres: Tensor) -> Tensor:
+        return self._bonds.to(vectors)[graph.centre_types[centres], graph.atom_types[graph.neighbors]]
 
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
-        """False only if no edge is within its pair's range, as in nearly every step of a simulation."""
-        if torch.compiler.is_compiling() or vectors.size(0) == 0:
+        """False only if no edge is within its pair's range, as in nearly all training data."""
+        if torch.compiler.is_compiling() or not vectors.is_cpu:  # a GPU would have to be waited for
             return True
         lengths = torch.linalg.vector_norm(vectors.detach(), dim=1)
-        if bool(lengths.min() >= self.reach):
+        if not bool((lengths < self._bonds[:, :, 1].max()).any()):
             return False
         # A bond to hydrogen is shorter than the range of two heavier atoms.
-        centre_types, neighbor_types = (
-            graph.centre_types[edge_centres(graph)],
-            graph.atom_types[graph.neighbors],
-        )
-        return bool(
-            (lengths < self._bonds[:, :, 1].to(vectors)[centre_types, neighbor_types]).any()
-        )
+        return bool((lengths < self._pairs_of(vectors, graph, edge_centres(graph))[:, 1]).any())
 
     def forward(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The shares [N], and the derivative [E, 3] of each edge's centre's share."""
-        centre_types, neighbor_types = (
-            graph.centre_types[centres],
-            graph.atom_types[graph.neighbors],
-        )
-        cutoff, inner, width = self._bonds.to(vectors)[centre_types, neighbor_types].unbind(1)
+        cutoff, inner, width = self._pairs_of(vectors, graph, centres).unbind(1)
         lengths = safe_lengths(vectors)
         margins = torch.where(lengths < cutoff, lengths.detach() - inner + width, 1e30)
         count = graph.centre_types.size(0)
@@ -157,9 +147,15 @@ class CoreRepulsion(ElementModule, Float64Module):
         return self.spec.to_data()
 
     @internal
-    def reach(self) -> float:
-        """The distance from which on a pair leaves the model alone."""
-        return self._closest.reach if self._by_distance else math.inf
+    def native_term(self, like: Tensor) -> list[Tensor]:
+        """The `core` of the potential ops, on the device of `like`."""
+        table = self._closest.table() if self._by_distance else self._density_steps
+        return [on_device(self._pairs.whole_kernel(like)[0], like.device), on_device(table, like.device)]
+
+    @internal
+    def shares(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a core by distance: the model's shares [N], and their derivative by each edge."""
+        return self._closest(vectors, graph, centres)
 
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
@@ -173,7 +169,7 @@ class CoreRepulsion(ElementModule, Float64Module):
         core = densities[:, 1]
         if self._by_distance:
             centres = edge_centres(graph)
-            shares, share_slopes = self._closest(vectors, graph, centres)
+            shares, share_slopes = self.shares(vectors, graph, centres)
             energies, by_core = shares * bound + (1 - shares) * core, 1 - shares
             gradient = (bound - core)[centres].unsqueeze(1) * share_slopes
         else:

@@ -1,15 +1,14 @@
 """PACE potentials as they are read for inference, with their functions summed to densities."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from .._common.internal import internal
 from .._descriptors.ace.descriptor import ACEDescriptor
+from .._descriptors.module import device_of
 from .._descriptors.neighbors import Graph, edge_centres
 from .._formats.pace.spec import AceSpec
-from .core import ClosestNeighbor, falling_step
+from .core import CoreRepulsion, falling_step
 from .models.base import Model
 from .models.finnis_sinclair import embed, embedding_terms
 from .potential import Potential
@@ -66,18 +65,21 @@ class ZblCorePotential(Potential):
 
     def __init__(self, descriptor: ACEDescriptor, zbl: ZBL | None) -> None:
         super().__init__(descriptor, DensityEmbedding(descriptor.spec), zbl)
-        self._closest = ClosestNeighbor(descriptor.spec)
+        self._own_core = CoreRepulsion.from_spec(descriptor.spec).to(device_of(descriptor))
 
-    def _core_acts(self, vectors: Tensor, graph: Graph) -> bool:
-        return self.core is not None or self._closest.acts(vectors, graph)
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        assert isinstance(self.descriptor, ACEDescriptor)
+        del self._closest
+        self._own_core = CoreRepulsion.from_spec(self.descriptor.spec).to(device_of(self.descriptor))
 
-    def _core_reach(self) -> float:
-        return self._closest.reach if self.core is None else math.inf
+    def _native_core(self, like: Tensor) -> list[Tensor] | None:
+        return self._own_core.native_term(like) if self.core is None else None
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         centres = edge_centres(graph)
         densities, kept = self.descriptor.edge_forward(vectors, graph)
-        shares, share_slopes = self._closest(vectors, graph, centres)
+        shares, share_slopes = self._own_core.shares(vectors, graph, centres)
         features = torch.cat([densities, shares.unsqueeze(1)], 1)
         energies, beta = self.energy_and_beta(features, graph.centre_types)
         gradient = self.descriptor.edge_gradient(vectors, graph, kept, beta[:, :-1])

@@ -1,7 +1,6 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
 import inspect
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._common import arguments
+from .._common.autograd_state import is_autocasting, is_transforming, wants_derivative
 from .._common.internal import internal
 from .._common.structures import Structures, check_vectors, on_device
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
 from .._descriptors.module import device_of, uncompiled
-from .._descriptors.neighbors import Graph
+from .._descriptors.neighbors import Graph, edges_within
 from .._native import ops
 from .._native.kernel_arguments import PotentialArguments
 from .base import EnergyModule
@@ -34,8 +34,6 @@ def _takes_types(model: nn.Module) -> bool:
     )
 
 
-def _wants_gradient(tensors: list[Tensor]) -> bool:
-    return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])  # noqa: C419 (TorchScript)
 
 
 class Potential(EnergyModule):
@@ -76,6 +74,7 @@ class Potential(EnergyModule):
         self.model = model
         self.zbl = self._as_zbl(zbl)
         self.core = core
+        self.follow_device(descriptor)
         self._uncertainty: Uncertainty | None = None
         self._grade: Grade | None = None
 
@@ -163,6 +162,9 @@ class Potential(EnergyModule):
         if self._uncertainty is None:
             raise ValueError("only a potential from a linear or quadratic fit has an uncertainty")
         else:
+            if not torch.jit.is_scripting() and is_autocasting(positions):
+                with torch.autocast(positions.device.type, enabled=False):
+                    return self.uncertainty(positions, numbers, cell, pbc, batch)
             features = self.descriptor(positions, numbers, cell, pbc, batch)
             return self._uncertainty(features, self.types_of(numbers), self._model_is_quadratic)
 
@@ -216,17 +218,11 @@ class Potential(EnergyModule):
 
     @internal
     def search_radius(self) -> float:
-        radius = self.descriptor.search_radius()
-        if self.core is not None:
-            radius = max(radius, self.core.search_radius())
-        if self.zbl is not None:
-            radius = max(radius, self.zbl.search_radius())
-        return radius
+        return max(self.native_ranges())
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        core_acts = self._core_acts(vectors, graph)
-        terms = None if core_acts else self.native_terms([vectors], graph.validate)
+        terms = self.native_terms([vectors], graph.validate)
         if terms is not None:
             return ops.potential_edges(
                 vectors,
@@ -237,9 +233,12 @@ class Potential(EnergyModule):
                 graph.atom_types,
                 terms,
             )
+        if not torch.jit.is_scripting() and is_autocasting(vectors):
+            with torch.autocast(vectors.device.type, enabled=False):
+                return self.edge_energies(vectors, graph)
         if self.core is None:  # noqa: SIM114 (TorchScript compiles only the branch in force)
             energies, gradient = self._model_energies(vectors, graph)
-        elif not core_acts:
+        elif not self.core.acts(vectors, graph):
             energies, gradient = self._model_energies(vectors, graph)
         else:
             energies, gradient = self._blended_energies(vectors, graph)
@@ -272,45 +271,69 @@ class Potential(EnergyModule):
             if (
                 len(form) == 0
                 or torch.compiler.is_compiling()
-                or _wants_gradient(inputs + parameters)
+                or wants_derivative(inputs + parameters)
             ):
                 return None
             kernel, device = self.descriptor.whole_kernel(inputs[0]), inputs[0].device
-            if len(kernel) == 0 or _wants_gradient(kernel):
+            core = self._native_core(inputs[0])
+            if len(kernel) == 0 or wants_derivative(kernel) or core is None:
                 return None
             zbl: Tensor | None = None
             if self.zbl is not None:
                 zbl = self.zbl.definition(device)
             mixing = kernel[1] if len(kernel) > 1 else None
             return PotentialArguments(
-                on_device(kernel[0], device), mixing, zbl, form, parameters, validate
+                on_device(kernel[0], device), mixing, zbl, core, form, parameters, validate
             )
         else:
             return None
 
-    def _core_acts(self, vectors: Tensor, graph: Graph) -> bool:
+    def _native_core(self, like: Tensor) -> list[Tensor] | None:
+        """None if the ops have no such core."""
         if self.core is None:
-            return False
+            return torch.jit.annotate(list[Tensor], [])
         else:
-            return self.core.acts(vectors, graph)
+            return self.core.native_term(like)
 
-    def _core_reach(self) -> float:
-        if self.core is None:
-            return 0.0
-        else:
-            return self.core.reach()
-
-    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
-        reach, positions = self._core_reach(), structures.positions
-        terms = self.native_terms([positions, structures.cell], self.validate)
-        if terms is None or reach == math.inf:
-            return []
-        ranges = [self.descriptor.search_radius(), 0.0, reach]
+    @internal
+    def native_ranges(self) -> list[float]:
+        """How far the descriptor and the core reach, and how far ZBL does."""
+        ranges = [self.descriptor.search_radius(), 0.0]
+        if self.core is not None:
+            ranges[0] = max(ranges[0], self.core.search_radius())
         if self.zbl is not None:
             ranges[1] = self.zbl.search_radius()
-        return ops.potential(
-            structures, listed, on_device(self._atomic_numbers, positions.device), ranges, terms
-        )
+        return ranges
+
+    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
+        terms = self.native_terms([structures.positions, structures.cell], self.validate)
+        if terms is None:
+            return []
+        known = on_device(self._atomic_numbers, structures.positions.device)
+        energy, energies, forces, stress = ops.potential(structures, listed, known, self.native_ranges(), terms)
+        return [energy, energies, forces, stress]
+
+    @internal
+    def from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """An MD engine's step; docs/reference/exported-models.md describes it."""
+        terms = self.native_terms([positions], False)
+        if terms is not None:
+            known = on_device(self._atomic_numbers, positions.device)
+            return torch.ops.torchsnap.potential_listed(
+                positions, numbers, offsets, neighbors, single, known, self.native_ranges(), *terms
+            )
+        vectors, graph, centres = edges_within(positions, self.types_of(numbers), offsets, neighbors, self.search_radius())
+        energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
+        forces = gradient.new_zeros(positions.shape).index_add(0, centres, gradient)
+        return energies, forces.index_add(0, graph.neighbors, -gradient), vectors.t() @ gradient.double()
+
+    @internal
+    def grade_from_list(self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Tensor:
+        """The grade of each centre of an MD engine's list."""
+        vectors, graph, _ = edges_within(positions, self.types_of(numbers), offsets, neighbors, self.search_radius())
+        return self.grade_of_features(self.descriptor.edge_features(vectors, graph), graph.centre_types)
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         if self._model_is_linear:
@@ -349,9 +372,13 @@ class Potential(EnergyModule):
         return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
 
     def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
-        training = torch.is_grad_enabled()
+        training, like = torch.is_grad_enabled(), self._model_parameter(features)
+        if is_transforming() or torch.compiler.is_exporting():
+            energies, pull_back, *_ = torch.func.vjp(
+                lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype), features
+            )
+            return energies, pull_back(torch.ones_like(energies))[0]
         with torch.inference_mode(False), torch.enable_grad():
-            like = self._model_parameter(features)
             return self._differentiate_model(features, types, like, training)
 
     def _call_model(self, inputs: Tensor, types: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from .._common.paths import FilePath
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._engines.aoti import CompiledPotential
 from .._engines.torchscript import load_exported
 from .._formats.endings import FILE_TYPES, FileType, coefficients_and_settings, ending_of, file_type
 from .._formats.lammps.pair_commands import is_our_include
@@ -40,12 +41,12 @@ def load(
     elements: Iterable[str] | None = None,
     trainable: bool = False,
 ) -> Potential:
-    """Reads a `Potential`. No code in the file is run, except for an exported `.pt`.
+    """Reads a `Potential`. No code in the file is run, except for an exported model.
 
     Args:
         path: a `.snap`, `.mliap`, `.pace` or `.mod` include file; a `.snapcoeff` or
             `.mliap.model`; a `.yace` or `.ace`; a checkpoint (`.npz`) or the folder of a fit; or
-            an exported `.pt`.
+            an exported `.pt` or `.pt2`.
         other: the `.snapparam` or `.mliap.descriptor`, if its stem differs.
         elements: chemical symbols for the file's elements, in its order, if its names are not.
         trainable: for an ACE potential from PACE's files, makes its radial functions and all its
@@ -53,7 +54,7 @@ def load(
 
     Returns:
         A `Potential`. Two kinds of file give something else, which a type checker must be told with
-        `typing.cast`: an exported model is a TorchScript module that is called like a potential,
+        `typing.cast`: an exported model is a module that is called like a potential,
         and the checkpoint of a descriptor alone is that descriptor.
     """
     return cast(Potential, load_module(path, other, elements, flag("trainable", trainable)))
@@ -64,7 +65,7 @@ def load_module(
     other: FilePath | None = None,
     elements: Iterable[str] | None = None,
     trainable: bool = False,
-) -> Potential | Descriptor | torch.jit.ScriptModule:
+) -> Potential | Descriptor | torch.jit.ScriptModule | CompiledPotential:
     """`load`, with every type that it can give."""
     path = Path(path) / FIT_CHECKPOINT if Path(path).is_dir() else Path(path)
     recover(path.parent)
@@ -85,6 +86,8 @@ def load_module(
         return from_lammps.load_pace(path, elements, trainable)[0]
     if elements is not None:
         raise ValueError(f"elements does not apply to a {known.ending} file, which has its own")
+    if known.family == "compiled":
+        return CompiledPotential(path)
     return load_checkpoint(path) if known.family == "checkpoint" else load_exported(path)
 
 
@@ -143,7 +146,7 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
         return write_texts({path: _descriptor_text(module, path)})
     if known is None or not known.is_written or not path.name.endswith(known.ending):
         endings = ", ".join(known.ending for known in FILE_TYPES if known.is_written)
-        raise ValueError(f"{path}: the name must end in {endings}; ts.export writes TorchScript")
+        raise ValueError(f"{path}: the name must end in {endings}; ts.export writes models for MD engines")
     assert known.family is not None
     stem = str(path).removesuffix(known.ending)
     # An include file left from an earlier save would give the new files its own ZBL term.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._common.autograd_state import wants_derivative
 from ..neighbors import Graph, safe_lengths, sum_by_centre
 
 
@@ -25,7 +26,7 @@ def edge_cutoffs(
         lengths.detach(), graph.offsets, graph.order, count, largest, width, graph.validate
     )
     cutoffs = roots
-    if width > 0 and lengths.requires_grad:
+    if width > 0 and wants_derivative([lengths]):
         # Implicit differentiation of count(cutoff, lengths) = nnn. A Newton step from the root has
         # size zero, but autograd differentiates it: one gives the first derivative, two the second.
         for _ in range(2):

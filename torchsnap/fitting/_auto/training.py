@@ -19,9 +19,12 @@ from .._training_state import TrainingState
 from .optimizer import RotatedAdam
 from .probes import Probe, Probes
 from .recipe import BATCH_ATOMS, Recipe
+from .substitution import Substitutions
 
 _ROUNDS = 25  # the state is written after each
 _STEPS_PER_PROBE = 5
+_STEPS_PER_SUBSTITUTION = 2
+_SUBSTITUTION_WEIGHT = 0.1  # of the logarithm of that loss, beside the data's
 _WARM_UP_STEPS = 50
 _DECAY = 0.7  # the last share of training, over which the learning rate falls to zero
 _SLIGHT_VIOLATION = 0.05  # eV per atom; a larger one counts only logarithmically
@@ -52,7 +55,8 @@ class Trainer:
         self._atoms = sum(len(sample.atoms) for sample in samples)
         self._batch_atoms = min(BATCH_ATOMS, math.ceil(self._atoms / 8))
         # Running means of the loss of a row and of the length of its gradient, and the steps taken.
-        self._running = {"training": 0.0, "gradient": 0.0, "steps": 0.0}
+        self._running = {"training": 0.0, "substitution": 0.0, "gradient": 0.0, "steps": 0.0}
+        self._substitutions = Substitutions(samples)
         self._violated: list[Probe] = []
 
     def _gradient(self, loss: Tensor) -> Tensor:
@@ -90,12 +94,20 @@ class Trainer:
         # On a GPU the processes would otherwise drift apart by rounding.
         return distributed.total(gradient) / distributed.rank_and_size()[1]
 
+    def _substitution_gradient(self, generator: np.random.Generator) -> Tensor:
+        loss = self._substitutions.loss(self._potential, generator, self._objective.dtype)
+        summed = distributed.total(torch.cat([self._gradient(loss), loss.detach().view(1)]))
+        weight = _SUBSTITUTION_WEIGHT * _STEPS_PER_SUBSTITUTION
+        return summed[:-1] * (weight / self._follow("substitution", float(summed[-1])))
+
     def _step(self, batch: list[Sample], generator: np.random.Generator, done: float) -> None:
         steps = self._running["steps"]
         gradient = self._data_gradient(batch)
         usual = self._follow("gradient", float(gradient.norm()))
         if steps % _STEPS_PER_PROBE == 0:
             gradient += self._probe_gradient(generator, usual)
+        if self._substitutions and steps % _STEPS_PER_SUBSTITUTION == 0:
+            gradient += self._substitution_gradient(generator)
         if self._prior is not None:
             gradient += self._gradient(self._prior() / self._rows)
         for parameter, part in zip(

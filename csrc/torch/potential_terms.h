@@ -1,0 +1,133 @@
+// The terms of a potential on given edges: descriptor and read-out, core repulsion, and ZBL.
+#pragma once
+
+#include <ATen/ops/arange.h>
+
+#include "torch/read_job.h"
+#include "torch/read_readout.h"
+
+namespace torchsnap {
+
+template <class T> class PotentialTerms {
+public:
+  PotentialTerms(OpContext &context, const PotentialArguments &arguments)
+      : context_(context), validate_(arguments.validate),
+        descriptor_(find_tables<T>(context, arguments.definition)) {
+    TORCH_CHECK_VALUE(descriptor_->part == Part::Whole && !is_zbl(*descriptor_),
+                      "definition must be that of a whole descriptor");
+    readout_ = ReadoutReader<T>(context, arguments.parameters, types(), descriptor_->feature_count)
+                   .read(arguments.form);
+    read_mixing(context, *descriptor_, arguments.mixing, job_);
+    if (arguments.zbl.has_value()) {
+      zbl_ = find_term("zbl", *arguments.zbl);
+      TORCH_CHECK_VALUE(is_zbl(*zbl_), "zbl must be the definition of ZBL");
+    }
+    if (!arguments.core.empty()) {
+      read_core(arguments.core);
+    }
+  }
+
+  int types() const { return descriptor_->atom_types; }
+
+  // ZBL takes a centre's edges up to `zbl_ends`, or all of them.
+  void evaluate(const Graph &graph, Span<const int64_t> zbl_ends, Span<const T> vectors,
+                Span<T> energies, Span<T> gradient) {
+    if (graph.centres == 0) {
+      return;
+    }
+    Job<T> job = job_;
+    job.task = Task::Energy;
+    job.graph = graph;
+    job.feature_count = descriptor_->feature_count;
+    job.edges = vectors;
+    job.values = energies;
+    job.gradient = gradient;
+    job.readout = &readout_;
+    context_.backend().evaluate(context_, *descriptor_, job);
+    if (const CoreEdges<T> edges{graph, vectors, core_pairs_, types()}; core_may_act(edges)) {
+      const Job<T> core = evaluate_core(job);
+      context_.backend().for_each(context_,
+                                  BlendCore<T>{edges, core_steps_, lone_energies(job), core.values,
+                                               core.gradient, energies, gradient},
+                                  graph.centres);
+    }
+    if (zbl_ != nullptr) {
+      job.graph.ends = zbl_ends;
+      context_.backend().evaluate(context_, *zbl_, job);
+    }
+  }
+
+private:
+  std::shared_ptr<const Tables<T>> find_term(const char *name, const Tensor &definition) const {
+    std::shared_ptr<const Tables<T>> tables;
+    try {
+      tables = find_tables<T>(context_, definition, name);
+    } catch (const std::invalid_argument &error) {
+      TORCH_CHECK_VALUE(false, name, ": ", error.what());
+    }
+    TORCH_CHECK_VALUE(tables->atom_types == types(), name,
+                      " must be for the descriptor's elements");
+    return tables;
+  }
+
+  void read_core(at::TensorList core) {
+    TORCH_CHECK_VALUE(core.size() == 2, "core must be a definition and a table, or empty");
+    core_ = find_term("core", core[0]);
+    TORCH_CHECK_VALUE(std::holds_alternative<std::vector<Ace<T>>>(core_->programs),
+                      "core must start with the definition of a fixed ACE basis");
+    if (core[1].dim() == 2) {
+      core_steps_ = context_.read<double>("core", core[1], {types(), 2});
+    } else {
+      const double *table = context_.read<double>("core", core[1], {types(), types(), 3}).address();
+      core_pairs_ = Span(reinterpret_cast<const CorePair *>(table));
+    }
+  }
+
+  // In nearly every step of a simulation it does not. But a GPU would have to be waited for.
+  bool core_may_act(const CoreEdges<T> &edges) const {
+    if (core_pairs_.address() == nullptr || !context_.checks_values(validate_)) {
+      return core_ != nullptr;
+    }
+    context_.backend().for_each(context_, DetectCore<T>{edges, context_.status()},
+                                edges.graph.centres);
+    return context_.read_status(kCoreWord) != 0;
+  }
+
+  Job<T> evaluate_core(Job<T> job) const {
+    job.feature_count = core_->feature_count;
+    const Tensor weights =
+        context_.output({types(), job.feature_count}, c10::CppTypeToScalarType<T>()).zero_();
+    weights.select(1, -1).fill_(1);
+    Readout<T> last_feature;
+    last_feature.weights = context_.read<T>("weights", weights, weights.sizes());
+    job.readout = &last_feature;
+    job.values = context_.allocate<T>(job.graph.centres);
+    job.gradient = context_.allocate<T>(3 * job.graph.edges);
+    context_.backend().evaluate(context_, *core_, job);
+    job.readout = nullptr;
+    return job;
+  }
+
+  // The model's energy for an atom of each type that has no edges.
+  Span<const T> lone_energies(Job<T> job) const {
+    const Tensor offsets = context_.output({types() + 1}, at::kLong).zero_();
+    const auto each_type =
+        context_.read<int64_t>("types", at::arange(types(), offsets.options()), {types()});
+    job.graph = {
+        types(), 0,  types(),   context_.read<int64_t>("offsets", offsets, offsets.sizes()),
+        {},      {}, each_type, each_type};
+    job.values = context_.allocate<T>(types());
+    context_.backend().evaluate(context_, *descriptor_, job);
+    return job.values;
+  }
+
+  OpContext &context_;
+  bool validate_;
+  std::shared_ptr<const Tables<T>> descriptor_, zbl_, core_;
+  Span<const CorePair> core_pairs_;
+  Span<const double> core_steps_;
+  Readout<T> readout_;
+  Job<T> job_;
+};
+
+} // namespace torchsnap

@@ -1,0 +1,198 @@
+"""A potential as an AOTInductor package: machine code, for MD engines without TorchScript."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from ase import Atoms
+from ase.data import atomic_numbers
+from torch import Tensor, nn
+
+from .._common.atomic_write import atomic_path
+from .._common.errors import FormatError
+from .._common.paths import FilePath
+from .._common.structures import complete_structures, from_ase
+from .._descriptors.module import device_of
+from .._descriptors.neighbors import group_edges, search
+from .._potentials.potential import Potential
+from .._version import __version__
+from .torchscript import frozen_copy
+
+FORMAT_VERSION = 1
+_OUTPUTS = ("energy", "energies", "forces", "stress")
+
+
+class _Entry(nn.Module):
+    """One function of a potential, as the module that torch.export wants."""
+
+    def __init__(self, potential: Potential, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.potential, self._function = potential, function
+
+    def forward(self, *inputs: Tensor) -> Any:
+        return self._function(*inputs)
+
+
+def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
+    """While it is traced, a potential would go step by step. So its one op is called here."""
+    terms, ranges = potential.native_terms([like], True), potential.native_ranges()
+    known = torch.tensor([atomic_numbers[symbol] for symbol in potential.elements], device=like.device)
+    ops = torch.ops.torchsnap
+    functions: dict[str, Callable[..., Any]] = {
+        "model": lambda *structures: tuple(potential(*structures).values()),
+        "from_list": lambda *listed: potential.from_list(*listed, False),  # type: ignore[call-arg]
+    }
+    if terms is not None:
+        terms = terms._replace(parameters=[tensor.contiguous() for tensor in terms.parameters])
+        unchecked = terms._replace(validate=False)
+        functions["model"] = lambda *structures: ops.potential(*structures, [], known, ranges, *terms)
+        functions["from_list"] = lambda *listed: ops.potential_listed(*listed, False, known, ranges, *unchecked)
+    if potential.has_grade():
+        functions["grade_from_list"] = potential.grade_from_list
+    return functions
+
+
+def _examples(symbol: str, device: torch.device) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    """Structures and an engine's list. No two sizes are equal, or tracing might tie them."""
+    chain = Atoms([symbol] * 5, [(1.5 * index, 0, 0) for index in range(5)])
+    structures = from_ase([chain, chain[:2]], device=device)
+    offsets, neighbors = (structures.batch.new_tensor(v) for v in ([0, 2, 4, 6, 8, 9], [1, 2, 0, 2, 1, 3, 2, 4, 3]))
+    return structures, (structures.positions, structures.numbers, offsets, neighbors)
+
+
+def export_aoti(potential: Potential, path: FilePath) -> None:
+    """Compiles for the device that the potential is on."""
+    from torch._inductor import aot_compile
+    from torch._inductor.package import package_aoti
+
+    device = device_of(potential)
+    potential = frozen_copy(potential).to(device)
+    structures, listed = _examples(potential.elements[0], device)
+    header = {
+        "torchsnap_format": FORMAT_VERSION,
+        "torchsnap_version": __version__,
+        "device": device.type,
+        "elements": " ".join(potential.elements),
+        "atomic_numbers": " ".join(str(atomic_numbers[symbol]) for symbol in potential.elements),
+        "cutoff": potential.cutoff,
+        "units": "metal",
+        "has_grade": int(potential.has_grade()),
+    }
+    options = {
+        "aot_inductor.package": True,
+        "aot_inductor.metadata": {name: str(value) for name, value in header.items()},
+        # The op library chooses its instruction set where it runs. This code is to run anywhere too.
+        "cpp.vec_isa_ok": False,
+        "cpp.march": "",
+    }
+    files = {}
+    with torch.inference_mode(False), torch.no_grad():
+        for name, function in _functions(potential, structures[0]).items():
+            inputs = tuple(structures if name == "model" else listed)
+            sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
+            program = torch.export.export(_Entry(potential, function), inputs, dynamic_shapes=sizes)
+            files[name] = aot_compile(program.module(check_guards=False), inputs, options=dict(options))
+    with tempfile.TemporaryDirectory() as folder, atomic_path(path) as scratch:
+        package = Path(folder, "model.pt2")
+        package_aoti(str(package), files)
+        scratch.write_bytes(package.read_bytes())
+
+
+def _read_header(path: FilePath) -> dict[str, str]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            name = next(n for n in archive.namelist() if "/model/" in n and n.endswith("wrapper_metadata.json"))
+            header: dict[str, str] = json.loads(archive.read(name))
+            version, damaged = int(header["torchsnap_format"]), archive.testzip()
+    except (zipfile.BadZipFile, StopIteration, ValueError, KeyError) as error:
+        raise FormatError(f"{path}: this is no package from torchsnap export, or a damaged one") from error
+    if damaged is not None:
+        raise FormatError(f"{path}: the package is damaged, in {damaged}")
+    if version > FORMAT_VERSION:
+        raise FormatError(f"{path}: format version {version} needs a newer torchsnap")
+    return header
+
+
+class CompiledPotential(nn.Module):
+    """A loaded package, which is called like a `Potential`. It computes in float64, without autograd."""
+
+    _known: Tensor
+
+    def __init__(self, path: FilePath) -> None:
+        super().__init__()
+        header = _read_header(path)
+        self.format_version, self.units = int(header["torchsnap_format"]), header["units"]
+        self.elements, self.cutoff = header["elements"].split(), float(header["cutoff"])
+        self.atomic_numbers = [int(word) for word in header["atomic_numbers"].split()]
+        names = ["model", "from_list", *(["grade_from_list"] if header["has_grade"] == "1" else [])]
+        try:
+            load = torch._C._aoti.AOTIModelPackageLoader  # noqa: SLF001 (what torch's own loader wraps)
+            self._entries = {name: load(str(path), name, False, 1, -1) for name in names}
+        except RuntimeError as error:
+            raise FormatError(f"{path}: torch cannot load the package: {error}") from error
+        self._device = torch.device(header["device"])
+        self.register_buffer("_known", torch.tensor(self.atomic_numbers, device=self._device), persistent=False)
+
+    def _run(self, name: str, *inputs: Tensor) -> list[Tensor]:
+        """The compiled code checks nothing of its input's form."""
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+            raise ValueError("an AOTInductor package has no autograd; its forces and stress are outputs")
+        kinds = [torch.float64 if tensor.is_floating_point() else tensor.dtype for tensor in inputs]
+        moved = [tensor.to(self._device, kind).contiguous() for tensor, kind in zip(inputs, kinds, strict=True)]
+        return [result.to(inputs[0]) for result in self._entries[name].run(moved)]
+
+    def _types_of(self, numbers: Tensor) -> Tensor:
+        return torch.ops.torchsnap.element_types(numbers, self._known.to(numbers.device), True)
+
+    def forward(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> dict[str, Tensor]:
+        structures = complete_structures(positions, numbers, cell, pbc, batch)
+        try:
+            return dict(zip(_OUTPUTS, self._run("model", *structures), strict=True))
+        except RuntimeError:
+            # An op's message does not get out of the package, so the checks are made again here.
+            search(structures, self._types_of(structures.numbers), self.cutoff)
+            raise
+
+    def _on_edges(self, name: str, vectors: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> list[Tensor]:
+        """Puts every centre at the origin, and gives each edge a ghost of its own."""
+        count = len(offsets) - 1
+        positions = torch.cat([vectors.new_zeros(count, 3), vectors])
+        ghosts = torch.arange(count, len(positions), device=vectors.device)
+        return self._run(name, positions, torch.cat([numbers[:count], numbers[neighbors]]), offsets, ghosts)
+
+    def from_edges(
+        self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int | None = None
+    ) -> dict[str, Tensor]:
+        count, numbers = len(numbers) if centres is None else centres, numbers.long()
+        graph = group_edges(vectors, edge_index, self._types_of(numbers), count, True)
+        order = graph.order
+        energies, forces, _ = self._on_edges("from_list", vectors[order], numbers, graph.offsets, graph.neighbors[order])
+        return {"energies": energies, "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:])}  # type: ignore[arg-type]
+
+    def grade(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        cell: Tensor | None = None,
+        pbc: Tensor | None = None,
+        batch: Tensor | None = None,
+    ) -> Tensor:
+        if "grade_from_list" not in self._entries:
+            raise ValueError("only a potential from one of torchsnap's fits has a grade")
+        structures = complete_structures(positions.detach().double(), numbers, cell, pbc, batch)
+        vectors, graph, _ = search(structures, self._types_of(structures.numbers), self.cutoff)
+        (grades,) = self._on_edges("grade_from_list", vectors, structures.numbers, graph.offsets, graph.neighbors)
+        return grades.to(positions.dtype)

@@ -1,0 +1,63 @@
+"""A potential as a model of TorchSim."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._common.arguments import require_type
+from .._common.structures import require_real_dtype
+from .._descriptors.module import device_of
+from .._potentials.base import require_energy_module
+
+_IS_INSTALLED = importlib.util.find_spec("torch_sim") is not None
+if _IS_INSTALLED:
+    from torch_sim.models.interface import ModelInterface
+else:
+    ModelInterface = nn.Module
+
+
+class TorchSimModel(ModelInterface):
+    """Gives TorchSim energies, forces and stresses, for a whole batch in one call.
+
+    Args:
+        potential: a `Potential`, or an exported one.
+        dtype: the precision to compute in, and that of TorchSim's states.
+        device: where to compute, and to move the potential to. By default, where it is.
+    """
+
+    def __init__(
+        self,
+        potential: nn.Module,
+        *,
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if not _IS_INSTALLED:
+            raise ModuleNotFoundError("TorchSimModel needs TorchSim; run: pip install torch-sim-atomistic")
+        super().__init__()
+        require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
+        require_energy_module("potential", potential)
+        require_real_dtype(dtype)
+        self.potential = potential if device is None else potential.to(device)
+        self._device, self._dtype = device_of(self.potential), dtype
+        self._compute_forces = self._compute_stress = True
+
+    @torch.no_grad()
+    def forward(self, state: Any, **_: Any) -> dict[str, Tensor]:
+        """`energy` [S] in eV, `forces` [N, 3] in eV/Angstrom, and `stress` [S, 3, 3] in eV/Angstrom^3.
+
+        Args:
+            state: a `SimState`, or a dict of its fields.
+        """
+        names = "positions", "atomic_numbers", "cell", "pbc", "system_idx"
+        fields = state if isinstance(state, Mapping) else {name: getattr(state, name) for name in names}
+        positions = fields["positions"].to(self._dtype)
+        # TorchSim has the lattice vectors in columns, and one `pbc` for the batch.
+        pbc = torch.as_tensor(fields["pbc"], device=positions.device).expand(3)
+        outputs = self.potential(positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx"))
+        return {name: outputs[name] for name in ("energy", "forces", "stress")}
