@@ -5,8 +5,8 @@ CUDA_TORCH ?= torch==2.14.1
 RELEASE ?= c7f37f2
 BIN := .venv/bin
 NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
-OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.h \
-	tests/native/*.cpp tests/native/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
+OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
+	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
 .PHONY: demo test lint test-cuda-build test-install test-cluster fuzz benchmark against-release
 

@@ -26,6 +26,18 @@ HERTZ, DEVICE_BYTES_PER_SECOND, L2_BYTES, FIRST_CACHE_KB = 1.41e9, 0.9 * 1555e9,
 _SHARED_KB_CHOICES = (8, 16, 32, 64, 100, 132, 164)
 _WORKSPACE_BYTES = 512 << 20
 _SECTOR, _GROUP = 32, 32
+_WITHOUT_KERNEL = {
+    "empty",
+    "as_strided",
+    "view",
+    "select",
+    "slice",
+    "transpose",
+    "to",
+    "detach",
+    "resolve_conj",
+    "resolve_neg",
+}
 
 
 @dataclass
@@ -81,7 +93,9 @@ class Recorder:
             latency = max(block_cycles / self._resident, longest * PROCESSORS / self._groups)
             waves = math.ceil(self._groups * self._blocks / (PROCESSORS * self._resident))
             if waves <= 4:  # the last one may be nearly empty
-                latency = max(latency, waves * block_cycles / self._blocks * PROCESSORS / self._groups)
+                latency = max(
+                    latency, waves * block_cycles / self._blocks * PROCESSORS / self._groups
+                )
         self.costs.append(KernelCost(self._symbol, bounds, latency, device * _SECTOR))
 
 
@@ -94,7 +108,9 @@ def _crystal(symbol: str, side: float, cells: tuple[int, int, int]) -> ts.Struct
 def cases() -> dict[str, Callable[[], object]]:
     """Each on 32 atoms, from positions."""
     tungsten, copper = _crystal("W", 3.1803, (2, 2, 4)), _crystal("Cu", 3.6, (2, 2, 2))
-    snap, pace = (ts.load(POTENTIALS / name) for name in ("W_2940_2017_2.snapcoeff", "Cu-PBE-core-rep.ace"))
+    snap, pace = (
+        ts.load(POTENTIALS / name) for name in ("W_2940_2017_2.snapcoeff", "Cu-PBE-core-rep.ace")
+    )
     with_zbl = ts.Potential(snap.descriptor, snap.model, zbl=(4.0, 4.8))
     return {
         "SNAP": lambda: snap(*tungsten),
@@ -108,11 +124,19 @@ def torch_launches(work: Callable[[], object]) -> list[str]:
     """The ops of torch's own in a call that would each launch a kernel, within ours too."""
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         work()
-    names = (event.name.removeprefix("aten::") for event in profile.events() if not event.cpu_children or event.name == "aten::zero_")
-    return [name for name in names if name not in _WITHOUT_KERNEL and "torchsnap" not in name]
+    return [
+        event.name
+        for event in profile.events()
+        if _launches(event) and not _launches(event.cpu_parent)
+    ]
 
 
-_WITHOUT_KERNEL = {"resolve_conj", "resolve_neg", "select", "empty", "empty_strided", "as_strided", "view", "to", "detach", "contiguous", "_reshape_alias", "resize_", "alias", "lift_fresh", "fill_"}
+def _launches(event: Any) -> bool:
+    return (
+        event is not None
+        and event.name.startswith("aten::")
+        and event.name[6:] not in _WITHOUT_KERNEL
+    )
 
 
 def _rate(cycles: float) -> float:
@@ -120,8 +144,11 @@ def _rate(cycles: float) -> float:
 
 
 @torch.no_grad()
-def report(device: ptx.Device, name: str, work: Callable[[], object], atoms: int, each_kernel: bool) -> None:
+def report(
+    device: ptx.Device, name: str, work: Callable[[], object], atoms: int, each_kernel: bool
+) -> None:
     work()  # builds the tables
+    device.library.forget_writes()
     recorder, copies = Recorder(atoms), device.counts.copies
     device.configure(before=ptx.Before(recorder.before), after=ptx.After(recorder.after))
     of_torch = torch_launches(work)
@@ -135,7 +162,9 @@ def report(device: ptx.Device, name: str, work: Callable[[], object], atoms: int
     for cost in costs if each_kernel else ():
         cycles = " ".join(f"{key} {value:.0f}" for key, value in cost.bounds.items())
         kilobytes = cost.device_bytes / _GROUP / 1000
-        print(f"    {ptx.readable(cost.symbol)[:60]:60} {kilobytes:5.1f} kB; {cycles} latency {cost.latency:.0f}")
+        print(
+            f"    {ptx.readable(cost.symbol)[:60]:60} {kilobytes:5.1f} kB; {cycles} latency {cost.latency:.0f}"
+        )
     if each_kernel:
         print("    torch:", *of_torch)
 
@@ -143,12 +172,16 @@ def report(device: ptx.Device, name: str, work: Callable[[], object], atoms: int
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the cases to run; by default all")
-    parser.add_argument("--atoms", type=int, default=128_000, help="the size of the modelled system")
+    parser.add_argument(
+        "--atoms", type=int, default=128_000, help="the size of the modelled system"
+    )
     parser.add_argument("--kernels", action="store_true", help="also print each kernel's costs")
     options = parser.parse_args()
     torch.set_num_threads(1)
     device = ptx.Device()
-    print("| case | launches | device memory traffic, kB/atom | modelled M atoms/s |\n|---|---|---|---|")
+    print(
+        "| case | launches | device memory traffic, kB/atom | modelled M atoms/s |\n|---|---|---|---|"
+    )
     for name, work in cases().items():
         if name in options.names or not options.names:
             report(device, name, work, options.atoms, options.kernels)

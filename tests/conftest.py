@@ -5,23 +5,28 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.ptx.device import A100, Device
 from torchsnap._native import loader
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tests marked `kernels` run")
     parser.addoption("--backend", help="a library from tests/native to run CPU tensors through")
+    parser.addoption(
+        "--ptx", action="store_true", help="run CPU tensors through the CUDA kernels' PTX"
+    )
 
 
 def pytest_configure(config):
     config.backend = None
+    config.gpu = Device() if config.getoption("--ptx") else None
     if path := config.getoption("--backend"):
         config.backend = ctypes.CDLL(path)
         config.backend.backend.restype = ctypes.c_void_p
         loader.library().torchsnap_substitute_backend(ctypes.c_void_p(config.backend.backend()))
-        if hasattr(config.backend, "emulate_device"):
-            # An A100's shared memory, and so small a cache that every group is a chunk of its own.
-            config.backend.emulate_device(2, 163 * 1024, 1024, 0)
+    if config.gpu:
+        # So small a cache that every group is a chunk of its own.
+        config.gpu.configure(processors=2, cache_bytes=1024)
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +39,15 @@ def _repeatable():
 
 
 @pytest.fixture
+def gpu(request):
+    """The interpreter, whose settings last for one test."""
+    gpu = request.config.gpu
+    before = {name: getattr(gpu.settings, name) for name in (*A100, "block_order", "ignores_races")}
+    yield gpu
+    gpu.configure(**before)
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))
 
@@ -42,7 +56,7 @@ def device(request):
 def each_code_path(request, device):
     """Iterating over it switches through the instruction sets, where the CPU's kernels are in use."""
     backend, names = request.config.backend, loader.instruction_sets()
-    if device.type != "cpu" or hasattr(backend, "emulate_device"):
+    if device.type != "cpu" or request.config.gpu:
         names = names[-1:]
 
     def switch():
@@ -66,5 +80,5 @@ def _needs(variable, what):
 @pytest.fixture(scope="session")
 def public():
     return _needs(
-        "TORCHSNAP_PUBLIC_DATA", "a folder with FitSNAP's and mlearn's data (docs/architecture.md)"
+        "TORCHSNAP_PUBLIC_DATA", "a folder with FitSNAP's and mlearn's data (docs/dev/testing.md)"
     )

@@ -36,6 +36,7 @@ public:
 
   void *stream = nullptr;
   bool deterministic = false;
+  bool avoids_shared_memory = false; // as large descriptors must; the self-check asks for it
 };
 
 // There is one program for all centres, or one for each of their types.

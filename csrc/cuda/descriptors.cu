@@ -14,9 +14,8 @@ namespace {
 
 using Real = TS_REAL;
 
-constexpr int kEdgeWarps = 4;    // to a block; stages on edges use many registers
 constexpr int kEdgeWorkers = 16; // to a group
-constexpr int kFusedWarps = 32;  // these mostly wait for memory
+constexpr int kFusedWarps = 32; // these mostly wait for memory
 constexpr int kPlainWarps = 8;
 
 // Dual numbers need more registers than so many warps would have, so their stages stay apart.
@@ -28,6 +27,10 @@ using FusedStages =
              CoupleProducts<V, AddToAdjoint<V>>, CoupleProducts<V, KeepProducts<V>>,
              MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>, DifferentiateFunctions<V>>;
 using Fused = FusedStages<Real>;
+
+// The workers on a group's edges share its adjoint in one block's cache, if the registers allow.
+template <class Stage> constexpr int kEdgeWarps = kEdgeWorkers;
+template <> constexpr int kEdgeWarps<EdgeGradients<Dual<Real>, SnapEdge<Real>>> = kEdgeWorkers / 2;
 
 // Several warps share the factors of one of ACE's edges.
 template <class Stage> constexpr int kSharedWarps = 16;
@@ -53,14 +56,15 @@ public:
 
   template <class Stage> void run_on_edges(const Stage &stage) {
     finish();
-    start<kEdgeWarps, false>(stage, kEdgeWarps, kEdgeWorkers / kEdgeWarps, 0);
+    constexpr int warps = kEdgeWarps<Stage>;
+    start<warps, false>(stage, warps, kEdgeWorkers / warps, 0);
   }
 
   template <class Stage> void run_shared(const Stage &stage, int items, int64_t rows) {
     constexpr int warps = kSharedWarps<Stage>;
     const int64_t bytes = rows * kWarp * int64_t{sizeof(Real)};
     const int64_t blocks = kNeedsOneBlock<Stage> ? 1 : splits(items, warps, 2);
-    if (bytes > device_.shared_bytes) {
+    if (bytes > device_.shared_bytes || context_.avoids_shared_memory) {
       finish();
       start<warps, false>(stage, warps, blocks, 0);
     } else if constexpr (Fused::takes<Stage>) {

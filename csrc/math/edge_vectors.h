@@ -13,6 +13,7 @@ template <class T, class Position = T> struct EdgeVectors {
   Span<const std::int32_t> shifts;
   Span<const Position> positions, centres, cells;
   Span<T> vectors;
+  int64_t structures;
 
   TS_DEVICE void operator()(int64_t centre) const {
     for_each_edge(centre, [&](int64_t edge, const T(&vector)[3]) { store(edge, vector); });
@@ -26,7 +27,7 @@ template <class T, class Position = T> struct EdgeVectors {
   }
 
   template <class Take> TS_DEVICE void for_each_edge(int64_t centre, Take take) const {
-    const int64_t lattice = batch.present() ? 9 * batch[centre] : 0;
+    const int64_t lattice = batch.present() ? 9 * bounded_index(batch[centre], structures) : 0;
     double cell[9];
     double origin[3];
     TS_UNROLL

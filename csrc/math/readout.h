@@ -126,7 +126,8 @@ template <class V> TS_DEVICE Activated<V> activate(Activation activation, const 
 // Backward: target = W^T (slopes * source), where the product is formed beforehand.
 template <class V, bool Forward> struct ApplyLayer {
   using T = RealOf<V>;
-  static constexpr int block = 8; // results that share each load of the source
+  // The results that share each load of the source. A GPU thread has registers for fewer.
+  static constexpr int block = kLanes<V> == 1 ? 4 : 8;
   Span<const int64_t> centre_types;
   Layer<T> layer;
   Buffer source, target;

@@ -26,7 +26,7 @@ struct FindRows {
     of_centre[centre] = centre * types + type;
     of_structure[centre] = batch[centre] * types + type;
     for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
-      of_neighbor[edge] = graph.neighbors[edge] * types + type;
+      of_neighbor[edge] = graph.neighbor_of(edge) * types + type;
     }
   }
 };

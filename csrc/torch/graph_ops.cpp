@@ -181,7 +181,8 @@ Tensor edge_vectors(const Tensor &positions, const Tensor &centres, const Tensor
                                 context.read<T>("positions", positions, {kAnySize, 3}),
                                 context.read<T>("centres", centres, {graph.centres, 3}),
                                 context.read<T>("cell", cell, {kAnySize, 3, 3}),
-                                writable<T>(vectors)};
+                                writable<T>(vectors),
+                                length_of(cell)};
     context.backend().for_each(context, kernel, graph.centres);
     return vectors;
   });

@@ -14,6 +14,7 @@ namespace torchsnap {
 namespace {
 
 std::atomic<Backend *> substitute{nullptr};
+std::atomic<bool> without_shared_memory{false};
 
 std::string describe(at::IntArrayRef shape) {
   std::string text;
@@ -76,6 +77,7 @@ bool built_with_cuda() {
 OpContext::OpContext(const Tensor &leader)
     : device_(leader.device()), guard_(device_), backend_(substitute.load()) {
   deterministic = at::globalContext().deterministicAlgorithms();
+  avoids_shared_memory = without_shared_memory;
   if (backend_ == nullptr) {
     backend_ = &cpu_backend();
   }
@@ -189,4 +191,8 @@ Graph read_grouping(OpContext &context, const Tensor &offsets, const MaybeTensor
 // The tests run CPU tensors through the interpreted CUDA kernels with this. Null undoes it.
 extern "C" TS_EXPORT void torchsnap_substitute_backend(torchsnap::Backend *backend) {
   torchsnap::substitute = backend;
+}
+
+extern "C" TS_EXPORT void torchsnap_avoid_shared_memory(bool avoids) {
+  torchsnap::without_shared_memory = avoids;
 }

@@ -69,13 +69,13 @@ public:
     Graph graph = list.graph;
     const auto vectors = context_.allocate<T>(3 * graph.edges);
     const auto gradient = context_.allocate<T>(3 * graph.edges);
-    const SelectEdges<T> select{
-        {graph, list.batch, list.shifts, list.positions, list.positions, list.cells, vectors},
-        static_cast<T>(ranges_[0] * kCutoffMargin),
-        context_.allocate<int64_t>(graph.centres),
-        context_.allocate<int64_t>(graph.edges),
-        gradient,
-        context_.status()};
+    const SelectEdges<T> select{{graph, list.batch, list.shifts, list.positions, list.positions,
+                                 list.cells, vectors, structures},
+                                static_cast<T>(ranges_[0] * kCutoffMargin),
+                                context_.allocate<int64_t>(graph.centres),
+                                context_.allocate<int64_t>(graph.edges),
+                                gradient,
+                                context_.status()};
     backend.for_each(context_, select, graph.centres);
     if (checks_positions) {
       context_.raise_faults();

@@ -1,4 +1,6 @@
 // The ops that sum a Jacobian into the force and virial rows of a linear model.
+#include <ATen/ops/_foreach_zero.h>
+
 #include "torch/job_blocks.h"
 
 namespace torchsnap {
@@ -137,9 +139,9 @@ TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t s
 
     const at::ScalarType dtype = edges.scalar_type();
     const Tensor features = context.output({graph.centres, arguments.features}, dtype);
-    const Tensor forces =
-        context.output({graph.atoms, types, 3, arguments.features}, dtype).zero_();
-    const Tensor virials = context.output({cells, types, 6, arguments.features}, dtype).zero_();
+    const Tensor forces = context.output({graph.atoms, types, 3, arguments.features}, dtype);
+    const Tensor virials = context.output({cells, types, 6, arguments.features}, dtype);
+    at::_foreach_zero_({forces, virials}); // one launch
     job.task = Task::Jacobian;
     job.features = writable<T>(features);
     sum_in_blocks(context, *tables, job, arguments.offsets,

@@ -1,70 +1,48 @@
-"""Runs the tests marked `kernels` again: on the emulated GPU, and on the CPU with sanitizers."""
+"""Tests that need a process of their own, since they change what the ops run on."""
+
+import os
 
 import pytest
 
-from tests.native import libraries
+from tests.native import sanitized
+from tests.ptx import device
 from tests.support.helpers import ROOT
 from tests.support.processes import python
 
 
-@pytest.mark.parametrize("kind", ["emulator", "sanitized"])
-def test_kernels_under(kind):
-    arguments = [
+def assert_all_pass(*arguments, env=None):
+    done = python(
+        "-m",
+        "pytest",
         "-q",
         "-x",
         "-s",
         "-p",
         "no:cacheprovider",
-        "-m",
-        "kernels",
-        f"--backend={libraries.library(kind)}",
-    ]
-    done = python(
-        "-m",
-        "pytest",
         *arguments,
-        "tests",
-        f"tests/native/check_{kind}.py",
         cwd=ROOT,
-        env=libraries.environment(),
+        env=env or {},
         timeout=1500,
     )
     summary = done.stdout.splitlines()[-1]
     assert " passed" in summary and "skipped" not in summary
 
 
-@pytest.mark.parametrize(
-    ("mistake", "report"),
-    [
-        (0, "None"),
-        (1, "wrong result"),
-        (2, "heap-buffer-overflow"),
-        (3, "use-after-poison"),
-        (4, "too much shared memory"),
-        (5, "threads wait in different places"),
-        (6, "invalid grid or block"),
-    ],
-    ids=[
-        "sound",
-        "missing-barrier",
-        "global-overrun",
-        "shared-overrun",
-        "too-much-shared",
-        "divergent-barrier",
-        "too-many-threads",
-    ],
-)
-def test_the_emulator_catches_a_faulty_kernel(mistake, report):
-    program = """import ctypes, sys
-run = ctypes.CDLL(sys.argv[1]).run_reversal
-run.restype = ctypes.c_char_p
-print(run(int(sys.argv[2])))"""
-    done = python(
-        "-c",
-        program,
-        libraries.library("emulator"),
-        mistake,
-        env=libraries.environment(),
-        check=False,
+def test_the_cpu_kernels_under_sanitizers():
+    files = "tests", "tests/native/check_sanitized.py"
+    assert_all_pass(
+        "-m", "kernels", f"--backend={sanitized.library()}", *files, env=sanitized.environment()
     )
-    assert report in done.stdout + done.stderr
+
+
+@pytest.mark.skipif(
+    not device.has_compiler() and not os.environ.get("CI"), reason="there is no nvcc"
+)
+def test_the_cuda_kernels_in_the_interpreter():
+    assert_all_pass(
+        "-m", "kernels", "--ptx", "tests/ptx/check_kernels.py", "tests/ptx/check_faults.py", "tests"
+    )
+
+
+def test_the_public_api_on_a_stand_in_device():
+    assert_all_pass("tests/native/check_devices.py")

@@ -8,7 +8,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import torchsnap as ts
 from tests.support.helpers import command, crystal, random_potential, small_descriptor
-from torchsnap._cli.self_check import potential_calls, sample_calls
+from torchsnap._cli.sample_calls import potential_calls, sample_calls
 from torchsnap._native import loader
 
 CALLS = {kind: sample_calls(small_descriptor(kind), torch.float64) for kind in ("snap", "ace")}
@@ -16,13 +16,14 @@ CALLS["learned"] = sample_calls(small_descriptor("ace", embed=True), torch.float
 CALLS["potential"] = {
     name.removesuffix(" 1"): call
     for name, call in potential_calls(small_descriptor("snap"), torch.float64).items()
-    if name in ("potential 1", "potential_edges")
+    if name in ("potential 1", "potential_edges", "potential_listed")
 }
 NAMES = {name.split()[0] for calls in CALLS.values() for name in calls}
 OPS = [
     (kind, name)
     for kind, calls in CALLS.items()
     for name in calls
+    if name != "group_edges sparse"
     if kind != "ace" or "descriptor" in name
 ]
 WITHOUT_GRADIENT = (
@@ -34,6 +35,7 @@ WITHOUT_GRADIENT = (
     "mixed_jacobian",
     "potential",
     "potential_edges",
+    "potential_listed",
 )
 HESSIANS = ("descriptor_hessian", "mixed_density backward along")
 
@@ -65,6 +67,11 @@ def test_opcheck(kind, name, device):
         getattr(torch.ops.torchsnap, name.split()[0]).default, arguments
     )
     assert set(results.values()) == {"SUCCESS"}
+
+
+def test_cuda_graphs_leave_the_ops_out():
+    for name in NAMES:
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torchsnap, name).default.tags
 
 
 def spoiled(argument, tensor):

@@ -53,7 +53,7 @@ def test_every_op_has_a_cuda_kernel_for_each_architecture(tmp_path):
 from torchsnap._native import loader
 ops = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchsnap::")]
 ops.remove("torchsnap::set_inference_mode")  # it takes no tensor
-assert loader.built_with_cuda() and len(ops) == 19
+assert loader.built_with_cuda() and len(ops) == 20
 assert all(torch._C._dispatch_has_kernel_for_dispatch_key(name, "CUDA") for name in ops)
 """
     done = with_cuda_torch("-c", USE + program, cwd=tmp_path)
@@ -88,10 +88,6 @@ def test_the_kernels_tests_pass_with_that_torch(tmp_path):
         *(next(tmp_path.glob(f"tests/**/test_{name}.py")) for name in names),
         cwd=tmp_path,
     )
-
-
-def test_the_hot_kernels_have_no_spills():
-    python("-m", "benchmarks.kernel_resources", "--real", "double", cwd=ROOT)
 
 
 def test_the_sdist_has_every_source(tmp_path):

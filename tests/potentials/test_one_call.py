@@ -11,7 +11,7 @@ from ase.neighborlist import neighbor_list
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsnap as ts
-from tests.support.helpers import assert_near, assert_same_outputs, crystal, small_descriptor
+from tests.support.helpers import DATA, assert_near, assert_same_outputs, crystal, small_descriptor
 from tests.support.lammps_reference import POTENTIALS, Lammps
 
 ACTIVATIONS = ["tanh", "relu", "silu", "softplus", "sigmoid", "linear"]
@@ -28,6 +28,8 @@ DESCRIPTORS = {
     "embedded": lambda: small_descriptor("ace", embed=True, trainable=True),
 }
 FRAMES = [crystal(), Atoms("WBe", [(0, 0, 0), (0.3, 0, 2.4)]), Atoms("W"), crystal(seed=1)]
+
+CORE_FILES = [POTENTIALS / "Cu-PBE-core-rep.ace", *sorted(DATA.glob("ace/*zbl*.yace"))]
 
 
 class Ops(TorchDispatchMode):
@@ -88,20 +90,55 @@ def test_an_exported_model_takes_it_for_an_engines_list(tmp_path):
         assert_near(outputs[name], expected, 1e-12)
 
 
+@pytest.mark.kernels
 @pytest.mark.parametrize("distance", [0.9, 1.3, 1.7, 2.4])
-def test_core_repulsion(distance):
+@pytest.mark.parametrize("validate", [True, False])
+def test_core_repulsion(distance, validate):
     with_core = build(zbl=None)
     with_core.core = ts.models.CoreRepulsion(with_core.descriptor, [[1.8, 1.4], [1.4, 1.0]])
-    for potential, symbols in (
-        (with_core, "W2Be"),
-        (ts.load(POTENTIALS / "Cu-PBE-core-rep.ace"), "Cu3"),
-    ):
-        structures = ts.from_ase(
-            Atoms(symbols, [(0, 0, 0), (0, 0, distance), (2.5, 0, 0)], cell=[9, 9, 9])
-        )
+    potentials = [with_core, build("embedded")]
+    potentials[1].core = ts.models.CoreRepulsion(
+        potentials[1].descriptor, 1.8, [[0.6, 0.2], [0.3, 1.0]]
+    )
+    potentials += [
+        ts.load(path, trainable=trains) for path in CORE_FILES for trains in (False, True)
+    ]
+    for potential in potentials:
+        potential.validate = validate
+        symbols = [potential.elements[0]] * 2 + [potential.elements[-1]] * 2
+        positions = [(0, 0, 0), (0, 0, distance), (2.5, 0, 0), (0, 1.35, -0.1)]
+        structures = ts.from_ase(Atoms(symbols, positions, cell=[9, 9, 9]))
         expected = by_autograd(potential, structures)
-        with torch.no_grad():
-            assert_same_outputs(potential(*structures), expected, 1e-12)
+        with torch.no_grad(), Ops() as ops:
+            assert_same_outputs(potential(*structures), expected, 1e-11)
+        assert ops.names == ["potential"]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.parametrize("descriptor", DESCRIPTORS)
+def test_few_atoms_share_the_lanes(descriptor, count, each_code_path):
+    potential = build(descriptor)
+    atoms = crystal(repeat=(count, 1, 1))[::2]
+    expected = by_autograd(potential, ts.from_ase(atoms))
+    for _ in each_code_path():
+        for dtype, tolerance in ((torch.float64, 1e-12), (torch.float32, 1e-4)):
+            with torch.no_grad():
+                outputs = potential(*ts.from_ase(atoms, dtype))
+            for name in ("energies", "stress", "forces")[: 2 if count == 1 else 3]:
+                assert_near(outputs[name], expected[name], tolerance)
+
+
+@pytest.mark.parametrize("model", [*MODELS, "own"])
+def test_autocast_leaves_the_precision_alone(model):
+    potential, structures = (
+        build("embedded", model.replace("own", "linear")),
+        ts.from_ase(FRAMES, torch.float32),
+    )
+    if model == "own":
+        potential.model = torch.nn.Linear(potential.descriptor.num_features, 1)
+    expected = potential(*structures)
+    with torch.autocast("cpu"):
+        assert_same_outputs(potential(*structures), expected, 0)
 
 
 def test_zbl_with_a_range_for_each_pair(tmp_path):

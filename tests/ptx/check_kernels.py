@@ -1,53 +1,44 @@
-"""The emulated CUDA kernels against the CPU's. test_native.py runs this file."""
+"""nvcc's PTX against the CPU's kernels. test_native.py runs this file."""
 
-import contextlib
-import ctypes
+import re
 
 import pytest
 import torch
 
 import torchsnap as ts
-from tests.support.helpers import crystal, small_descriptor
+from tests.ptx.device import A100, readable, resources
+from tests.support.helpers import assert_near, crystal, random_potential, small_descriptor
 from torchsnap._cli import self_check
-from torchsnap._native import loader
+from torchsnap._cli.sample_calls import potential_calls, sample_calls
 
 pytestmark = pytest.mark.kernels
 
 
-@pytest.fixture
-def emulator(request):
-    yield request.config.backend
-    request.config.backend.emulate_device(2, 163 * 1024, 1024, 0)
+def test_the_self_check_launches_every_kernel_and_passes(gpu):
+    gpu.configure(**A100)
+    before = gpu.launches()
+    errors = list(self_check.compare_ops(torch.device("cpu"), gpu.switched_off))
+    assert [row for row in errors if not row[2] <= self_check.TOLERANCES[row[1]]] == []
+    assert len(before) > 100
+    assert [readable(name) for name, count in gpu.launches().items() if count == before[name]] == []
 
 
-@pytest.mark.parametrize(
-    ("processors", "shared_kb", "cache_kb", "deterministic"),
-    [(12, 163, 40_000, False), (1, 64, 1, True), (3, 4, 40_000, False)],
-    ids=["split-blocks", "chunks-deterministic", "no-shared-memory"],
-)
-def test_every_op_matches_the_cpu(processors, shared_kb, cache_kb, deterministic, emulator):
-    @contextlib.contextmanager
-    def on_the_cpu():
-        loader.library().torchsnap_substitute_backend(None)
-        yield
-        loader.library().torchsnap_substitute_backend(ctypes.c_void_p(emulator.backend()))
-
-    emulator.emulate_device(processors, shared_kb * 1024, cache_kb * 1024, processors)
-    before = emulator.launches()
-    torch.use_deterministic_algorithms(deterministic)
-    errors = list(self_check.compare_ops(torch.device("cpu"), on_the_cpu))
-    assert emulator.launches() > before + 100
-    assert [
-        row for row in errors if not row[2] <= {torch.float64: 1e-12, torch.float32: 1e-4}[row[1]]
-    ] == []
+def test_the_kernels_of_snaps_forces_have_no_spills():
+    hot = {
+        readable(name): used
+        for name, used in resources().items()
+        if not re.search("Dual|AceEdge|Mixing|Jacobian", name)
+    }
+    assert any("Sequence" in name for name in hot)
+    assert [name for name, used in hot.items() if used.stack_bytes or used.spilled_bytes] == []
 
 
-def test_deterministic_mode_gives_the_same_bits_in_any_thread_order(emulator):
+def test_deterministic_mode_gives_the_same_bits_in_any_order_of_blocks(gpu):
     snap = small_descriptor("snap", twojmax=1)
 
-    def gradients(seed):
-        emulator.emulate_device(2, 163 * 1024, 1024, seed)
-        positions, numbers, cell, pbc, batch = ts.from_ase([crystal(repeat=3), crystal()])
+    def gradients(order):
+        gpu.configure(block_order=order)
+        positions, numbers, cell, pbc, batch = ts.from_ase([crystal(repeat=4), crystal()])
         snap(
             positions.requires_grad_(), numbers, cell.requires_grad_(), pbc, batch
         ).sum().backward()
@@ -58,12 +49,64 @@ def test_deterministic_mode_gives_the_same_bits_in_any_thread_order(emulator):
     assert torch.equal(gradients(1), gradients(2))
 
 
+@pytest.mark.parametrize("structures", [1, 300])
+def test_deterministic_sums_of_long_rows(structures):
+    """All items in one row would take a sort by ranks 10^9 steps, which this test would not outlive."""
+    torch.use_deterministic_algorithms(True)
+    count = 40_000
+    gradient, batch = torch.randn(count, 3).double(), torch.randint(structures, (count,))
+    edges = torch.arange(count + 1), torch.zeros(count).long(), torch.ones(count, 3).int()
+    by_atom, _, by_cell = torch.ops.torchsnap.edge_vectors_backward(
+        gradient, 1, structures, batch, *edges, False
+    )
+    assert_near(by_atom[0], gradient.sum(0), 1e-12)
+    assert_near(
+        by_cell[:, 0], gradient.new_zeros(structures, 3).index_add(0, batch, gradient), 1e-12
+    )
+
+
 @pytest.mark.parametrize("kind", ["snap", "ace"])
-def test_only_the_search_synchronises_and_only_once(kind, emulator):
-    descriptor, before = small_descriptor(kind), emulator.synchronisations()
+def test_only_the_search_waits_and_only_once(kind, gpu):
+    descriptor, before = small_descriptor(kind), gpu.counts.waits
     structures = ts.from_ase(crystal())
     edge_index = descriptor.jacobian(*structures)[1]
-    assert emulator.synchronisations() == before + 1
+    assert gpu.counts.waits == before + 1
     vectors = torch.randn(edge_index.size(1), 3, requires_grad=True)
     descriptor.from_edges(vectors, edge_index, structures.numbers).sum().backward()
-    assert emulator.synchronisations() == before + 1
+    assert gpu.counts.waits == before + 1
+
+
+@torch.no_grad()
+def test_a_potential_takes_few_launches(gpu):
+    potential, counts = random_potential(small_descriptor("snap"), "MLP", (2.0, 4.8)), gpu.counts
+    before = counts.launches + counts.copies
+    potential(*ts.from_ase(crystal()))
+    assert counts.launches + counts.copies - before <= 22
+
+
+@pytest.mark.parametrize("is_deterministic", [False, True])
+@pytest.mark.parametrize("wild", [-7, 10**12])
+def test_no_index_leads_out_of_bounds_without_validation(wild, is_deterministic, gpu):
+    """The results mean nothing, and workers may race for one."""
+    descriptor, dtype = small_descriptor("snap", twojmax=1), torch.float64
+    calls = sample_calls(descriptor, dtype) | sample_calls(
+        small_descriptor("ace", embed=True), dtype
+    )
+    calls |= {
+        name: call
+        for name, call in potential_calls(descriptor, dtype).items()
+        if name.startswith("potential_")
+    }
+    gpu.configure(ignores_races=True)
+    torch.use_deterministic_algorithms(is_deterministic)
+    spoiled = 0
+    for name, arguments in calls.items():
+        op = getattr(torch.ops.torchsnap, name.split()[0]).default
+        for index, argument in enumerate(op._schema.arguments):
+            is_index = argument.name in ("edge_index", "offsets", "neighbors", "targets", "batch")
+            if is_index and name != "neighbors" and arguments[index] is not None:
+                wrong = arguments[index].clone()
+                wrong[..., 1] = wild
+                op(*arguments[:index], wrong, *arguments[index + 1 : -1], False)
+                spoiled += 1
+    assert spoiled > 30

@@ -30,7 +30,7 @@ _PTXAS_ENTRY = re.compile(
 
 class Settings(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in (*A100, "block_order")),
+        *((name, ctypes.c_int) for name in (*A100, "block_order", "ignores_races")),
         ("before", Before),
         ("after", After),
     )
@@ -82,7 +82,9 @@ def resources():
 
 def readable(symbol):
     name = subprocess.run(["c++filt", symbol], capture_output=True, text=True, check=True).stdout
-    return re.sub(r"void |torchsnap::|gpu::|\(anonymous namespace\)::|\s", "", name).partition("(")[0]
+    return re.sub(r"void |torchsnap::|gpu::|\(anonymous namespace\)::|\s", "", name).partition("(")[
+        0
+    ]
 
 
 class Device:

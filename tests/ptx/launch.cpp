@@ -12,9 +12,10 @@ namespace {
 
 class BlockRunner {
 public:
-  BlockRunner(const Launch &launch, Clock &clock, CostModel *model)
-      : launch_(launch), kernel_(launch.kernel), clock_(clock), model_(model),
-        parameter_bytes_(launch.parameters), shared_bytes_(launch.shared_bytes),
+  BlockRunner(const Launch &launch, Clock &clock, const RunOptions &options)
+      : launch_(launch), kernel_(launch.kernel), clock_(clock), model_(options.model),
+        ignores_races_(options.ignores_races), parameter_bytes_(launch.parameters),
+        shared_bytes_(launch.shared_bytes),
         parameters_{parameter_bytes_.data(), parameter_bytes_.size(), {}},
         shared_{shared_bytes_.data(), shared_bytes_.size(), {}},
         last_regions_(kernel_.code.size(), &no_region_) {
@@ -210,7 +211,7 @@ private:
                         : opcode == Opcode::Store ? Access::Write
                                                   : Access::Atomic;
     for (std::size_t at = data - region.data, end = at + bytes; at < end; at += 4) {
-      if (!region.histories[at / 4].record(kind, thread, clock_)) {
+      if (!region.histories[at / 4].record(kind, thread, clock_) && !ignores_races_) {
         throw Fault("a data race");
       }
     }
@@ -275,6 +276,7 @@ private:
   const Kernel &kernel_;
   Clock &clock_;
   CostModel *model_;
+  bool ignores_races_;
   std::vector<char> parameter_bytes_, shared_bytes_;
   Region parameters_, shared_, no_region_;
   std::vector<Region *> last_regions_; // of each instruction
@@ -284,15 +286,15 @@ private:
 
 } // namespace
 
-void run_launch(const Launch &launch, unsigned order, CostModel *model) {
+void run_launch(const Launch &launch, const RunOptions &options) {
   static Clock clock;
   clock.launch_start = clock.epoch + 1;
   std::vector<unsigned> blocks(std::size_t{launch.grid.x} * launch.grid.y);
   std::iota(blocks.begin(), blocks.end(), 0);
-  if (order != 0) {
-    std::ranges::shuffle(blocks, std::mt19937(order));
+  if (options.block_order != 0) {
+    std::ranges::shuffle(blocks, std::mt19937(options.block_order));
   }
-  BlockRunner runner(launch, clock, model);
+  BlockRunner runner(launch, clock, options);
   for (const unsigned block : blocks) {
     runner.run(block);
   }

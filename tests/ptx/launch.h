@@ -5,8 +5,12 @@
 
 namespace ptx {
 
-// `order` seeds the order of the blocks. With a `model`, that times the warps and decides whose
-// turn it is.
-void run_launch(const Launch &launch, unsigned order, CostModel *model);
+struct RunOptions {
+  unsigned block_order; // a seed, or 0 for their own
+  bool ignores_races;
+  CostModel *model; // if there is one, it times the warps and decides whose turn it is
+};
+
+void run_launch(const Launch &launch, const RunOptions &options);
 
 } // namespace ptx

@@ -14,6 +14,7 @@ namespace {
 struct Settings {
   int processors, shared_bytes, cache_bytes;
   unsigned block_order;
+  int ignores_races;
   // If set, launches are costed. `before` sees a launch's shape, and gives one block's share of L1.
   std::size_t (*before)(const char *kernel, int blocks, int threads, int shared_bytes,
                         const char *last_parameter);
@@ -85,13 +86,13 @@ cudaError_t cudaLaunchKernelExC(const cudaLaunchConfig_t *config, const void *st
     ++kernel.launches;
     ++device().counts.launches;
     if (settings.before == nullptr) {
-      return ptx::run_launch(launch, settings.block_order, nullptr);
+      return ptx::run_launch(launch, {settings.block_order, settings.ignores_races != 0, nullptr});
     }
     ptx::CostModel &model = device().model;
     model.start(launch, settings.before(kernel.name.c_str(), static_cast<int>(launch.grid.y),
                                         launch.threads(), launch.shared_bytes,
                                         &launch.parameters[kernel.parameters.back().offset]));
-    ptx::run_launch(launch, 0, &model);
+    ptx::run_launch(launch, {0, false, &model});
     settings.after(&model.cost);
   });
 }
@@ -177,6 +178,9 @@ TS_EXPORT const char *load_ptx(const char *path) {
   });
   return error == cudaSuccess ? nullptr : cudaGetErrorString(error);
 }
+
+// Between cases, since a new table may lie where the last case's workspace did.
+TS_EXPORT void forget_writes() { device().model = {}; }
 
 TS_EXPORT Settings *settings() { return &device().settings; }
 TS_EXPORT Counts *counts() { return &device().counts; }

@@ -3,187 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from ase.build import bulk
 from torch import Tensor
 
-from .._common.structures import Structures, from_ase
-from .._descriptors.ace.descriptor import ACEDescriptor
-from .._descriptors.atom_descriptor import AtomDescriptor
-from .._descriptors.base import neighborhood_of
-from .._descriptors.neighbors import edge_centres, on_edges
-from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._native import loader
-from .._potentials.core import CoreRepulsion
-from .._potentials.models.base import Model
-from .._potentials.models.finnis_sinclair import FinnisSinclair
-from .._potentials.models.network import MLP
-from .._potentials.models.polynomial import Linear, Quadratic
-from .._potentials.potential import Potential
-from .._potentials.zbl import ZBL
+from .sample_calls import potential_calls, sample_calls, sample_descriptors, stage_calls
 
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 1e-4}
-
-
-def _sample_structures(dtype: torch.dtype) -> Structures:
-    frames = [bulk("W", a=3.2) * (4, 4, 5), bulk("W", a=3.1)]
-    frames[0].rattle(0.1, seed=0)
-    frames[0].numbers[::3] = 4
-    frames[1].cell[0, 0] += 0.2
-    return from_ase(frames, dtype)
-
-
-def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """Arguments for the ops of a descriptor, on the CPU: 81 atoms of W and Be in two structures.
-
-    A key is the op's name, with more words if the op has several forms.
-    """
-    positions, numbers, cell, pbc, batch = structures = _sample_structures(dtype)
-    vectors, graph, shifts = neighborhood_of(descriptor, structures)
-    generator = torch.Generator().manual_seed(0)
-    tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
-    beta = torch.randn(len(numbers), descriptor.kernel_width, dtype=dtype, generator=generator)
-    jacobian = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
-    shuffled = torch.stack([edge_centres(graph), graph.neighbors])[
-        :, torch.randperm(len(vectors), generator=generator)
-    ]
-    connections = batch, graph.offsets, graph.neighbors, shifts, True
-    graph = graph._replace(validate=True)
-    kernel = descriptor.kernel_arguments(graph)
-    if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
-        mixing, of_density = (
-            descriptor.radial(vectors).detach(),
-            descriptor.stage_arguments(graph)[0],
-        )
-        mixing = mixing + 0.1 * torch.randn(mixing.shape, dtype=dtype, generator=generator)
-        adjoint = torch.randn(len(numbers), of_density.features, dtype=dtype, generator=generator)
-        calls: dict[str, tuple[Any, ...]] = {"mixed_jacobian": (vectors, mixing, *kernel)}
-        for along, suffix in ((None, ""), (tangents, " along")):
-            calls[f"mixed_density{suffix}"] = (vectors, mixing, None, along, *of_density)
-            calls[f"mixed_density backward{suffix}"] = (
-                vectors,
-                mixing,
-                adjoint,
-                along,
-                *of_density,
-            )
-            calls[f"mixing_gradient{suffix}"] = (vectors, mixing, adjoint, along, *of_density)
-        return calls
-    return {
-        "element_types": (numbers, torch.tensor([74, 4]), True),
-        "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
-        "group_edges": (shuffled, len(numbers), len(numbers), True),
-        # So many groups take a prefix sum over several blocks.
-        "group_edges sparse": (250 * shuffled, 250 * len(numbers), 250 * len(numbers), True),
-        "neighbor_cutoffs": (
-            vectors.double().norm(dim=1),
-            graph.offsets,
-            None,
-            9,
-            descriptor.cutoff,
-            0.0,
-            True,
-        ),
-        "edge_vectors": (positions, positions.clone(), cell, *connections),
-        "edge_vectors_backward": (tangents, len(numbers), len(cell), *connections),
-        "jacobian_sums": (jacobian, vectors, graph.offsets, graph.neighbors, len(numbers), True),
-        "descriptor": (vectors, *kernel),
-        "descriptor_tangent": (vectors, tangents, *kernel),
-        "descriptor_backward": (vectors, beta, *kernel),
-        "descriptor_linear": (vectors, beta, *kernel),
-        "descriptor_hessian": (vectors, beta, tangents, *kernel),
-        "descriptor_jacobian": (vectors, *kernel),
-        "descriptor_rows": (vectors, batch, len(cell), len(descriptor.elements), *kernel),
-    }
-
-
-def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """The same for the descriptor ops on the definitions of SNAP's and ACE's stages."""
-    vectors, graph, _ = neighborhood_of(descriptor, _sample_structures(dtype))
-    generator = torch.Generator().manual_seed(0)
-
-    def random(*shape: int) -> Tensor:
-        return torch.randn(shape, dtype=dtype, generator=generator)
-
-    of_density, *later = descriptor.stage_arguments(graph)
-    count = len(graph.centre_types)
-    stages = [(random(count, of_density.features), kernel) for kernel in later]
-    stages += [(vectors, of_density)] if isinstance(descriptor, SNAPDescriptor) else []
-    calls: dict[str, tuple[Any, ...]] = {}
-    for index, (inputs, kernel) in enumerate(stages):
-        beta, tangents = random(count, kernel.features), random(*inputs.shape)
-        calls[f"descriptor {index}"] = (inputs, *kernel)
-        calls[f"descriptor_tangent {index}"] = (inputs, tangents, *kernel)
-        calls[f"descriptor_backward {index}"] = (inputs, beta, *kernel)
-        calls[f"descriptor_hessian {index}"] = (inputs, beta, tangents, *kernel)
-    return calls
-
-
-def _sample_models(descriptor: AtomDescriptor) -> list[Model]:
-    activations = ["tanh", "silu", "softplus", "sigmoid", "linear"]
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.manual_seed(0)
-        models: list[Model] = [
-            Linear(descriptor),
-            MLP(descriptor, hidden=[9, 5, 3, 2], activation=activations),
-        ]
-        if descriptor.num_features < 60:
-            models += [Quadratic(descriptor), FinnisSinclair(descriptor)]
-        for model in models:
-            for parameter in model.parameters():
-                parameter.normal_(std=0.3 if parameter.size(-1) < 10 else 1e-3)
-    return models
-
-
-@torch.no_grad()
-def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """The same for the potential ops, with each kind of model, and for ZBL's derivatives."""
-    structures, zbl = (
-        _sample_structures(dtype),
-        ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]]),
-    )
-    vectors, graph, _ = neighborhood_of(descriptor, structures)
-    known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff]
-    kernel = on_edges(zbl.definition(vectors.device), 1, graph)
-    beta = torch.ones(len(graph.centre_types), 1, dtype=dtype)
-    calls: dict[str, tuple[Any, ...]] = {
-        "descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)
-    }
-    calls["descriptor zbl"] = (vectors, *kernel)
-    core = CoreRepulsion(descriptor, [[2.7, 2.6], [2.6, 2.2]])
-    for index, model in enumerate(_sample_models(descriptor)):
-        potential = Potential(descriptor, model.requires_grad_(False), zbl, None if index else core)
-        terms = potential.native_terms([vectors], True)
-        assert terms is not None
-        calls[f"potential {index}"] = (*structures, [], known, ranges, *terms)
-    assert terms is not None
-    calls["potential_edges"] = (vectors, *graph[:-1], *terms)
-    # The first 40 atoms are centres, and meet the next few as if they were ghosts.
-    offsets, neighbors = torch.arange(41) * 9, (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten()
-    listed = structures.positions.double(), structures.numbers, offsets, neighbors
-    calls["potential_listed"] = (*listed, dtype == torch.float32, known, ranges, *terms)
-    return calls
-
-
-def sample_descriptors() -> list[AtomDescriptor]:
-    """Between them they take every path of the kernels."""
-    return [
-        SNAPDescriptor(["W", "Be"], 4.8, 8, radii=[0.5, 0.42], weights=[1.0, 0.96]),
-        SNAPDescriptor(
-            ["W", "Be"], 4.8, 3, chem=True, switchinnerflag=True, sinner=2.6, dinner=0.3
-        ),
-        # With coarse splines, rounding seldom moves a distance across a node, where the second derivative jumps.
-        ACEDescriptor(
-            ["W", "Be"], 4.8, [4, 2, 2, 1], [0, 3, 2, 1], parity="both", spline_step=0.05
-        ),
-        ACEDescriptor(
-            ["W", "Be"], [[4.8, 4.4], [4.2, 4.0]], [5, 4], [0, 3], spline_step=0.05, embed=True
-        ),
-    ]
 
 
 @contextlib.contextmanager
@@ -196,9 +27,29 @@ def _baseline() -> Iterator[None]:
         loader.use_instruction_set(chosen)
 
 
+@contextlib.contextmanager
+def _other_gpu_kernels() -> Iterator[None]:
+    """Those of deterministic mode, and those of descriptors too large for shared memory."""
+    was_deterministic = torch.are_deterministic_algorithms_enabled()
+    torch.use_deterministic_algorithms(True)
+    loader.library().torchsnap_avoid_shared_memory(True)
+    try:
+        yield
+    finally:
+        loader.library().torchsnap_avoid_shared_memory(False)
+        torch.use_deterministic_algorithms(was_deterministic)
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    if isinstance(value, list):
+        return [_moved(entry, device) for entry in value]
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
 def _call(name: str, arguments: tuple[Any, ...], device: torch.device | str) -> list[Tensor]:
-    moved = [value.to(device) if isinstance(value, Tensor) else value for value in arguments]
-    results = getattr(torch.ops.torchsnap, name.split()[0])(*moved)
+    results = getattr(torch.ops.torchsnap, name.split()[0])(
+        *(_moved(value, device) for value in arguments)
+    )
     return [
         result.cpu().double() for result in ([results] if isinstance(results, Tensor) else results)
     ]
@@ -215,6 +66,10 @@ def compare_ops(
 ) -> Iterator[tuple[str, torch.dtype, float]]:
     """Each op and dtype, with its largest difference over the largest entry."""
     descriptors = sample_descriptors()
+    modes: list[Callable[[], AbstractContextManager[Any]]] = [
+        contextlib.nullcontext,
+        _other_gpu_kernels,
+    ]
     for dtype in TOLERANCES:
         worst: dict[str, float] = {}
         for descriptor in descriptors:
@@ -227,10 +82,9 @@ def compare_ops(
                 expected = {
                     name: _call(name, arguments, "cpu") for name, arguments in calls.items()
                 }
-            for name, arguments in calls.items():
+            for mode, (name, arguments) in itertools.product(modes, calls.items()):
+                with mode():
+                    results = _call(name, arguments, device)
                 op = name.split()[0]
-                worst[op] = max(
-                    worst.get(op, 0),
-                    *map(_difference, _call(name, arguments, device), expected[name]),
-                )
+                worst[op] = max(worst.get(op, 0), *map(_difference, results, expected[name]))
         yield from ((name, dtype, error) for name, error in worst.items())

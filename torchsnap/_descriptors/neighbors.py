@@ -85,7 +85,11 @@ def edges_within(
     is_near = torch.linalg.vector_norm(vectors, dim=1) < cutoff
     near = is_near.nonzero().squeeze(1)
     offsets = torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
-    return vectors.index_select(0, near), Graph(offsets, None, neighbors[near], centre_types, types, False), centres[near]
+    return (
+        vectors.index_select(0, near),
+        Graph(offsets, None, neighbors[near], centre_types, types, False),
+        centres[near],
+    )
 
 
 def sum_by_centre(values: Tensor, centres: Tensor, graph: Graph) -> Tensor:

@@ -42,7 +42,9 @@ class _Entry(nn.Module):
 def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
     """While it is traced, a potential would go step by step. So its one op is called here."""
     terms, ranges = potential.native_terms([like], True), potential.native_ranges()
-    known = torch.tensor([atomic_numbers[symbol] for symbol in potential.elements], device=like.device)
+    known = torch.tensor(
+        [atomic_numbers[symbol] for symbol in potential.elements], device=like.device
+    )
     ops = torch.ops.torchsnap
     functions: dict[str, Callable[..., Any]] = {
         "model": lambda *structures: tuple(potential(*structures).values()),
@@ -51,8 +53,12 @@ def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., An
     if terms is not None:
         terms = terms._replace(parameters=[tensor.contiguous() for tensor in terms.parameters])
         unchecked = terms._replace(validate=False)
-        functions["model"] = lambda *structures: ops.potential(*structures, [], known, ranges, *terms)
-        functions["from_list"] = lambda *listed: ops.potential_listed(*listed, False, known, ranges, *unchecked)
+        functions["model"] = lambda *structures: ops.potential(
+            *structures, [], known, ranges, *terms
+        )
+        functions["from_list"] = lambda *listed: ops.potential_listed(
+            *listed, False, known, ranges, *unchecked
+        )
     if potential.has_grade():
         functions["grade_from_list"] = potential.grade_from_list
     return functions
@@ -62,7 +68,9 @@ def _examples(symbol: str, device: torch.device) -> tuple[Sequence[Tensor], Sequ
     """Structures and an engine's list. No two sizes are equal, or tracing might tie them."""
     chain = Atoms([symbol] * 5, [(1.5 * index, 0, 0) for index in range(5)])
     structures = from_ase([chain, chain[:2]], device=device)
-    offsets, neighbors = (structures.batch.new_tensor(v) for v in ([0, 2, 4, 6, 8, 9], [1, 2, 0, 2, 1, 3, 2, 4, 3]))
+    offsets, neighbors = (
+        structures.batch.new_tensor(v) for v in ([0, 2, 4, 6, 8, 9], [1, 2, 0, 2, 1, 3, 2, 4, 3])
+    )
     return structures, (structures.positions, structures.numbers, offsets, neighbors)
 
 
@@ -97,7 +105,9 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
             inputs = tuple(structures if name == "model" else listed)
             sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
             program = torch.export.export(_Entry(potential, function), inputs, dynamic_shapes=sizes)
-            files[name] = aot_compile(program.module(check_guards=False), inputs, options=dict(options))
+            files[name] = aot_compile(
+                program.module(check_guards=False), inputs, options=dict(options)
+            )
     with tempfile.TemporaryDirectory() as folder, atomic_path(path) as scratch:
         package = Path(folder, "model.pt2")
         package_aoti(str(package), files)
@@ -107,11 +117,17 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
 def _read_header(path: FilePath) -> dict[str, str]:
     try:
         with zipfile.ZipFile(path) as archive:
-            name = next(n for n in archive.namelist() if "/model/" in n and n.endswith("wrapper_metadata.json"))
+            name = next(
+                n
+                for n in archive.namelist()
+                if "/model/" in n and n.endswith("wrapper_metadata.json")
+            )
             header: dict[str, str] = json.loads(archive.read(name))
             version, damaged = int(header["torchsnap_format"]), archive.testzip()
     except (zipfile.BadZipFile, StopIteration, ValueError, KeyError) as error:
-        raise FormatError(f"{path}: this is no package from torchsnap export, or a damaged one") from error
+        raise FormatError(
+            f"{path}: this is no package from torchsnap export, or a damaged one"
+        ) from error
     if damaged is not None:
         raise FormatError(f"{path}: the package is damaged, in {damaged}")
     if version > FORMAT_VERSION:
@@ -137,14 +153,21 @@ class CompiledPotential(nn.Module):
         except RuntimeError as error:
             raise FormatError(f"{path}: torch cannot load the package: {error}") from error
         self._device = torch.device(header["device"])
-        self.register_buffer("_known", torch.tensor(self.atomic_numbers, device=self._device), persistent=False)
+        self.register_buffer(
+            "_known", torch.tensor(self.atomic_numbers, device=self._device), persistent=False
+        )
 
     def _run(self, name: str, *inputs: Tensor) -> list[Tensor]:
         """The compiled code checks nothing of its input's form."""
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-            raise ValueError("an AOTInductor package has no autograd; its forces and stress are outputs")
+            raise ValueError(
+                "an AOTInductor package has no autograd; its forces and stress are outputs"
+            )
         kinds = [torch.float64 if tensor.is_floating_point() else tensor.dtype for tensor in inputs]
-        moved = [tensor.to(self._device, kind).contiguous() for tensor, kind in zip(inputs, kinds, strict=True)]
+        moved = [
+            tensor.to(self._device, kind).contiguous()
+            for tensor, kind in zip(inputs, kinds, strict=True)
+        ]
         return [result.to(inputs[0]) for result in self._entries[name].run(moved)]
 
     def _types_of(self, numbers: Tensor) -> Tensor:
@@ -166,12 +189,16 @@ class CompiledPotential(nn.Module):
             search(structures, self._types_of(structures.numbers), self.cutoff)
             raise
 
-    def _on_edges(self, name: str, vectors: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> list[Tensor]:
+    def _on_edges(
+        self, name: str, vectors: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
+    ) -> list[Tensor]:
         """Puts every centre at the origin, and gives each edge a ghost of its own."""
         count = len(offsets) - 1
         positions = torch.cat([vectors.new_zeros(count, 3), vectors])
         ghosts = torch.arange(count, len(positions), device=vectors.device)
-        return self._run(name, positions, torch.cat([numbers[:count], numbers[neighbors]]), offsets, ghosts)
+        return self._run(
+            name, positions, torch.cat([numbers[:count], numbers[neighbors]]), offsets, ghosts
+        )
 
     def from_edges(
         self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int | None = None
@@ -179,8 +206,13 @@ class CompiledPotential(nn.Module):
         count, numbers = len(numbers) if centres is None else centres, numbers.long()
         graph = group_edges(vectors, edge_index, self._types_of(numbers), count, True)
         order = graph.order
-        energies, forces, _ = self._on_edges("from_list", vectors[order], numbers, graph.offsets, graph.neighbors[order])
-        return {"energies": energies, "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:])}  # type: ignore[arg-type]
+        energies, forces, _ = self._on_edges(
+            "from_list", vectors[order], numbers, graph.offsets, graph.neighbors[order]
+        )
+        return {
+            "energies": energies,
+            "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:]),
+        }  # type: ignore[arg-type]
 
     def grade(
         self,
@@ -194,5 +226,7 @@ class CompiledPotential(nn.Module):
             raise ValueError("only a potential from one of torchsnap's fits has a grade")
         structures = complete_structures(positions.detach().double(), numbers, cell, pbc, batch)
         vectors, graph, _ = search(structures, self._types_of(structures.numbers), self.cutoff)
-        (grades,) = self._on_edges("grade_from_list", vectors, structures.numbers, graph.offsets, graph.neighbors)
+        (grades,) = self._on_edges(
+            "grade_from_list", vectors, structures.numbers, graph.offsets, graph.neighbors
+        )
         return grades.to(positions.dtype)

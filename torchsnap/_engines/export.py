@@ -24,13 +24,16 @@ def export(potential: Potential, path: FilePath, format: str = "torchscript") ->
     Args:
         potential: a `Potential`.
         path: the file to write; its name ends in `.pt`, or in `.pt2` for "aoti".
-        format: "torchscript" or "aoti" for `pair_style torchsnap` and C++ programs. The second is an
-            AOTInductor package, compiled for the potential's device. "metatomic" also puts the op library into a folder `extensions` beside the file.
+        format: "torchscript" or "aoti" for `pair_style torchsnap` and C++ programs. The second is
+            an AOTInductor package, compiled for the potential's device. "metatomic" also
+            puts the op library into a folder `extensions` beside the file.
     """
     if format not in FORMATS:
         raise ValueError(f"format must be one of {FORMATS}, got {format!r}")
     if not str(path).endswith(ending_of_format(format)):
-        raise ValueError(f"{path}: the name of a model in the format {format} must end in {ending_of_format(format)}")
+        raise ValueError(
+            f"{path}: a model for {format} must end in {ending_of_format(format)}"
+        )
     require_potential(potential)
     require_finite(dict(potential.named_parameters()), path)
     # A buffer of a user's own may be a mask of infinities.

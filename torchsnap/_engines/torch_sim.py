@@ -38,7 +38,9 @@ class TorchSimModel(ModelInterface):
         device: torch.device | str | None = None,
     ) -> None:
         if not _IS_INSTALLED:
-            raise ModuleNotFoundError("TorchSimModel needs TorchSim; run: pip install torch-sim-atomistic")
+            raise ModuleNotFoundError(
+                "TorchSimModel needs TorchSim; run: pip install torch-sim-atomistic"
+            )
         super().__init__()
         require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
         require_energy_module("potential", potential)
@@ -55,9 +57,13 @@ class TorchSimModel(ModelInterface):
             state: a `SimState`, or a dict of its fields.
         """
         names = "positions", "atomic_numbers", "cell", "pbc", "system_idx"
-        fields = state if isinstance(state, Mapping) else {name: getattr(state, name) for name in names}
+        fields = (
+            state if isinstance(state, Mapping) else {name: getattr(state, name) for name in names}
+        )
         positions = fields["positions"].to(self._dtype)
         # TorchSim has the lattice vectors in columns, and one `pbc` for the batch.
         pbc = torch.as_tensor(fields["pbc"], device=positions.device).expand(3)
-        outputs = self.potential(positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx"))
+        outputs = self.potential(
+            positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx")
+        )
         return {name: outputs[name] for name in ("energy", "forces", "stress")}

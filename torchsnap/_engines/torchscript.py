@@ -80,12 +80,19 @@ class ExportedPotential(nn.Module):
 
     @torch.jit.export
     def from_list(
-        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool = False
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        offsets: Tensor,
+        neighbors: Tensor,
+        single: bool = False,
     ) -> tuple[Tensor, Tensor, Tensor]:
         return self.potential.from_list(positions, numbers, offsets, neighbors, single)
 
     @torch.jit.export
-    def grade_from_list(self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Tensor:
+    def grade_from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
+    ) -> Tensor:
         return self.potential.grade_from_list(positions, numbers, offsets, neighbors)
 
     @torch.jit.export

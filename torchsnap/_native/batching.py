@@ -19,7 +19,10 @@ _DIFFERENTIABLE = (
 def _each_entry(name: str, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
     results = [
         getattr(torch.ops.torchsnap, name)(
-            *(value if axis is None else value.select(axis, entry) for value, axis in zip(arguments, axes, strict=True))
+            *(
+                value if axis is None else value.select(axis, entry)
+                for value, axis in zip(arguments, axes, strict=True)
+            )
         )
         for entry in range(info.batch_size)
     ]

@@ -62,7 +62,9 @@ def _cached_cuda_build(wanted: str) -> Path | None:
     prefix = f"{wanted}-cuda-"
     for folder in sorted(_cache_root().glob(f"{glob.escape(prefix)}*")):
         targets = folder.name.removeprefix(prefix).split("-")
-        if _stamp_of(folder) == wanted and all(runs_on(targets, gpu) for gpu in visible_capabilities()):
+        if _stamp_of(folder) == wanted and all(
+            runs_on(targets, gpu) for gpu in visible_capabilities()
+        ):
             return folder
     return None
 

@@ -163,7 +163,9 @@ def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> tuple[Tensor
 
 
 @_fake("potential_listed")
-def _(positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _(
+    positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool, *_: Any
+) -> tuple[Tensor, Tensor, Tensor]:
     dtype = torch.float32 if single else torch.float64
     energies = positions.new_empty(offsets.shape[0] - 1, dtype=dtype)
     forces = positions.new_empty(positions.shape, dtype=dtype)

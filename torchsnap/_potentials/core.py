@@ -42,7 +42,9 @@ class ClosestNeighbor(Float64Module):
         return self._bonds
 
     def _pairs_of(self, vectors: Tensor, graph: Graph, centres: Tensor) -> Tensor:
-        return self._bonds.to(vectors)[graph.centre_types[centres], graph.atom_types[graph.neighbors]]
+        return self._bonds.to(vectors)[
+            graph.centre_types[centres], graph.atom_types[graph.neighbors]
+        ]
 
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
@@ -150,7 +152,10 @@ class CoreRepulsion(ElementModule, Float64Module):
     def native_term(self, like: Tensor) -> list[Tensor]:
         """The `core` of the potential ops, on the device of `like`."""
         table = self._closest.table() if self._by_distance else self._density_steps
-        return [on_device(self._pairs.whole_kernel(like)[0], like.device), on_device(table, like.device)]
+        return [
+            on_device(self._pairs.whole_kernel(like)[0], like.device),
+            on_device(table, like.device),
+        ]
 
     @internal
     def shares(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:

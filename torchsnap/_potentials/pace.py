@@ -71,7 +71,9 @@ class ZblCorePotential(Potential):
         super()._upgrade(version)
         assert isinstance(self.descriptor, ACEDescriptor)
         del self._closest
-        self._own_core = CoreRepulsion.from_spec(self.descriptor.spec).to(device_of(self.descriptor))
+        self._own_core = CoreRepulsion.from_spec(self.descriptor.spec).to(
+            device_of(self.descriptor)
+        )
 
     def _native_core(self, like: Tensor) -> list[Tensor] | None:
         return self._own_core.native_term(like) if self.core is None else None

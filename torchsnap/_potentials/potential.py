@@ -34,8 +34,6 @@ def _takes_types(model: nn.Module) -> bool:
     )
 
 
-
-
 class Potential(EnergyModule):
     """Energy, forces and stress from a descriptor and a model of each atom's energy.
 
@@ -93,6 +91,8 @@ class Potential(EnergyModule):
                     f"model is for {value.num_features} features and {value.num_elements} elements, "
                     f"but the descriptor has {wanted[0]} and {wanted[1]}"
                 )
+        if name == "core" and value is not None:
+            value.to(device_of(self.descriptor))
         super().__setattr__(name, value)
         if name == "model":
             self._classify_model()
@@ -310,7 +310,9 @@ class Potential(EnergyModule):
         if terms is None:
             return []
         known = on_device(self._atomic_numbers, structures.positions.device)
-        energy, energies, forces, stress = ops.potential(structures, listed, known, self.native_ranges(), terms)
+        energy, energies, forces, stress = ops.potential(
+            structures, listed, known, self.native_ranges(), terms
+        )
         return [energy, energies, forces, stress]
 
     @internal
@@ -324,16 +326,28 @@ class Potential(EnergyModule):
             return torch.ops.torchsnap.potential_listed(
                 positions, numbers, offsets, neighbors, single, known, self.native_ranges(), *terms
             )
-        vectors, graph, centres = edges_within(positions, self.types_of(numbers), offsets, neighbors, self.search_radius())
+        vectors, graph, centres = edges_within(
+            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
+        )
         energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
         forces = gradient.new_zeros(positions.shape).index_add(0, centres, gradient)
-        return energies, forces.index_add(0, graph.neighbors, -gradient), vectors.t() @ gradient.double()
+        return (
+            energies,
+            forces.index_add(0, graph.neighbors, -gradient),
+            vectors.t() @ gradient.double(),
+        )
 
     @internal
-    def grade_from_list(self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Tensor:
+    def grade_from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
+    ) -> Tensor:
         """The grade of each centre of an MD engine's list."""
-        vectors, graph, _ = edges_within(positions, self.types_of(numbers), offsets, neighbors, self.search_radius())
-        return self.grade_of_features(self.descriptor.edge_features(vectors, graph), graph.centre_types)
+        vectors, graph, _ = edges_within(
+            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
+        )
+        return self.grade_of_features(
+            self.descriptor.edge_features(vectors, graph), graph.centre_types
+        )
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         if self._model_is_linear:
@@ -375,7 +389,8 @@ class Potential(EnergyModule):
         training, like = torch.is_grad_enabled(), self._model_parameter(features)
         if is_transforming() or torch.compiler.is_exporting():
             energies, pull_back, *_ = torch.func.vjp(
-                lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype), features
+                lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype),
+                features,
             )
             return energies, pull_back(torch.ones_like(energies))[0]
         with torch.inference_mode(False), torch.enable_grad():

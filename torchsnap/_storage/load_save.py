@@ -146,7 +146,9 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
         return write_texts({path: _descriptor_text(module, path)})
     if known is None or not known.is_written or not path.name.endswith(known.ending):
         endings = ", ".join(known.ending for known in FILE_TYPES if known.is_written)
-        raise ValueError(f"{path}: the name must end in {endings}; ts.export writes models for MD engines")
+        raise ValueError(
+            f"{path}: the name must end in {endings}; ts.export writes models for MD engines"
+        )
     assert known.family is not None
     stem = str(path).removesuffix(known.ending)
     # An include file left from an earlier save would give the new files its own ZBL term.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +34,13 @@ def fingerprint(
         potential.model.layer_list() if isinstance(potential.model, MLP) else None,
         {name: list(tensor.shape) for name, tensor in potential.state_dict().items()},
     ]
-    digest = hashlib.sha256(
-        json.dumps([form, settings, len(held)], default=vars, sort_keys=True).encode()
-    )
-    for sample in (*training, *held):
+    return digest_of([form, settings, len(held)], [*training, *held])
+
+
+def digest_of(settings: list[Any], samples: Sequence[Sample]) -> str:
+    """A digest of plain settings and of data."""
+    digest = hashlib.sha256(json.dumps(settings, default=vars, sort_keys=True).encode())
+    for sample in samples:
         atoms = sample.atoms
         digest.update(json.dumps([sample.group, sample.weights], default=vars).encode())
         labels = sample.energy, sample.forces, sample.stress
@@ -60,6 +63,37 @@ def _section(arrays: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     }
 
 
+def _read_state(
+    path: FilePath | None, digest: str
+) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+    archive = distributed.on_first(
+        lambda: read_archive(path, "training state") if path and Path(path).exists() else None
+    )
+    if archive is not None and archive[0]["fingerprint"] != digest:
+        raise OtherRunError(
+            f"{path} is from a run with other data or settings; give this run another place"
+        )
+    return archive
+
+
+class FinishedSteps:
+    """The results of a fit's steps, and the file that keeps them."""
+
+    def __init__(self, path: FilePath | None, digest: str) -> None:
+        self._path, self._digest = path, digest
+        self._arrays = archive[1] if (archive := _read_state(path, digest)) else {}
+
+    def result(self, name: str, step: Callable[[], list[Tensor]]) -> list[Tensor]:
+        """What `step` gives, now or in an earlier run."""
+        if earlier := _section(self._arrays, f"{name}/"):
+            return [earlier[str(index)] for index in range(len(earlier))]
+        results = step()
+        self._arrays |= {f"{name}/{index}": array for index, array in enumerate(results)}
+        if self._path is not None and distributed.rank_and_size()[0] == 0:
+            write_archive(self._path, "training state", {"fingerprint": self._digest}, self._arrays)
+        return results
+
+
 class TrainingState:
     """The losses so far, the best parameters, and the file that keeps them with the optimizer."""
 
@@ -77,17 +111,9 @@ class TrainingState:
 
     def resume(self) -> bool:
         """Restores the state from the file, if there is one."""
-        path = self._path
-        archive = distributed.on_first(
-            lambda: read_archive(path, "training state") if path and Path(path).exists() else None
-        )
-        if archive is None:
+        if (archive := _read_state(self._path, self._digest)) is None:
             return False
         header, arrays = archive
-        if header["fingerprint"] != self._digest:
-            raise OtherRunError(
-                f"{path} is from a run with other data or settings; give this run another place"
-            )
         self.history, self.best = header["history"], _section(arrays, "best/")
         self._potential.load_state_dict(_section(arrays, "current/"))
         state = self._optimizer.state_dict()

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from ..._common.paths import FilePath
 from ..._descriptors.ace.descriptor import ACEDescriptor
 from ..._potentials.models.polynomial import Linear
 from ..._potentials.potential import Potential
@@ -19,13 +21,14 @@ from .._least_squares import RidgePath, cross_validate, r_factor
 from .._linear_problem import LinearProblem
 from .._objective import Objective
 from .._survey import Survey
+from .._training_state import FinishedSteps, digest_of
 from .new_potential import SPLINE_STEP, core_of, roughness_of
 from .probes import Probes
 from .recipe import Recipe
 
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
-_CUTOFF_FACTORS = (0.92, 1.0, 1.08)
+_CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards; inwards there is one
 # The cutoff is chosen with a smaller basis, on a part of large data.
 _TRIAL_DEGREE, _TRIAL_ATOMS = 13, 15_000
 _MOST_ROUNDS, _CLEAN_ROUNDS, _DRAWS, _PLANES_PER_ROUND = 80, 6, 6, 16
@@ -33,40 +36,86 @@ _MARGIN = 0.005  # eV per atom
 _SLACK = 0.002  # the violation, in eV per atom, that costs as much as one typical residual
 
 
-class _Solution:
-    """The least-squares problem of one basis, at the given or the cross-validated ridge."""
+class _Solver(NamedTuple):
+    """What the least-squares problems of one fit have in common."""
 
-    def __init__(
-        self,
-        element: str,
-        samples: Sequence[Sample],
-        recipe: Recipe,
-        objective: Objective,
-        has_constant: bool,
-        progress: bool,
-    ) -> None:
-        self.descriptor = ACEDescriptor(
-            [element],
+    element: str
+    objective: Objective
+    has_constant: bool
+    progress: bool
+
+    def design(self, recipe: Recipe) -> DesignMatrix:
+        descriptor = ACEDescriptor(
+            [self.element],
             recipe.cutoff,
             recipe.nmax,
             recipe.lmax,
             max_degree=recipe.max_degree,
             spline_step=SPLINE_STEP,
-        ).to(objective.device)
-        self.design = design = DesignMatrix(self.descriptor, False, has_constant, None)
-        folds = min(5, len(samples))
-        problem = LinearProblem(
-            self.descriptor, design, samples, objective.weights, objective.by_group, folds, progress
         )
-        stiffness = roughness_of(self.descriptor) ** 2
-        self.ridge, self.loss = recipe.ridge, 0.0
+        return DesignMatrix(descriptor.to(self.objective.device), False, self.has_constant, None)
+
+    def reduce(
+        self, design: DesignMatrix, samples: Sequence[Sample], recipe: Recipe
+    ) -> list[Tensor]:
+        """The R factor of all rows; and their number, the ridge, and its validation loss."""
+        folds, weights, by_group = (
+            min(5, len(samples)),
+            self.objective.weights,
+            self.objective.by_group,
+        )
+        problem = LinearProblem(
+            design.descriptor, design, samples, weights, by_group, folds, self.progress
+        )
+        ridge, loss = recipe.ridge, 0.0
         if folds > 1 and recipe.open_choices:
             ridges = _RIDGES if "ridge" in recipe.open_choices else [recipe.ridge]
-            self.ridge, self.loss = cross_validate(
-                problem.factors, problem.counts, design.free, ridges, stiffness, _MOST_EXTRA_LOSS
+            ridge, loss = cross_validate(
+                problem.factors,
+                problem.counts,
+                design.free,
+                ridges,
+                _stiffness(design),
+                _MOST_EXTRA_LOSS,
             )
-        self.path = RidgePath(r_factor(problem.factors), design.free, stiffness)
-        self.noise = self.path.noise(self.ridge, sum(problem.counts))
+        factor = r_factor(problem.factors)
+        return [factor, factor.new_tensor([sum(problem.counts), ridge, loss])]
+
+    def best_cutoff(
+        self, samples: Sequence[Sample], recipe: Recipe, finished: FinishedSteps
+    ) -> float:
+        """Goes outwards from the recipe's while that validates better."""
+        part = samples[
+            :: 1 + min(sum(len(s.atoms) for s in samples) // _TRIAL_ATOMS, len(samples) // 10)
+        ]
+        degree = min(recipe.max_degree or _TRIAL_DEGREE, _TRIAL_DEGREE)
+
+        def cutoff_at(steps: int) -> float:
+            return round(recipe.cutoff * _CUTOFF_STEP**steps, 2)
+
+        def loss_at(steps: int) -> float:
+            trial = dataclasses.replace(recipe, cutoff=cutoff_at(steps), max_degree=degree)
+            (facts,) = finished.result(
+                f"trial {steps}", lambda: self.reduce(self.design(trial), part, trial)[1:]
+            )
+            return float(facts[2])
+
+        steps = 0
+        while steps < _MOST_STEPS and loss_at(steps + 1) < loss_at(steps):
+            steps += 1
+        return cutoff_at(-1 if steps == 0 and loss_at(-1) < loss_at(0) else steps)
+
+
+def _stiffness(design: DesignMatrix) -> Tensor:
+    assert isinstance(design.descriptor, ACEDescriptor)
+    return roughness_of(design.descriptor) ** 2
+
+
+class _Solution(NamedTuple):
+    design: DesignMatrix
+    path: RidgePath
+    ridge: float
+    noise: float
 
 
 def _nearest_point(planes: Tensor, bounds: Tensor, slack: float) -> Tensor:
@@ -118,29 +167,24 @@ def fit_exactly(
     objective: Objective,
     has_constant: bool,
     seed: int,
+    checkpoint: FilePath | None,
     progress: bool,
 ) -> Potential:
     """Also settles the recipe's open choices. Without a constant, a lone atom's energy is zero."""
     (element,) = survey.elements
+    solver = _Solver(element, objective, has_constant, progress)
+    settings = [recipe.flags(), sorted(recipe.open_choices), objective.by_group, has_constant]
+    finished = FinishedSteps(checkpoint, digest_of(settings, samples))
     if "cutoff" in recipe.open_choices and len(samples) > 1:
-        part = samples[
-            :: 1 + min(sum(len(s.atoms) for s in samples) // _TRIAL_ATOMS, len(samples) // 10)
-        ]
-        degree = min(recipe.max_degree or _TRIAL_DEGREE, _TRIAL_DEGREE)
-        trials = [
-            dataclasses.replace(recipe, cutoff=round(factor * recipe.cutoff, 2), max_degree=degree)
-            for factor in _CUTOFF_FACTORS
-        ]
-        recipe.cutoff = min(
-            trials,
-            key=lambda trial: (
-                _Solution(element, part, trial, objective, has_constant, progress).loss
-            ),
-        ).cutoff
-    solution = _Solution(element, samples, recipe, objective, has_constant, progress)
-    recipe.ridge, descriptor = solution.ridge, solution.descriptor
+        recipe.cutoff = solver.best_cutoff(samples, recipe, finished)
+    design = solver.design(recipe)
+    factor, facts = finished.result("rows", lambda: solver.reduce(design, samples, recipe))
+    rows, recipe.ridge, _ = facts.tolist()
+    path, descriptor = RidgePath(factor, design.free, _stiffness(design)), design.descriptor
+    assert isinstance(descriptor, ACEDescriptor)
     potential = Potential(descriptor, Linear(descriptor), core=core_of(descriptor, recipe)).to(
         objective.device
     )
+    solution = _Solution(design, path, recipe.ridge, path.noise(recipe.ridge, round(rows)))
     _close_holes(potential, solution, Probes(samples, survey), seed)
     return potential

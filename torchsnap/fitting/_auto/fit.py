@@ -173,7 +173,14 @@ def _fit_one_element(
     labelled = without_constants(samples, {element: free_atom or 0.0})
     survey = Survey(labelled, [element])
     potential = fit_exactly(
-        labelled, survey, run.recipe, run.objective, free_atom is None, run.seed, run.progress
+        labelled,
+        survey,
+        run.recipe,
+        run.objective,
+        free_atom is None,
+        run.seed,
+        run.checkpoint,
+        run.progress,
     )
     assert isinstance(potential.model, Linear)
     potential.model.bias.data += free_atom or 0.0

@@ -1,4 +1,4 @@
-"""Builds the two test backends: the emulated CUDA one, and the CPU one with sanitizers."""
+"""Builds the CPU backend with sanitizers."""
 
 import os
 import subprocess
@@ -13,11 +13,13 @@ ROOT = HERE.parents[1]
 CSRC = ROOT / "csrc"
 
 
-def _command(plan, sanitizers):
+def library():
+    """Its path. It is built if need be."""
+    plan = build.Plan(ROOT / "build/sanitized")
     flags = [
-        "-O1",
+        "-Og",
         "-fno-omit-frame-pointer",
-        f"-fsanitize={sanitizers}",
+        "-fsanitize=address,undefined,float-cast-overflow",
         "-fno-sanitize-recover=all",
     ]
     # Checks as calls rather than inline code compile several times faster.
@@ -25,28 +27,9 @@ def _command(plan, sanitizers):
         "--param=asan-instrumentation-with-call-threshold=0",
         "-fno-sanitize-address-use-after-scope",
     ]
-    return [*plan.compiler, *build.COMMON_FLAGS, *flags, f"-I{CSRC}", f"-I{HERE}"]
-
-
-def _emulator(plan):
-    command = [*_command(plan, "address"), "-x", "c++"]
-    objects = build.add_cuda_kernels(plan, CSRC, command)
-    scheduler = plan.compile(HERE / "emulator.cpp", [*command, "-O2", "-fno-sanitize=address"])
-    return [scheduler, *objects, plan.compile(HERE / "faulty_kernels.cu", command)]
-
-
-def _sanitized(plan):
-    command = [*_command(plan, "address,undefined,float-cast-overflow"), "-Og"]
-    return [
-        *build.add_cpu_kernels(plan, CSRC, command, widths=[16]),
-        plan.compile(HERE / "sanitized.cpp", command),
-    ]
-
-
-def library(kind):
-    """The path of "emulator" or "sanitized", built if need be."""
-    plan = build.Plan(ROOT / "build" / kind)
-    objects = {"emulator": _emulator, "sanitized": _sanitized}[kind](plan)
+    command = [*plan.compiler, *build.COMMON_FLAGS, *flags, f"-I{CSRC}"]
+    objects = build.add_cpu_kernels(plan, CSRC, command, widths=[16])
+    objects.append(plan.compile(HERE / "sanitized.cpp", command))
     plan.link("backend.so", objects, ["-fsanitize=address,undefined"])
     plan.folder.mkdir(parents=True, exist_ok=True)
     with FileLock(plan.folder / "lock"):
@@ -55,7 +38,7 @@ def library(kind):
 
 
 def environment():
-    """What a process needs to load them. Fresh memory is filled with NaN."""
+    """What a process needs to load it. Fresh memory is filled with NaN."""
 
     def runtime(name):
         command = [*os.environ.get("CXX", "c++").split(), f"-print-file-name={name}"]

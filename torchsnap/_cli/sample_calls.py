@@ -1,0 +1,183 @@
+"""Arguments for every op, which between them reach every kernel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from ase.build import bulk
+from torch import Tensor
+
+from .._common.structures import Structures, from_ase
+from .._descriptors.ace.descriptor import ACEDescriptor
+from .._descriptors.atom_descriptor import AtomDescriptor
+from .._descriptors.base import neighborhood_of
+from .._descriptors.neighbors import edge_centres, on_edges
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._potentials.core import CoreRepulsion
+from .._potentials.models.base import Model
+from .._potentials.models.finnis_sinclair import FinnisSinclair
+from .._potentials.models.network import MLP
+from .._potentials.models.polynomial import Linear, Quadratic
+from .._potentials.potential import Potential
+from .._potentials.zbl import ZBL
+
+
+def _sample_structures(dtype: torch.dtype) -> Structures:
+    frames = [bulk("W", a=3.2) * (4, 4, 5), bulk("W", a=3.1)]
+    frames[0].rattle(0.1, seed=0)
+    frames[0].numbers[::3] = 4
+    frames[1].cell[0, 0] += 0.2
+    return from_ase(frames, dtype)
+
+
+def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """Arguments for the ops of a descriptor, on the CPU: 81 atoms of W and Be in two structures.
+
+    A key is the op's name, with more words if the op has several forms.
+    """
+    positions, numbers, cell, pbc, batch = structures = _sample_structures(dtype)
+    vectors, graph, shifts = neighborhood_of(descriptor, structures)
+    generator = torch.Generator().manual_seed(0)
+    tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
+    beta = torch.randn(len(numbers), descriptor.kernel_width, dtype=dtype, generator=generator)
+    jacobian = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
+    shuffled = torch.stack([edge_centres(graph), graph.neighbors])[
+        :, torch.randperm(len(vectors), generator=generator)
+    ]
+    connections = batch, graph.offsets, graph.neighbors, shifts, True
+    graph = graph._replace(validate=True)
+    kernel = descriptor.kernel_arguments(graph)
+    if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
+        mixing, of_density = (
+            descriptor.radial(vectors).detach(),
+            descriptor.stage_arguments(graph)[0],
+        )
+        mixing = mixing + 0.1 * torch.randn(mixing.shape, dtype=dtype, generator=generator)
+        adjoint = torch.randn(len(numbers), of_density.features, dtype=dtype, generator=generator)
+        calls: dict[str, tuple[Any, ...]] = {"mixed_jacobian": (vectors, mixing, *kernel)}
+        for along, suffix in ((None, ""), (tangents, " along")):
+            calls[f"mixed_density{suffix}"] = (vectors, mixing, None, along, *of_density)
+            calls[f"mixed_density backward{suffix}"] = (
+                vectors,
+                mixing,
+                adjoint,
+                along,
+                *of_density,
+            )
+            calls[f"mixing_gradient{suffix}"] = (vectors, mixing, adjoint, along, *of_density)
+        return calls
+    return {
+        "element_types": (numbers, torch.tensor([74, 4]), True),
+        "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
+        "group_edges": (shuffled, len(numbers), len(numbers), True),
+        # So many groups take a prefix sum over several blocks.
+        "group_edges sparse": (250 * shuffled, 250 * len(numbers), 250 * len(numbers), True),
+        "neighbor_cutoffs": (
+            vectors.double().norm(dim=1),
+            graph.offsets,
+            None,
+            9,
+            descriptor.cutoff,
+            0.0,
+            True,
+        ),
+        "edge_vectors": (positions, positions.clone(), cell, *connections),
+        "edge_vectors_backward": (tangents, len(numbers), len(cell), *connections),
+        "jacobian_sums": (jacobian, vectors, graph.offsets, graph.neighbors, len(numbers), True),
+        "descriptor": (vectors, *kernel),
+        "descriptor_tangent": (vectors, tangents, *kernel),
+        "descriptor_backward": (vectors, beta, *kernel),
+        "descriptor_linear": (vectors, beta, *kernel),
+        "descriptor_hessian": (vectors, beta, tangents, *kernel),
+        "descriptor_jacobian": (vectors, *kernel),
+        "descriptor_rows": (vectors, batch, len(cell), len(descriptor.elements), *kernel),
+    }
+
+
+def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """The same for the descriptor ops on the definitions of SNAP's and ACE's stages."""
+    vectors, graph, _ = neighborhood_of(descriptor, _sample_structures(dtype))
+    generator = torch.Generator().manual_seed(0)
+
+    def random(*shape: int) -> Tensor:
+        return torch.randn(shape, dtype=dtype, generator=generator)
+
+    of_density, *later = descriptor.stage_arguments(graph)
+    count = len(graph.centre_types)
+    stages = [(random(count, of_density.features), kernel) for kernel in later]
+    stages += [(vectors, of_density)] if isinstance(descriptor, SNAPDescriptor) else []
+    calls: dict[str, tuple[Any, ...]] = {}
+    for index, (inputs, kernel) in enumerate(stages):
+        beta, tangents = random(count, kernel.features), random(*inputs.shape)
+        calls[f"descriptor {index}"] = (inputs, *kernel)
+        calls[f"descriptor_tangent {index}"] = (inputs, tangents, *kernel)
+        calls[f"descriptor_backward {index}"] = (inputs, beta, *kernel)
+        calls[f"descriptor_hessian {index}"] = (inputs, beta, tangents, *kernel)
+    return calls
+
+
+def _sample_models(descriptor: AtomDescriptor) -> list[Model]:
+    activations = ["tanh", "silu", "softplus", "sigmoid", "linear"]
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        models: list[Model] = [
+            Linear(descriptor),
+            MLP(descriptor, hidden=[9, 5, 3, 2], activation=activations),
+        ]
+        if descriptor.num_features < 60:
+            models += [Quadratic(descriptor), FinnisSinclair(descriptor)]
+        for model in models:
+            for parameter in model.parameters():
+                parameter.normal_(std=0.3 if parameter.size(-1) < 10 else 1e-3)
+    return models
+
+
+@torch.no_grad()
+def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+    """The same for the potential ops, with each kind of model, and for ZBL's derivatives."""
+    structures, zbl = (
+        _sample_structures(dtype),
+        ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]]),
+    )
+    vectors, graph, _ = neighborhood_of(descriptor, structures)
+    known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff]
+    kernel = on_edges(zbl.definition(vectors.device), 1, graph)
+    beta = torch.ones(len(graph.centre_types), 1, dtype=dtype)
+    calls: dict[str, tuple[Any, ...]] = {
+        "descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)
+    }
+    calls["descriptor zbl"] = (vectors, *kernel)
+    core = CoreRepulsion(descriptor, [[2.7, 2.6], [2.6, 2.2]])
+    for index, model in enumerate(_sample_models(descriptor)):
+        potential = Potential(descriptor, model.requires_grad_(False), zbl, None if index else core)
+        terms = potential.native_terms([vectors], True)
+        assert terms is not None
+        calls[f"potential {index}"] = (*structures, [], known, ranges, *terms)
+    assert terms is not None
+    calls["potential_edges"] = (vectors, *graph[:-1], *terms)
+    # The first 40 atoms are centres, and meet the next few as if they were ghosts.
+    offsets, neighbors = (
+        torch.arange(41) * 9,
+        (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten(),
+    )
+    listed = structures.positions.double(), structures.numbers, offsets, neighbors
+    calls["potential_listed"] = (*listed, dtype == torch.float32, known, ranges, *terms)
+    return calls
+
+
+def sample_descriptors() -> list[AtomDescriptor]:
+    """Between them they take every path of the kernels."""
+    return [
+        SNAPDescriptor(["W", "Be"], 4.8, 8, radii=[0.5, 0.42], weights=[1.0, 0.96]),
+        SNAPDescriptor(
+            ["W", "Be"], 4.8, 3, chem=True, switchinnerflag=True, sinner=2.6, dinner=0.3
+        ),
+        # With coarse splines, rounding seldom moves a distance across a node, where the second derivative jumps.
+        ACEDescriptor(
+            ["W", "Be"], 4.8, [4, 2, 2, 1], [0, 3, 2, 1], parity="both", spline_step=0.05
+        ),
+        ACEDescriptor(
+            ["W", "Be"], [[4.8, 4.4], [4.2, 4.0]], [5, 4], [0, 3], spline_step=0.05, embed=True
+        ),
+    ]
