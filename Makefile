@@ -8,7 +8,7 @@ NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
 	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint test-cuda-build test-install test-cluster fuzz benchmark against-release
+.PHONY: demo test lint docs test-newest test-cuda-build test-install test-cluster fuzz benchmark against-release
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,18 @@ lint: .venv/extra-lint
 	$(BIN)/clang-format --dry-run --Werror $(OUR_CPP)
 	ls csrc/core/*.cpp csrc/cpu/*.cpp | xargs -P 2 -I {} $(BIN)/clang-tidy --quiet {} -- \
 		-std=c++20 -Icsrc -Wno-deprecated-declarations
+
+docs: .venv/extra-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
+
+# In an environment of its own. The CPU kernels are shared with the usual build, if there is one.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install -q --no-compile --upgrade "setuptools>=77" ninja numpy torch
+	test -d build/newest || test ! -d build/native || cp -a build/native build/newest
+	TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=build/newest \
+		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]"
+	TORCHSNAP_CUDA=0 .venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready

@@ -1,4 +1,4 @@
-"""Prints every speed figure beside its peer. docs/performance.md has the method."""
+"""Prints every speed figure beside its peer. docs/reference/performance.md has the method."""
 
 from __future__ import annotations
 

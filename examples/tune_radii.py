@@ -1,12 +1,14 @@
-"""Tunes SNAP's radii and weights by gradient descent, refitting the coefficients at each step."""
+"""Tunes SNAP's radii and weights by gradient descent, refitting the coefficients at each step.
+
+Run `torchsnap samples` first, for its data.
+"""
 
 import torch
-from emt_data import alloys
 
 import torchsnap as ts
 
-frames = alloys(20)
-labels = ts.fitting.collate(ts.fitting.StructureDataset(frames).samples)
+frames = ts.fitting.read_dataset("train.extxyz").samples[:20]
+labels = ts.fitting.collate(frames)
 snap = ts.SNAPDescriptor(["Cu", "Au"], rcutfac=4.4, twojmax=4, trainable=True)
 optimizer = torch.optim.Adam(
     [{"params": snap.radii, "lr": 0.003}, {"params": snap.weights, "lr": 0.03}]

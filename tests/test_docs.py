@@ -1,90 +1,122 @@
-"""Runs the examples, and the code blocks of the manual.
+"""Runs the examples, and each page of the manual as a reader would: from the top, in an empty folder."""
 
-Python blocks run in order, a page at a time. Of shell blocks, the `torchsnap` commands run.
-"""
-
+import os
 import re
 import runpy
-import shlex
-import shutil
+import subprocess
+import sys
+from pathlib import Path
 
-import ase.io
+import numpy as np
 import pytest
+from ase import Atoms, units
 
-from tests.support.helpers import ROOT, command, crystal, emt_frames
-from tests.support.lammps_reference import POTENTIALS, Lammps
+import torchsnap as ts
+from tests.support.helpers import ROOT, assert_near, command
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
 
 
-def write_the_readers_files(folder):
-    for source in POTENTIALS.glob("WBe_Wood_PRB2019.snap*"):
-        shutil.copy(source, folder)
-    for name, seed in (("train.extxyz", 0), ("test.extxyz", 1)):
-        ase.io.write(name, emt_frames(10, seed=seed))
-    ase.io.write("md.extxyz", [crystal(seed=seed) for seed in range(3)])
-    with Lammps(crystal(), ["W", "Be"], 4.0) as lammps:
-        lammps.do("dump all all atom 1 md.dump", "run 2")
+def check_first_potential(names):
+    rows = re.findall(r"(?m)^ +(\d+) +(\S+)(?: +\S+){3} *$", Path("log.lammps").read_text())
+    assert rows[-1][0] == "1000" and 700 < float(rows[-1][1]) < 1100
+    assert Path("chosen.extxyz").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path):
-    text, names = page.read_text(), {}
+def check_descriptors_in_your_model(names):
+    assert names["error"] < 0.2 * names["test"].forces.std()
+
+
+def check_defects(names):
+    assert (names["is_odd"].numpy() == (names["kinds"] != "crystal")).all()
+
+
+def check_python_engines(names):
+    """Each engine against ASE. phonopy's own route is by finite displacements."""
+    atoms, calculator = names["atoms"], ts.Calculator(names["potential"])
+    energy = atoms.get_potential_energy()
+    assert_near(names["energies"][0], energy, 1e-12)
+    assert_near(np.loadtxt("pimd.out")[0, 1], energy, 1e-6)
+    assert len(np.loadtxt("pimd.out")) == 11
+
+    state = names["context"].getState(positions=True, forces=True)
+    atoms.positions = 10 * state.getPositions(asNumpy=True)._value
+    forces = state.getForces(asNumpy=True)._value * units.kJ / units.mol / 10
+    assert_near(forces, atoms.get_forces(), 1e-10)
+
+    phonons = names["phonons"]
+    exact = phonons.force_constants.copy()
+    phonons.generate_displacements(distance=1e-4, is_plusminus=True)
+    cells = phonons.supercells_with_displacements
+    phonons.forces = [
+        calculator.get_forces(Atoms(c.symbols, c.positions, cell=c.cell, pbc=True)) for c in cells
+    ]
+    phonons.produce_force_constants(calculate_full_force_constants=False)
+    assert_near(exact, phonons.force_constants, 1e-6)
+
+
+CHECKS = {
+    "first-potential": check_first_potential,
+    "descriptors-in-your-model": check_descriptors_in_your_model,
+    "defects": check_defects,
+    "python-engines": check_python_engines,
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page):
+    text, names = page.read_text(), {"__name__": "__main__"}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    write_the_readers_files(tmp_path)
     for language, code in re.findall(r"(?ms)^```(python|sh)\n(.*?)^```", text):
         if language == "python":
             exec(code, names)
-        # The plugin and FitSNAP's example have tests of their own.
-        for line in re.findall(
-            r"(?m)^torchsnap (?!build-plugin|fit Ta-example)(.*)", code.replace("\\\n", "")
-        ):
-            assert command(*shlex.split(line, comments=True)) == 0, line
+        else:
+            subprocess.run(["bash", "-ec", code], check=True, timeout=900)
+    if page.stem in CHECKS:
+        CHECKS[page.stem](names)
 
 
-def run_example(name, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    return runpy.run_path(ROOT / "examples" / f"{name}.py"), capsys.readouterr().out
+def test_the_samples_never_replace_a_users_file(capsys):
+    assert command("samples") == command("samples") == 0
+    Path("train.extxyz").write_text("mine")
+    assert command("samples") == 1 and "train.extxyz exists" in capsys.readouterr().err
+    assert Path("train.extxyz").read_text() == "mine"
 
 
-def test_demo(monkeypatch, capsys):
-    assert run_example("demo", monkeypatch, capsys)[1].count("atoms/s") == 2
+def run_example(name, capsys):
+    """What it prints."""
+    path = ROOT / "examples" / f"{name}.py"
+    if "`torchsnap samples`" in path.read_text():
+        assert command("samples") == 0
+        capsys.readouterr()
+    runpy.run_path(path)
+    return capsys.readouterr().out
 
 
-def test_linear_fit(monkeypatch, capsys, tmp_path):
-    usual, compressed = map(
-        float, re.findall(r": (\S+) eV", run_example("linear_fit", monkeypatch, capsys)[1])
-    )
+def test_demo(capsys):
+    assert run_example("demo", capsys).count("atoms/s") == 2
+
+
+def test_linear_fit(capsys, tmp_path):
+    usual, compressed = map(float, re.findall(r": (\S+) eV", run_example("linear_fit", capsys)))
     assert compressed > 5 * usual and (tmp_path / "CuAu.yace").exists()
 
 
-@pytest.mark.parametrize("name", ["network", "tune_radii", "dipole"])
-def test_training_examples_learn(name, monkeypatch, capsys):
-    losses = [
-        float(loss)
-        for loss in re.findall(r"loss ([\d.]+)", run_example(name, monkeypatch, capsys)[1])
-    ]
+@pytest.mark.parametrize("name", ["tune_radii", "dipole"])
+def test_training_examples_learn(name, capsys):
+    losses = [float(loss) for loss in re.findall(r"loss ([\d.]+)", run_example(name, capsys))]
     assert losses[-1] < 0.5 * losses[0]
 
 
-def test_defects_are_told_apart(monkeypatch, capsys, tmp_path):
-    names = run_example("defects", monkeypatch, capsys)[0]
-    bulk, beside = names["solid"][~names["beside_vacancy"]], names["solid"][names["beside_vacancy"]]
-
-    def distances(points):
-        return ((points - bulk.mean(0)) ** 2).sum(1) ** 0.5
-
-    assert distances(bulk).max() < min(distances(beside).min(), distances(names["liquid"]).min())
-    assert (tmp_path / "defects.png").exists()
-
-
-def test_selected_frames_teach_more_than_random_ones(monkeypatch, capsys):
-    lines = run_example("active_learning", monkeypatch, capsys)[1].splitlines()
+def test_selected_frames_teach_more_than_random_ones(capsys):
+    lines = run_example("active_learning", capsys).splitlines()
     selected, random = ([float(word) for word in line.split()[-4:]] for line in lines)
     assert selected[0] == random[0] and selected[1] < 0.7 * random[1] and selected[-1] < random[-1]

@@ -36,7 +36,8 @@ public:
 
   void *stream = nullptr;
   bool deterministic = false;
-  bool avoids_shared_memory = false; // as large descriptors must; the self-check asks for it
+  // For the self-check: to work as for a descriptor too large for shared memory, and in pieces.
+  bool pretends_large = false;
 };
 
 // There is one program for all centres, or one for each of their types.

@@ -1,7 +1,7 @@
 // A descriptor's definition: one array of 64-bit words, each an integer or the bits of a double.
 //
 // It is what the ops take and what exported models store, so its format is versioned and stable
-// (docs/architecture.md). The kernels' tables are derived from it and are free to change.
+// (docs/dev/formats.md). The kernels' tables are derived from it and are free to change.
 #pragma once
 
 #include <bit>

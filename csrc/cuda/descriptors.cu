@@ -15,7 +15,7 @@ namespace {
 using Real = TS_REAL;
 
 constexpr int kEdgeWorkers = 16; // to a group
-constexpr int kFusedWarps = 32; // these mostly wait for memory
+constexpr int kFusedWarps = 32;  // these mostly wait for memory
 constexpr int kPlainWarps = 8;
 
 // Dual numbers need more registers than so many warps would have, so their stages stay apart.
@@ -64,7 +64,7 @@ public:
     constexpr int warps = kSharedWarps<Stage>;
     const int64_t bytes = rows * kWarp * int64_t{sizeof(Real)};
     const int64_t blocks = kNeedsOneBlock<Stage> ? 1 : splits(items, warps, 2);
-    if (bytes > device_.shared_bytes || context_.avoids_shared_memory) {
+    if (bytes > device_.shared_bytes || context_.pretends_large) {
       finish();
       start<warps, false>(stage, warps, blocks, 0);
     } else if constexpr (Fused::takes<Stage>) {
@@ -129,7 +129,8 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
     chunk.rows =
         std::max(chunk.rows, workspace_rows<Real, kEdgeWorkers, kFusedWarps>(programs[p], job));
   }
-  const int64_t budget = std::min(int64_t{device.cache_bytes} * 16, int64_t{512} << 20);
+  const int64_t budget =
+      context.pretends_large ? 0 : std::min(int64_t{device.cache_bytes} * 16, int64_t{512} << 20);
   const int64_t all_groups = ceil_div(chunk.centres, kWarp);
   const int64_t groups =
       std::clamp<int64_t>(budget / (chunk.rows * kWarp * int64_t{sizeof(Real)}), 1, all_groups);

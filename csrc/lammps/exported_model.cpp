@@ -5,6 +5,7 @@
 #include <ATen/core/grad_mode.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
+#include <c10/core/DeviceGuard.h>
 
 #include <stdexcept>
 
@@ -72,6 +73,7 @@ struct ExportedModel::State {
   template <class Work> auto run(Work work) const {
     return briefly([&] {
       const BorrowedThreads borrowed(threads);
+      const c10::DeviceGuard guard(device); // even pinned memory would make a context on GPU 0
       const at::NoGradGuard no_grad;
       return work();
     });
@@ -92,9 +94,12 @@ struct ExportedModel::State {
 class ExportedModel::List final : public UploadedList {
 public:
   List(std::shared_ptr<const State> state, NeighborList &list)
-      : state_(std::move(state)), positions_(state_->on_host({std::ssize(list.numbers), 3})), tensors_(1) {
+      : state_(std::move(state)), positions_(state_->on_host({std::ssize(list.numbers), 3})),
+        tensors_(1) {
     for (std::vector<std::int64_t> *indices : {&list.numbers, &list.offsets, &list.neighbors}) {
-      const at::Tensor view = indices->empty() ? at::empty({0}, at::kLong) : at::from_blob(indices->data(), {std::ssize(*indices)}, at::kLong);
+      const at::Tensor view =
+          indices->empty() ? at::empty({0}, at::kLong)
+                           : at::from_blob(indices->data(), {std::ssize(*indices)}, at::kLong);
       tensors_.push_back(view.to(state_->device));
     }
   }
@@ -107,14 +112,16 @@ public:
       for (at::Tensor &result : results_) {
         result = state_->download(result, &result == &results_.back());
       }
-      return ModelResults{results_[0].const_data_ptr<double>(), results_[1].const_data_ptr<double>(),
+      return ModelResults{results_[0].const_data_ptr<double>(),
+                          results_[1].const_data_ptr<double>(),
                           results_[2].const_data_ptr<double>()};
     });
   }
 
   std::vector<double> grades() override {
     return state_->run([&] {
-      const at::Tensor grades = state_->download(state_->model->grade_from_list(with_positions()), true);
+      const at::Tensor grades =
+          state_->download(state_->model->grade_from_list(with_positions()), true);
       const double *first = grades.const_data_ptr<double>();
       return std::vector<double>(first, first + grades.numel());
     });
@@ -136,7 +143,9 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     const BorrowedThreads threads(options.threads);
     at::set_num_threads(options.threads); // for the matrix library, which has a count of its own
     const at::Device device = choose_device(options);
-    state_ = std::make_shared<State>(State{device, options.threads, load_model(path, device, options.single_precision)});
+    const c10::DeviceGuard guard(device);
+    state_ = std::make_shared<State>(
+        State{device, options.threads, load_model(path, device, options.single_precision)});
     header = state_->model->header;
   });
 }

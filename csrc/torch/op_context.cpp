@@ -14,7 +14,7 @@ namespace torchsnap {
 namespace {
 
 std::atomic<Backend *> substitute{nullptr};
-std::atomic<bool> without_shared_memory{false};
+std::atomic<bool> all_pretend_large{false};
 
 std::string describe(at::IntArrayRef shape) {
   std::string text;
@@ -77,7 +77,7 @@ bool built_with_cuda() {
 OpContext::OpContext(const Tensor &leader)
     : device_(leader.device()), guard_(device_), backend_(substitute.load()) {
   deterministic = at::globalContext().deterministicAlgorithms();
-  avoids_shared_memory = without_shared_memory;
+  pretends_large = all_pretend_large;
   if (backend_ == nullptr) {
     backend_ = &cpu_backend();
   }
@@ -193,6 +193,6 @@ extern "C" TS_EXPORT void torchsnap_substitute_backend(torchsnap::Backend *backe
   torchsnap::substitute = backend;
 }
 
-extern "C" TS_EXPORT void torchsnap_avoid_shared_memory(bool avoids) {
-  torchsnap::without_shared_memory = avoids;
+extern "C" TS_EXPORT void torchsnap_pretend_large(bool pretends) {
+  torchsnap::all_pretend_large = pretends;
 }

@@ -39,7 +39,7 @@ int64_t block_centres(const OpContext &context, const Tables<T> &tables, const G
                              tables.feature_count * int64_t{sizeof(T)};
   const int64_t most = std::max<int64_t>(kMostBytes / per_centre, 8);
   if (context.backend().wants_batches()) {
-    return most;
+    return context.pretends_large ? 64 : most;
   }
   // It takes this many to fill the SIMD lanes, which ACE's elements cannot share.
   const bool by_element =

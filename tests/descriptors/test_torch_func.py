@@ -123,6 +123,6 @@ def test_what_cannot_be_done_says_so():
     with pytest.raises(NotImplementedError, match="torch.func.hessian"):
         func.jacfwd(func.jacfwd(total))(POSITIONS)
     with pytest.raises(NotImplementedError, match="no third"):
-        func.jacfwd(func.hessian(total))(POSITIONS)
+        func.jacrev(func.jacrev(func.grad(total)))(POSITIONS)
     with pytest.raises(NotImplementedError, match="`batch`"):
         func.vmap(total)(torch.stack([POSITIONS, POSITIONS]))

@@ -70,6 +70,24 @@ def test_torchscript_plain_and_frozen(potential, tmp_path):
             assert_near(forces, expected["forces"], 1e-10)
 
 
+def test_an_engines_list_with_a_skin(potential, tmp_path):
+    ts.export(potential, tmp_path / "model.pt")
+    atoms = crystal(repeat=2)
+    atoms.pbc = False
+    positions, numbers, cell, pbc, _ = ts.from_ase(atoms)
+    i, j = map(torch.from_numpy, ase.neighborlist.neighbor_list("ij", atoms, 6.5))
+    offsets = torch.searchsorted(i, torch.arange(len(atoms) + 1))
+    expected = potential(positions, numbers, cell, pbc)
+    for single, tolerance in ((False, 1e-11), (True, 1e-4)):
+        with torch.no_grad():
+            energies, forces, by_strain = ts.load(tmp_path / "model.pt").from_list(
+                positions + 1e3, numbers, offsets, j, single
+            )
+        assert_near(energies, expected["energies"], tolerance)
+        assert_near(forces, expected["forces"], tolerance)
+        assert_near(by_strain / atoms.cell.volume, expected["stress"][0], tolerance)
+
+
 def test_a_moved_model_loads_with_the_op_library_alone(tmp_path, capsys):
     potential, structures = random_potential(small_descriptor("ace"), "MLP"), ts.from_ase(crystal())
     (tmp_path / "here").mkdir()
@@ -123,6 +141,8 @@ def test_the_cpp_example(tmp_path, capsys):
     )
     ts.export(models["exported.pt"], tmp_path / "exported.pt")
     torch.jit.script(models["own.pt"]).save(tmp_path / "own.pt")
+    models["compiled.pt2"] = models["exported.pt"]
+    ts.export(models["compiled.pt2"], tmp_path / "compiled.pt2", format="aoti")
     text = " ".join(
         map(
             str,

@@ -10,6 +10,7 @@ import torch
 
 import torchsnap as ts
 from tests.support.helpers import (
+    DATA,
     assert_near,
     command,
     crystal,
@@ -251,15 +252,16 @@ def test_partitions_share_the_cores(exported, plugin, tmp_path):
         )
 
 
-def test_fix_halt_stops_on_the_grade(plugin, tmp_path):
+@pytest.mark.parametrize(("name", "format"), [("model.pt", "torchscript"), ("model.pt2", "aoti")])
+def test_fix_halt_stops_on_the_grade(name, format, plugin, tmp_path):
     frames = [crystal(seed=seed) for seed in range(5)]
-    samples = [ts.fitting.Sample(atoms, 0.0, 0 * atoms.positions) for atoms in frames]
+    samples = [ts.fitting.Sample(atoms, -1.0, 0 * atoms.positions) for atoms in frames]
     potential = ts.fitting.fit_linear(small_descriptor("ace", embed=True), samples).potential
-    ts.export(potential, tmp_path / "model.pt")
+    ts.export(potential, tmp_path / name, format)
     commands = [
         plugin,
         "pair_style torchsnap",
-        "pair_coeff * * model.pt W Be",
+        f"pair_coeff * * {name} W Be",
         "fix grade all pair 1 torchsnap grade 1",
     ]
     commands += [
@@ -273,8 +275,72 @@ def test_fix_halt_stops_on_the_grade(plugin, tmp_path):
         "dump d all custom 1 grades.dump id type x y z f_grade",
     ]
     commands += ["dump_modify d sort id format float %.16g", "run 1000"]
-    energies_printed(commands, tmp_path, ranks=2)
+    (energy,) = energies_printed(commands, tmp_path, ranks=2)
     run = ase.io.read(tmp_path / "grades.dump", ":", "lammps-dump-text", specorder=["W", "Be"])
+    assert_near([energy], potential(*ts.from_ase(run[-1]))["energy"], 1e-6)
     largest = [atoms.arrays["f_grade"].max() for atoms in run]
     assert largest[0] < 1.02 and max(largest[:-1]) <= 50 < largest[-1] and len(run) < 1000
     assert_near(run[-1].arrays["f_grade"].ravel(), potential.grade(*ts.from_ase(run[-1])), 1e-5)
+
+
+def published_and_ours(plugin, tmp_path, commands):
+    """The energies that the same commands give with W-Be, from pair_style snap and from ours."""
+    ts.export(ts.load(POTENTIALS / "WBe_Wood_PRB2019.snap"), tmp_path / "model.pt")
+    pairs = (
+        included("WBe_Wood_PRB2019.snap"),
+        [plugin, "pair_style torchsnap", "pair_coeff * * model.pt W Be"],
+    )
+    return [energies_printed([*pair, *commands], tmp_path) for pair in pairs]
+
+
+def test_the_kept_list_follows_rebuilds_and_a_changing_cell(plugin, tmp_path):
+    commands = ["neighbor 0.3 bin", "neigh_modify delay 0", "velocity all create 3000 1 loop geom"]
+    commands += ["fix md all nph tri 0 0 0.2", "run 60", "run 5 pre no"]
+    assert_near(*published_and_ours(plugin, tmp_path, commands), 1e-9)
+
+
+def test_it_follows_types_that_change_without_a_new_list(exported, plugin, tmp_path):
+    commands = [
+        plugin,
+        "pair_style torchsnap",
+        "pair_coeff * * model.pt W Be",
+        "neigh_modify once yes",
+    ]
+    commands += [
+        "fix swap all atom/swap 1 1 5 1e9 types 1 2",
+        "dump d all custom 7 last.dump id type x y z",
+    ]
+    (energy,) = energies_printed(
+        [*commands, "dump_modify d sort id format float %.16g", "run 7"], tmp_path
+    )
+    last = ase.io.read(tmp_path / "last.dump", format="lammps-dump-text", specorder=["W", "Be"])
+    assert (last.numbers != crystal().numbers).any()
+    assert_near([energy], exported(*ts.from_ase(last))["energy"], 1e-10)
+
+
+def test_a_scale_for_each_type(exported, plugin, tmp_path):
+    commands = [
+        plugin,
+        "pair_style torchsnap",
+        "pair_coeff * * model.pt W Be",
+        "variable s equal 0.25",
+    ]
+    found = energies_printed(
+        [*commands, "fix a all adapt 1 pair torchsnap scale 2 2 v_s", "run 0"], tmp_path
+    )
+    structures = ts.from_ase(crystal())
+    scales = torch.where(structures.numbers == 4, 0.25, 1.0)
+    assert_near(found, (exported(*structures)["energies"] * scales).sum(0, keepdim=True), 1e-12)
+
+
+def test_a_model_of_format_version_1(plugin, tmp_path):
+    path, atoms = next(DATA.glob("formats/v1/*.pt")), crystal()
+    thermo, last = simulate(
+        tmp_path,
+        atoms,
+        ["W", "Be"],
+        [plugin, "pair_style torchsnap", f"pair_coeff * * {path} W Be"],
+    )
+    expected = ts.load(path)(*ts.from_ase(atoms))
+    assert_near(last[:, 4:7], expected["forces"], 1e-10)
+    assert_near(thermo[0, 2], -expected["stress"][0].trace() / 3 * BAR, 1e-10)

@@ -187,7 +187,7 @@ def test_fits(method):
         uncertainty = [potential.uncertainty(*structures)] if method == "linear" else []
         return potential(*structures)["forces"], potential.grade(*structures), error, uncertainty
 
-    on_both(work, 1e-6)
+    on_both(work, 1e-4 if method == "auto" else 1e-6)  # that fit trains in float32
 
 
 def test_featurizing_and_the_commands(tmp_path, monkeypatch):

@@ -169,3 +169,17 @@ def test_info_and_its_check(capsys):
     output = capsys.readouterr().out
     assert torch.__version__ in output and str(loader.library_path()) in output
     assert output.count(" ok\n") == 2 * len(NAMES)
+
+
+def test_a_report_is_written_even_if_a_check_raises(tmp_path, monkeypatch):
+    def fail(device):
+        raise RuntimeError("no kernel image")
+
+    monkeypatch.setattr("torchsnap._cli.info.compare_ops", fail)
+    assert command("info", "--report", tmp_path / "report.txt") == 1
+    report = (tmp_path / "report.txt").read_text()
+    assert (
+        torch.__version__ in report
+        and "no kernel image" in report
+        and report.count("atoms/s") == 10
+    )

@@ -40,4 +40,5 @@ def test_a_faulty_kernel_fails(mistake, gpu):
 def test_host_and_freed_memory_fail(gpu):
     on_host = np.zeros(64)
     assert "not the device's" in reverse(gpu, on_host.ctypes.data)
-    assert "not the device's" in reverse(gpu, torch.zeros(64, dtype=torch.float64).data_ptr())
+    freed = torch.zeros(64, dtype=torch.float64).data_ptr()
+    assert "not the device's" in reverse(gpu, freed)

@@ -28,7 +28,10 @@ __global__ void planted_faults(double *values, int mistake) {
   values = reinterpret_cast<double *>(reinterpret_cast<char *>(values) +
                                       (mistake == Misaligned ? 4 : 0));
   tile[thread] = values[thread + (mistake == GlobalOverrun ? 1 : 0)];
-  if (mistake != MissingBarrier && (mistake != DivergentBarrier || thread < 32)) {
+  if (mistake == DivergentBarrier && thread >= 32) {
+    return;
+  }
+  if (mistake != MissingBarrier) {
     __syncthreads();
   }
   values[thread] = tile[63 - thread + (mistake == SharedOverrun ? 1 : 0)];

@@ -1,4 +1,4 @@
-"""A program that steps just past each limit of docs/limits.md, with its data capped at 2 GB."""
+"""A program that steps just past each limit of docs/reference/limits.md, with its data capped at 2 GB."""
 
 import resource
 import tempfile

@@ -3,6 +3,8 @@
 Importing this module takes torch's one spare device type for the rest of the process.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import return_and_correct_aliasing
@@ -113,5 +115,10 @@ def _run(op, *args, **kwargs):
     )
 
 
-_library = torch.library.Library("_", "IMPL")
-_library.fallback(_run, "PrivateUse1")
+# Ops that have no tensor of ours among their arguments, or that torch calls beneath subclasses.
+_library = torch.library.Library("aten", "IMPL")
+for _op in (
+    aten.empty.memory_format, aten.empty_strided.default, aten._copy_from.default, aten.arange.default,
+    aten.arange.start, aten.arange.start_step, aten.eye.default, aten.triu_indices.default,
+):  # fmt: skip
+    _library.impl(_op, functools.partial(_run, _op), "PrivateUse1")

@@ -11,10 +11,11 @@ from typing import Any
 
 from .._native.toolchain import BuildError
 from .._version import __version__
-from . import build_plugin, evaluate, export, featurize, fit, info, select
+from . import build_plugin, evaluate, export, featurize, fit, info, samples, select
 
 _COMMANDS = {
     "info": info,
+    "samples": samples,
     "evaluate": evaluate,
     "fit": fit,
     "select": select,

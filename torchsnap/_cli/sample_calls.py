@@ -173,6 +173,7 @@ def sample_descriptors() -> list[AtomDescriptor]:
         SNAPDescriptor(
             ["W", "Be"], 4.8, 3, chem=True, switchinnerflag=True, sinner=2.6, dinner=0.3
         ),
+        SNAPDescriptor(["W", "Be"], 3.5, 1),
         # With coarse splines, rounding seldom moves a distance across a node, where the second derivative jumps.
         ACEDescriptor(
             ["W", "Be"], 4.8, [4, 2, 2, 1], [0, 3, 2, 1], parity="both", spline_step=0.05

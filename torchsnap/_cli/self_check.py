@@ -29,14 +29,14 @@ def _baseline() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _other_gpu_kernels() -> Iterator[None]:
-    """Those of deterministic mode, and those of descriptors too large for shared memory."""
+    """Those of deterministic mode, and those of very large descriptors and systems."""
     was_deterministic = torch.are_deterministic_algorithms_enabled()
     torch.use_deterministic_algorithms(True)
-    loader.library().torchsnap_avoid_shared_memory(True)
+    loader.library().torchsnap_pretend_large(True)
     try:
         yield
     finally:
-        loader.library().torchsnap_avoid_shared_memory(False)
+        loader.library().torchsnap_pretend_large(False)
         torch.use_deterministic_algorithms(was_deterministic)
 
 

@@ -25,6 +25,7 @@ def wants_derivative(tensors: list[Tensor]) -> bool:
     return (requires_grad and torch.is_grad_enabled()) or is_transforming()
 
 
+@torch.jit.unused
 def is_autocasting(like: Tensor) -> bool:
     """Whether torch would multiply matrices on this tensor's device in half precision."""
     kind = like.device.type

@@ -31,9 +31,7 @@ def export(potential: Potential, path: FilePath, format: str = "torchscript") ->
     if format not in FORMATS:
         raise ValueError(f"format must be one of {FORMATS}, got {format!r}")
     if not str(path).endswith(ending_of_format(format)):
-        raise ValueError(
-            f"{path}: a model for {format} must end in {ending_of_format(format)}"
-        )
+        raise ValueError(f"{path}: a model for {format} must end in {ending_of_format(format)}")
     require_potential(potential)
     require_finite(dict(potential.named_parameters()), path)
     # A buffer of a user's own may be a mask of infinities.

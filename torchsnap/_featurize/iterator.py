@@ -64,7 +64,7 @@ def featurize(
     order of their ids. A last frame that is cut off gives a warning.
 
     Args:
-        paths: one file or folder, or several; docs/data.md lists the formats.
+        paths: one file or folder, or several; docs/guide/data.md lists the formats.
         descriptor: any `Descriptor`, or a `GridDescriptor`.
         frames: a slice of the frames of all files together.
         elements: the element of each numeric type, for files without names of their own.

@@ -39,7 +39,7 @@ class Transfers:
 
     def upload(self, frames: Sequence[Frame]) -> Structures:
         """Call this from the reading thread: it waits for its own copies only."""
-        tensors = list(join_frames(frames, self.dtype))
+        tensors = list(join_frames(frames, self.dtype, None if self._streams else self.device))
         if self._streams:
             # A new thread starts on GPU 0, which may be another rank's.
             torch.cuda.set_device(self._streams[0].device)
@@ -58,7 +58,7 @@ class Transfers:
     def download(self, results: dict[str, Tensor]) -> Callable[[], dict[str, Tensor]]:
         """Starts copies to the host, and returns a function that waits for them."""
         if not self._streams:
-            return lambda: results
+            return lambda: {name: tensor.cpu() for name, tensor in results.items()}
         stream = self._streams[1]
         stream.wait_stream(torch.cuda.current_stream(self.device))
         copies = {}
@@ -70,6 +70,7 @@ class Transfers:
         done = stream.record_event()
 
         def wait() -> dict[str, Tensor]:
+            torch.cuda.set_device(stream.device)  # the writing thread starts on GPU 0 too
             done.synchronize()
             return copies
 

@@ -1,4 +1,4 @@
-"""The Zarr store of a featurized trajectory; docs/featurizing.md has its layout.
+"""The Zarr store of a featurized trajectory; docs/guide/featurizing.md has its layout.
 
 Each unit writes its chunk of `descriptors`, and then a receipt with its small results. A receipt
 appears whole or not at all, so it proves that its unit is done. Once all are there, the other

@@ -1,4 +1,4 @@
-"""The int64 words that define a descriptor to the ops; docs/architecture.md has the format."""
+"""The int64 words that define a descriptor to the ops; docs/dev/formats.md has the format."""
 
 import enum
 from typing import Any, Self

@@ -2,7 +2,7 @@
 
 Each function takes one `ase.Atoms` of N atoms. Rows are in the order of its atoms, the T types are
 the descriptor's elements, K is its number of features, and vectors stay in the frame of the atoms.
-docs/lammps.md has the layouts.
+docs/guide/migrating.md has the layouts.
 """
 
 from ._atoms import sna_atom, snad_atom, snav_atom

@@ -1,4 +1,4 @@
-"""From labelled structures to a potential. docs/fitting.md is the guide."""
+"""From labelled structures to a potential. docs/guide/fitting.md is the guide."""
 
 from ._auto.fit import AutoFit, fit_auto
 from ._data import Batch, Sample, StructureDataset, Weights, collate

@@ -27,7 +27,7 @@ def read_dataset(
 ) -> StructureDataset:
     """Reads files, or folders of them at every depth. `print(dataset)` shows what was found.
 
-    Labels are found under their usual spellings; docs/data.md lists those, and the formats.
+    Labels are found under their usual spellings; docs/guide/data.md lists those, and the formats.
     A structure's group is its `group_key` or `config_type`; failing that, its file's name.
 
     Args:

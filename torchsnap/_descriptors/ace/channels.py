@@ -68,7 +68,7 @@ class Channels:
         return dataclasses.replace(self.spec, bonds=bonds)
 
     def definitions(self, features: int, parts: list[Part]) -> list[Tensor]:
-        """Those of some parts; docs/architecture.md has the format."""
+        """Those of some parts; docs/dev/formats.md has the format."""
         splines, functions = self._write_splines(), DefinitionWriter()
         functions.integers(features, self._is_shared)
         for centre in range(1 if self._is_shared else len(self.spec.elements)):

@@ -1,4 +1,4 @@
-"""From an ACE specification to the definition that the ops read (docs/architecture.md)."""
+"""From an ACE specification to the definition that the ops read (docs/dev/formats.md)."""
 
 from __future__ import annotations
 

@@ -166,7 +166,7 @@ class ACEDescriptor(AtomDescriptor):
         pbc: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> list[Tensor]:
-        """A: for each l, the real [N, channels, 2l + 1]. docs/learning.md has the order of both.
+        """A: for each l, the real [N, channels, 2l + 1]. docs/guide/learning.md has the order of both.
 
         Args:
             positions: [N, 3], in Angstrom; float32 or float64.

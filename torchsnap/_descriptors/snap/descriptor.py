@@ -30,7 +30,7 @@ MAX_QUADRATIC_FEATURES = 1_000_000
 class SNAPDescriptor(AtomDescriptor):
     """The bispectrum components of LAMMPS's `compute sna/atom`.
 
-    The keywords have LAMMPS's names and defaults; docs/conventions.md has the formulas. A value for
+    The keywords have LAMMPS's names and defaults; docs/reference/conventions.md has the formulas. A value for
     each element is one number for all, a list, or a dict by symbol.
 
     Args:

@@ -231,7 +231,7 @@ def fit_auto(
 
     One element gets a linear model, solved exactly. Several get learned radial functions and a small
     network, as one does if `neurons`, `epochs` or `learning_rate` is given.
-    Whatever is left at None is chosen from the data; docs/fitting.md says how. Under torchrun every
+    Whatever is left at None is chosen from the data; docs/guide/fitting.md says how. Under torchrun every
     process passes the same data, and they share each batch.
 
     Args:
