@@ -9,16 +9,15 @@ namespace {
 
 std::string with_kernel_arguments(const char *head, const char *results) {
   return std::string(head) +
-         ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, "
-         "Tensor centre_types, Tensor atom_types, int features, bool validate) -> " +
+         ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, Tensor "
+         "centre_types, Tensor atom_types, int features, bool validate) -> " +
          results;
 }
 
 void refuse_cuda(const c10::OperatorHandle & /*op*/, c10::Stack * /*stack*/) {
-  TORCH_CHECK(false,
-              "torchsnap was built without CUDA, but got a CUDA tensor. With a CUDA build of "
-              "torch and nvcc on PATH, rebuild it from its checkout: TORCHSNAP_CUDA=1 pip "
-              "install --force-reinstall --no-deps --no-build-isolation .");
+  TORCH_CHECK(false, "torchsnap was built without CUDA, but got a CUDA tensor. With a CUDA build "
+                     "of torch and nvcc on PATH, rebuild it from its checkout: TORCHSNAP_CUDA=1 "
+                     "pip install --force-reinstall --no-deps --no-build-isolation .");
 }
 
 // Enters or leaves inference mode, and returns the mode before. TorchScript has no way to do so.
@@ -51,13 +50,13 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("mixing_gradient", &Spread<mixing_gradient, Tensor, Tensor, Tensor, MaybeTensor>::call);
   attach("mixed_jacobian", &Spread<mixed_jacobian, Tensor, Tensor>::call);
   using In = const Tensor &;
+  using Maybe = const MaybeTensor &;
   using Ranges = at::ArrayRef<double>;
   attach("potential",
-         &SpreadPotential<potential, In, In, In, In, In, at::TensorList, In, Ranges>::call);
+         &SpreadPotential<potential, In, In, In, In, In, Maybe, Maybe, Maybe, In, Ranges>::call);
   attach("potential_listed",
          &SpreadPotential<potential_listed, In, In, In, In, bool, In, Ranges>::call);
-  attach("potential_edges",
-         &SpreadPotential<potential_edges, In, In, const MaybeTensor &, In, In, In>::call);
+  attach("potential_edges", &SpreadPotential<potential_edges, In, In, Maybe, In, In, In>::call);
 }
 
 } // namespace
@@ -76,12 +75,10 @@ TORCH_LIBRARY(torchsnap, m) {
          "Tensor? point_batch, float cutoff) -> (Tensor, Tensor, Tensor)");
   define("group_edges(Tensor edge_index, SymInt centres, SymInt atoms, bool validate) -> (Tensor, "
          "Tensor)");
-  define(
-      "neighbor_cutoffs(Tensor lengths, Tensor offsets, Tensor? order, int count, float largest, "
-      "float width, bool validate) -> Tensor");
-  define(
-      "edge_vectors(Tensor positions, Tensor centres, Tensor cell, Tensor? batch, Tensor offsets, "
-      "Tensor neighbors, Tensor shifts, bool validate) -> Tensor");
+  define("neighbor_cutoffs(Tensor lengths, Tensor offsets, Tensor? order, int count, float "
+         "largest, float width, bool validate) -> Tensor");
+  define("edge_vectors(Tensor positions, Tensor centres, Tensor cell, Tensor? batch, Tensor "
+         "offsets, Tensor neighbors, Tensor shifts, bool validate) -> Tensor");
   define("edge_vectors_backward(Tensor gradient, SymInt atoms, SymInt structures, Tensor? batch, "
          "Tensor offsets, Tensor neighbors, Tensor shifts, bool validate) -> (Tensor, Tensor, "
          "Tensor)");
@@ -102,17 +99,16 @@ TORCH_LIBRARY(torchsnap, m) {
   define(with_kernel_arguments(
       "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor"));
   define(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)"));
-  const std::string terms =
-      "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor[] core, int[] form, Tensor[] "
-      "parameters, bool validate) -> ";
+  const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor? core, Tensor? "
+                            "core_table, int[] form, Tensor[] parameters, bool validate) -> ";
   define("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "
-         "Tensor[] listed, Tensor known, float[] ranges, " +
+         "Tensor? offsets, Tensor? neighbors, Tensor? shifts, Tensor known, float[] ranges, " +
          terms + "(Tensor, Tensor, Tensor, Tensor)");
   define("potential_listed(Tensor positions, Tensor numbers, Tensor offsets, Tensor neighbors, "
          "bool single, Tensor known, float[] ranges, " +
          terms + "(Tensor, Tensor, Tensor)");
-  define("potential_edges(Tensor vectors, Tensor offsets, Tensor? order, Tensor neighbors, "
-         "Tensor centre_types, Tensor atom_types, " +
+  define("potential_edges(Tensor vectors, Tensor offsets, Tensor? order, Tensor neighbors, Tensor "
+         "centre_types, Tensor atom_types, " +
          terms + "(Tensor, Tensor)");
 }
 

@@ -60,22 +60,22 @@ TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
                           const KernelArguments &arguments);
 
 // The arguments that every potential op ends with. read_readout.h describes the model's. `core` is
-// empty, or a definition whose last feature is the core's energy, and then a table of CorePair or
-// of steps in that energy.
+// a definition whose last feature is the core's energy; its table is of CorePair, or of steps in
+// that energy. No list may be empty, since AOTInductor cannot pass one.
 struct PotentialArguments {
   const Tensor &definition;
-  const MaybeTensor &mixing, &zbl;
-  at::TensorList core;
+  const MaybeTensor &mixing, &zbl, &core, &core_table;
   at::IntArrayRef form;
   at::TensorList parameters;
   bool validate;
 };
 
-// Energy, atomic energies, forces and stress. `listed` is empty, or what `neighbors` gave for a
-// radius that still holds every pair. `ranges` are the reach of the descriptor with its core, and
+// Energy, atomic energies, forces and stress. `offsets`, `neighbors` and `shifts` may be a list for
+// a radius that still holds every pair. `ranges` are the reach of the descriptor with its core, and
 // of ZBL.
 TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
-                          const Tensor &pbc, const Tensor &batch, at::TensorList listed,
+                          const Tensor &pbc, const Tensor &batch, const MaybeTensor &offsets,
+                          const MaybeTensor &neighbors, const MaybeTensor &shifts,
                           const Tensor &known, at::ArrayRef<double> ranges,
                           const PotentialArguments &arguments);
 // From an MD engine's list, whose centres come before its ghosts: the centres' energies, the forces
@@ -103,10 +103,10 @@ template <auto Function, class... Leading> struct Spread {
 // The same for PotentialArguments.
 template <auto Function, class... Leading> struct SpreadPotential {
   static auto call(Leading... leading, const Tensor &definition, const MaybeTensor &mixing,
-                   const MaybeTensor &zbl, at::TensorList core, at::IntArrayRef form,
-                   at::TensorList parameters, bool validate) {
-    return Function(leading...,
-                    PotentialArguments{definition, mixing, zbl, core, form, parameters, validate});
+                   const MaybeTensor &zbl, const MaybeTensor &core, const MaybeTensor &core_table,
+                   at::IntArrayRef form, at::TensorList parameters, bool validate) {
+    return Function(leading..., PotentialArguments{definition, mixing, zbl, core, core_table, form,
+                                                   parameters, validate});
   }
 };
 

@@ -10,6 +10,7 @@ constexpr double kCutoffMargin = 1 + 1e-5;
 
 struct Structures {
   const Tensor &positions, &cell, &pbc, &batch;
+  const MaybeTensor &offsets, &neighbors, &shifts;
 };
 
 struct EdgeList : PeriodicEdges {
@@ -17,19 +18,20 @@ struct EdgeList : PeriodicEdges {
 };
 
 // Searches, unless the caller has a list.
-EdgeList find_edges(OpContext &context, const Structures &structures, at::TensorList listed,
-                    double radius, bool validate) {
-  const int64_t atoms = length_of(structures.positions);
-  if (!listed.empty()) {
-    TORCH_CHECK_VALUE(listed.size() == 3 && length_of(listed[0]) == atoms + 1,
-                      "listed must be the three results of `neighbors` for these atoms");
-    return {read_edges(context, atoms, length_of(structures.cell), structures.batch, listed[0],
-                       listed[1], listed[2], validate),
-            read_as_double(context, "positions", structures.positions, {kAnySize, 3}),
-            read_as_double(context, "cell", structures.cell, {kAnySize, 3, 3})};
+EdgeList find_edges(OpContext &context, const Structures &structures, double radius,
+                    bool validate) {
+  const auto &[positions, cell, pbc, batch, offsets, neighbors, shifts] = structures;
+  const int64_t atoms = length_of(positions);
+  if (offsets.has_value() || neighbors.has_value() || shifts.has_value()) {
+    TORCH_CHECK_VALUE(offsets.has_value() && neighbors.has_value() && shifts.has_value() &&
+                          length_of(*offsets) == atoms + 1,
+                      "offsets, neighbors and shifts must be a list for these atoms");
+    return {
+        read_edges(context, atoms, length_of(cell), batch, *offsets, *neighbors, *shifts, validate),
+        read_as_double(context, "positions", positions, {kAnySize, 3}),
+        read_as_double(context, "cell", cell, {kAnySize, 3, 3})};
   }
-  Search search = read_search(context, structures.positions, structures.cell, structures.pbc,
-                              structures.batch, radius);
+  Search search = read_search(context, positions, cell, pbc, batch, radius);
   search.offsets = context.allocate<int64_t>(atoms + 1);
   EdgeList found{
       {{atoms, 0, atoms, search.offsets}, search.batch, {}}, search.positions, search.cells};
@@ -117,18 +119,20 @@ private:
 } // namespace
 
 TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
-                          const Tensor &pbc, const Tensor &batch, at::TensorList listed,
+                          const Tensor &pbc, const Tensor &batch, const MaybeTensor &offsets,
+                          const MaybeTensor &neighbors, const MaybeTensor &shifts,
                           const Tensor &known, at::ArrayRef<double> ranges,
                           const PotentialArguments &arguments) {
   return with_real_type("positions", positions, [&]<class T>(T) {
     OpContext context(positions);
     context.reuse_scratch();
     ListPotential<T> potential(context, numbers, length_of(positions), known, ranges, arguments);
-    const EdgeList list = find_edges(context, {positions, cell, pbc, batch}, listed,
-                                     std::max(ranges[0], ranges[1]), arguments.validate);
+    const EdgeList list =
+        find_edges(context, {positions, cell, pbc, batch, offsets, neighbors, shifts},
+                   std::max(ranges[0], ranges[1]), arguments.validate);
     const int64_t cells = length_of(cell);
     const auto [energies, forces, sums] = potential.evaluate(
-        list, cells, !listed.empty() && context.checks_values(arguments.validate));
+        list, cells, offsets.has_value() && context.checks_values(arguments.validate));
     const Tensor energy = context.output({cells}, positions.scalar_type());
     const Tensor stress = context.output({cells, 3, 3}, positions.scalar_type());
     context.backend().for_each(context,

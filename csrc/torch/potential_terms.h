@@ -22,8 +22,10 @@ public:
       zbl_ = find_term("zbl", *arguments.zbl);
       TORCH_CHECK_VALUE(is_zbl(*zbl_), "zbl must be the definition of ZBL");
     }
-    if (!arguments.core.empty()) {
-      read_core(arguments.core);
+    TORCH_CHECK_VALUE(arguments.core.has_value() == arguments.core_table.has_value(),
+                      "core and core_table go together");
+    if (arguments.core.has_value()) {
+      read_core(*arguments.core, *arguments.core_table);
     }
   }
 
@@ -70,16 +72,16 @@ private:
     return tables;
   }
 
-  void read_core(at::TensorList core) {
-    TORCH_CHECK_VALUE(core.size() == 2, "core must be a definition and a table, or empty");
-    core_ = find_term("core", core[0]);
+  void read_core(const Tensor &definition, const Tensor &table) {
+    core_ = find_term("core", definition);
     TORCH_CHECK_VALUE(std::holds_alternative<std::vector<Ace<T>>>(core_->programs),
-                      "core must start with the definition of a fixed ACE basis");
-    if (core[1].dim() == 2) {
-      core_steps_ = context_.read<double>("core", core[1], {types(), 2});
+                      "core must be the definition of a fixed ACE basis");
+    if (table.dim() == 2) {
+      core_steps_ = context_.read<double>("core_table", table, {types(), 2});
     } else {
-      const double *table = context_.read<double>("core", core[1], {types(), types(), 3}).address();
-      core_pairs_ = Span(reinterpret_cast<const CorePair *>(table));
+      const double *pairs =
+          context_.read<double>("core_table", table, {types(), types(), 3}).address();
+      core_pairs_ = Span(reinterpret_cast<const CorePair *>(pairs));
     }
   }
 

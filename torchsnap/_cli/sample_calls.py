@@ -153,7 +153,7 @@ def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str,
         potential = Potential(descriptor, model.requires_grad_(False), zbl, None if index else core)
         terms = potential.native_terms([vectors], True)
         assert terms is not None
-        calls[f"potential {index}"] = (*structures, [], known, ranges, *terms)
+        calls[f"potential {index}"] = (*structures, None, None, None, known, ranges, *terms)
     assert terms is not None
     calls["potential_edges"] = (vectors, *graph[:-1], *terms)
     # The first 40 atoms are centres, and meet the next few as if they were ghosts.

@@ -14,6 +14,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.md.verlet import VelocityVerlet
 
 from .._common.atomic_write import write_texts
@@ -50,9 +51,12 @@ def _labelled(count: int, generator: np.random.Generator) -> list[Atoms]:
         atoms = _alloy(generator.uniform(-0.1, 1.1), (2, 2, 1), generator)
         strain = generator.normal(0, 0.015, (3, 3)) + generator.normal(0, 0.015) * np.eye(3)
         atoms.set_cell(atoms.cell @ (np.eye(3) + strain), scale_atoms=True)
-        atoms.info["group"], displacement = (("cold", 0.05), ("hot", 0.14))[index % 2]
+        atoms.info["group"], displacement = (("cold", 0.05), ("hot", 0.11))[index % 2]
         atoms.rattle(displacement, rng=generator)
-        atoms.get_stress()
+        labels = {
+            name: atoms.calc.get_property(name, atoms) for name in ("energy", "forces", "stress")
+        }
+        atoms.calc = SinglePointCalculator(atoms, **labels)
         frames.append(atoms)
     return frames
 

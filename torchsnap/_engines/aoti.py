@@ -16,10 +16,12 @@ from torch import Tensor, nn
 
 from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
+from .._common.internal import internal
 from .._common.paths import FilePath
 from .._common.structures import complete_structures, from_ase
 from .._descriptors.module import device_of
 from .._descriptors.neighbors import group_edges, search
+from .._potentials.models.base import Model
 from .._potentials.potential import Potential
 from .._version import __version__
 from .torchscript import frozen_copy
@@ -39,6 +41,26 @@ class _Entry(nn.Module):
         return self._function(*inputs)
 
 
+class _TracedModel(Model):
+    """A user's model with its backward pass written out, since torch.export cannot call autograd."""
+
+    def __init__(self, potential: Potential, structures: Sequence[Tensor]) -> None:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        super().__init__()
+        features, types = potential.descriptor(*structures), potential.types_of(structures[1])
+        trace = make_fx(
+            lambda b, t: potential.energy_and_beta(b, t),
+            tracing_mode="symbolic",
+            _allow_non_fake_inputs=True,
+        )
+        self.traced = trace(features, types)
+
+    @internal
+    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        return self.traced(features, types)
+
+
 def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
     """While it is traced, a potential would go step by step. So its one op is called here."""
     terms, ranges = potential.native_terms([like], True), potential.native_ranges()
@@ -54,7 +76,7 @@ def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., An
         terms = terms._replace(parameters=[tensor.contiguous() for tensor in terms.parameters])
         unchecked = terms._replace(validate=False)
         functions["model"] = lambda *structures: ops.potential(
-            *structures, [], known, ranges, *terms
+            *structures, None, None, None, known, ranges, *terms
         )
         functions["from_list"] = lambda *listed: ops.potential_listed(
             *listed, False, known, ranges, *unchecked
@@ -101,6 +123,11 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
     }
     files = {}
     with torch.inference_mode(False), torch.no_grad():
+        if (
+            not isinstance(potential.model, Model)
+            or type(potential.model).forward is not Model.forward
+        ):
+            potential.model = _TracedModel(potential, structures)
         for name, function in _functions(potential, structures[0]).items():
             inputs = tuple(structures if name == "model" else listed)
             sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)

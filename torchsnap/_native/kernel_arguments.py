@@ -24,7 +24,8 @@ class PotentialArguments(NamedTuple):
     definition: Tensor
     mixing: Tensor | None
     zbl: Tensor | None
-    core: list[Tensor]
+    core: Tensor | None
+    core_table: Tensor | None
     form: list[int]
     parameters: list[Tensor]
     validate: bool

@@ -97,8 +97,12 @@ def potential(
     ranges: list[float],
     terms: PotentialArguments,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Energy, energies, forces and stress."""
-    return torch.ops.torchsnap.potential(*structures, listed, known, ranges, *terms)
+    """Energy, energies, forces and stress. `listed` is empty, or what the op `neighbors` gave."""
+    if len(listed) == 0:
+        return torch.ops.torchsnap.potential(*structures, None, None, None, known, ranges, *terms)
+    return torch.ops.torchsnap.potential(
+        *structures, listed[0], listed[1], listed[2], known, ranges, *terms
+    )
 
 
 @interruptible

@@ -150,7 +150,7 @@ class CoreRepulsion(ElementModule, Float64Module):
 
     @internal
     def native_term(self, like: Tensor) -> list[Tensor]:
-        """The `core` of the potential ops, on the device of `like`."""
+        """`core` and `core_table` of the potential ops, on the device of `like`."""
         table = self._closest.table() if self._by_distance else self._density_steps
         return [
             on_device(self._pairs.whole_kernel(like)[0], like.device),

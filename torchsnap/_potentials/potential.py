@@ -283,13 +283,20 @@ class Potential(EnergyModule):
                 zbl = self.zbl.definition(device)
             mixing = kernel[1] if len(kernel) > 1 else None
             return PotentialArguments(
-                on_device(kernel[0], device), mixing, zbl, core, form, parameters, validate
+                on_device(kernel[0], device),
+                mixing,
+                zbl,
+                core[0] if len(core) > 0 else None,
+                core[1] if len(core) > 0 else None,
+                form,
+                parameters,
+                validate,
             )
         else:
             return None
 
     def _native_core(self, like: Tensor) -> list[Tensor] | None:
-        """None if the ops have no such core."""
+        """Its definition and table, or nothing without one. None if the ops have no such core."""
         if self.core is None:
             return torch.jit.annotate(list[Tensor], [])
         else:
@@ -387,7 +394,7 @@ class Potential(EnergyModule):
 
     def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         training, like = torch.is_grad_enabled(), self._model_parameter(features)
-        if is_transforming() or torch.compiler.is_exporting():
+        if is_transforming():
             energies, pull_back, *_ = torch.func.vjp(
                 lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype),
                 features,

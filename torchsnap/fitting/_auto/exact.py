@@ -29,8 +29,8 @@ from .recipe import Recipe
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
 _CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards; inwards there is one
-# The cutoff is chosen with a smaller basis, on a part of large data.
-_TRIAL_DEGREE, _TRIAL_ATOMS = 13, 15_000
+# The cutoff is chosen with no larger a basis than this, on a part of large data.
+_TRIAL_DEGREE, _TRIAL_ATOMS = 15, 15_000
 _MOST_ROUNDS, _CLEAN_ROUNDS, _DRAWS, _PLANES_PER_ROUND = 80, 6, 6, 16
 _MARGIN = 0.005  # eV per atom
 _SLACK = 0.002  # the violation, in eV per atom, that costs as much as one typical residual

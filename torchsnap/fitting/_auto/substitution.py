@@ -1,6 +1,7 @@
-"""A prior for alloys that the data lacks: swapping alike elements changes the forces little.
+"""A prior for alloys that the data lacks, such as hot ones where only pure metals are hot.
 
-Data is often hot only for pure metals. Nothing else then decides how a hot alloy behaves.
+Swapping atoms for alike elements changes the forces little. And what two sets of swaps change adds
+up to what they change together, which carries binary alloys over to those of more elements.
 """
 
 from __future__ import annotations
@@ -18,7 +19,8 @@ from ..._potentials.potential import Potential
 from .._data import Sample
 
 _ALIKE = 0.11  # the most that the logarithms of two covalent radii differ by
-_ATOMS = 100  # in a batch
+_ATOMS = 50  # in a batch, which is evaluated three times
+_CHANGE_WEIGHT = 0.1  # of the change itself, beside its failure to add up
 
 
 class Substitutions:
@@ -49,14 +51,18 @@ class Substitutions:
     def loss(
         self, potential: Potential, generator: np.random.Generator, dtype: torch.dtype
     ) -> Tensor:
-        """The mean square of the forces' change from their labels, for one batch."""
+        """For one batch, in eV^2 per Angstrom^2."""
         drawn: list[Sample] = []
         while sum(len(sample.atoms) for sample in drawn) < _ATOMS:
             drawn.append(self._samples[generator.integers(len(self._samples))])
-        structures = from_ase([sample.atoms for sample in drawn], dtype, device_of(potential))
-        numbers = np.concatenate([self._substituted(sample, generator) for sample in drawn])
+        old = np.concatenate([sample.atoms.numbers for sample in drawn])
+        new = np.concatenate([self._substituted(sample, generator) for sample in drawn])
+        is_first = generator.random(len(old)) < 0.5
+        numbers = np.concatenate([np.where(is_first, old, new), np.where(is_first, new, old), new])
+        structures = from_ase(3 * [sample.atoms for sample in drawn], dtype, device_of(potential))
         forces = potential(*structures._replace(numbers=structures.numbers.new_tensor(numbers)))[
             "forces"
         ]
         labels = np.concatenate([np.asarray(sample.forces) for sample in drawn])
-        return (forces - forces.new_tensor(labels)).square().mean()
+        first, second, both = forces.view(3, -1, 3) - forces.new_tensor(labels)
+        return (first + second - both).square().mean() + _CHANGE_WEIGHT * both.square().mean()
