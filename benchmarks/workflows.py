@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import zarr
+from torch import Tensor
 
 import torchsnap as ts
 from tests.support.lammps_reference import (
@@ -82,6 +83,26 @@ def _plugin_commands(folder: Path, options: Namespace) -> list[str]:
     ]
 
 
+class _FreeModel(torch.nn.Module):
+    """An exported model that costs nothing, which leaves the pair style's own work on the host."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.format_version, self.units, self.cutoff = 2, "metal", RCUTFAC_W
+        self.elements, self.atomic_numbers = ["W"], [74]
+        self.zeros = torch.zeros(200_000, 3, dtype=torch.float64)
+
+    @torch.jit.export
+    def from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return (
+            self.zeros.flatten()[: offsets.size(0) - 1],
+            self.zeros[: positions.size(0)],
+            self.zeros[:3],
+        )
+
+
 def engines(options: Namespace) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -95,6 +116,13 @@ def engines(options: Namespace) -> Iterator[Figure]:
             3, lambda: _md(folder, plugin, 10, 40, 1)[0], lambda: _md(folder, stock, 10, 6, 1)[0]
         )
         yield over_lammps("MD of W in LAMMPS", ours, theirs, 2000, "`pair_style snap`, no energy")
+        torch.jit.script(_FreeModel()).save(folder / "model.pt")
+        seconds = np.median([_md(folder, plugin, 25, 60, 1)[0] for _ in range(5)])
+        yield Amount(
+            "a step of 31,250 atoms in LAMMPS, with a model that costs nothing",
+            1e6 * seconds / 31250,
+            "µs",
+        )
 
 
 def _write_dump(path: Path, frames: int) -> None:

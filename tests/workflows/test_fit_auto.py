@@ -16,6 +16,7 @@ from tests.support.helpers import (
     random_potential,
 )
 from tests.support.processes import kill_when, torchrun
+from torchsnap import fitting
 from torchsnap.fitting._curves import dimer_curves, volume_curves
 from torchsnap.fitting._survey import Survey
 
@@ -172,3 +173,46 @@ def test_cross_validation_prefers_the_strongest_ridge_that_is_as_good():
     }
     assert losses[1e-14] < 1.01 * min(losses.values()) and losses[1e-2] > 2 * losses[1e-14]
     assert ts.fitting.fit_linear(snap, frames, ridge=list(losses)).ridge == 1e-14
+
+
+def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch):
+    frames, reduce, calls = emt_frames(10, ["Cu"]), exact._Solver.reduce, []
+
+    def fit(**keywords):
+        return fitting.fit_auto(frames, nmax=[5, 2], **keywords)
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return reduce(*arguments)
+
+    expected = fit()
+    monkeypatch.setattr(exact._Solver, "reduce", counted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=tmp_path / "state.npz")
+    resumed, needed = fit(checkpoint=tmp_path / "state.npz"), len(calls) - 2
+    assert resumed.flags == expected.flags
+    assert torch.equal(resumed.potential.model.weight, expected.potential.model.weight)
+    fit()
+    assert len(calls) - 2 - needed == needed + 1
+    with pytest.raises(ValueError, match="other data or settings"):
+        fit(checkpoint=tmp_path / "state.npz", ridge=1e-3)
+
+
+def test_swapping_alike_elements_carries_binaries_over_to_a_ternary(monkeypatch):
+    frames = [
+        atoms
+        for seed, pair in enumerate((["Pd", "Ag"], ["Pd", "Au"]))
+        for atoms in emt_frames(12, pair, seed)
+    ]
+    unseen = emt_frames(10, ["Pd", "Ag", "Au"], seed=5)
+
+    def error():
+        return fitting.errors(fitting.fit_auto(frames, "small", epochs=40).potential, unseen).rmse(
+            "forces"
+        )
+
+    with_swaps = error()
+    monkeypatch.setattr(substitution, "_ALIKE", -1)
+    assert with_swaps < 0.9 * error()

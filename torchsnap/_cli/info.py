@@ -24,7 +24,7 @@ _FAILED = "FAILED"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument(
-        "--check", action="store_true", help="compare every op on the GPU with the CPU"
+        "--check", action="store_true", help="compare every kernel of the GPU with the CPU's"
     )
     choice.add_argument(
         "--report",

@@ -121,7 +121,7 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
         "cpp.vec_isa_ok": False,
         "cpp.march": "",
     }
-    files = {}
+    files: dict[str, Any] = {}
     with torch.inference_mode(False), torch.no_grad():
         if (
             not isinstance(potential.model, Model)
@@ -239,7 +239,7 @@ class CompiledPotential(nn.Module):
         return {
             "energies": energies,
             "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:]),
-        }  # type: ignore[arg-type]
+        }
 
     def grade(
         self,

@@ -145,7 +145,7 @@ class ACEDescriptor(AtomDescriptor):
         """Each function's factors, such as `(Mo,n=1,l=2)(Mo,n=3,l=2)`.
 
         `*` stands for embedded elements, and `#i` tells couplings of the same factors apart. Where
-        centre elements differ in a column, their names are joined by ` | `.
+        centre elements differ in a column, their names are joined by " | ".
         """
         by_element = [
             _function_labels(functions, ["*"] if self.embed else self.elements)

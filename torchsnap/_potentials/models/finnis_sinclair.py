@@ -60,7 +60,7 @@ def embed(densities: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class FinnisSinclair(ElementwiseModel):
-    """E = bias + sum over p of sign(rho_p) |rho_p|^exponent_p, in eV, with rho = weight @ (B / scale).
+    """E = bias + sum of sign(rho) abs(rho)^exponent, in eV, with rho = weight @ (B / scale).
 
     `weight` is [elements, densities, K] and starts at zero; `scale` is a buffer [elements, K].
 

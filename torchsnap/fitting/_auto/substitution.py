@@ -20,7 +20,7 @@ from .._data import Sample
 
 _ALIKE = 0.11  # the most that the logarithms of two covalent radii differ by
 _ATOMS = 50  # in a batch, which is evaluated three times
-_CHANGE_WEIGHT = 0.1  # of the change itself, beside its failure to add up
+_CHANGE_WEIGHT = 0.02  # of the change itself, beside its failure to add up
 
 
 class Substitutions:

@@ -24,7 +24,7 @@ from .substitution import Substitutions
 _ROUNDS = 25  # the state is written after each
 _STEPS_PER_PROBE = 5
 _STEPS_PER_SUBSTITUTION = 2
-_SUBSTITUTION_WEIGHT = 0.3  # of the logarithm of that loss, beside the data's
+_SUBSTITUTION_WEIGHT = 0.5  # of the logarithm of that loss, beside the data's
 _WARM_UP_STEPS = 50
 _DECAY = 0.7  # the last share of training, over which the learning rate falls to zero
 _SLIGHT_VIOLATION = 0.05  # eV per atom; a larger one counts only logarithmically
