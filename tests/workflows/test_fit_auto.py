@@ -17,6 +17,7 @@ from tests.support.helpers import (
 )
 from tests.support.processes import kill_when, torchrun
 from torchsnap import fitting
+from torchsnap.fitting._auto import exact, substitution
 from torchsnap.fitting._curves import dimer_curves, volume_curves
 from torchsnap.fitting._survey import Survey
 

@@ -1,6 +1,5 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
-import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common import arguments
-from .._common.autograd_state import is_autocasting, is_transforming, wants_derivative
+from .._common.autograd_state import is_autocasting, wants_derivative
 from .._common.internal import internal
 from .._common.structures import Structures, check_vectors, on_device
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
@@ -16,25 +15,15 @@ from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph, edges_within
 from .._native import ops
 from .._native.kernel_arguments import PotentialArguments
-from .base import EnergyModule
 from .core import CoreRepulsion
 from .grade import Grade
-from .models.base import ElementwiseModel, Model
-from .models.polynomial import Linear, Quadratic
+from .model_holder import ModelHolder
+from .models.base import ElementwiseModel
 from .uncertainty import Uncertainty
 from .zbl import ZBL
 
 
-def _takes_types(model: nn.Module) -> bool:
-    if isinstance(model, torch.jit.ScriptModule):
-        return len(model.forward.schema.arguments) > 2  # type: ignore[attr-defined]
-    return any(
-        parameter.name == "types" or parameter.default is parameter.empty
-        for parameter in list(inspect.signature(model.forward).parameters.values())[1:2]
-    )
-
-
-class Potential(EnergyModule):
+class Potential(ModelHolder):
     """Energy, forces and stress from a descriptor and a model of each atom's energy.
 
     Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
@@ -48,15 +37,6 @@ class Potential(EnergyModule):
         zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
         core: a `models.CoreRepulsion`, which replaces the model at short range.
     """
-
-    # Constants, so that TorchScript compiles only the branches that suit the model.
-    __constants__ = (
-        "_model_gives_beta",
-        "_model_is_linear",
-        "_model_is_quadratic",
-        "_model_takes_types",
-    )
-    _model_dtype: Tensor
 
     def __init__(
         self,
@@ -118,18 +98,6 @@ class Potential(EnergyModule):
         ):
             self._grade = None
         super()._load_from_state_dict(state_dict, prefix, *positional)
-
-    def _classify_model(self) -> None:
-        model = uncompiled(self.model)
-        # A subclass with a `forward` of its own has another energy than `energy_and_beta` gives.
-        gives_beta = isinstance(model, Model) and type(model).forward is Model.forward
-        self._model_gives_beta = gives_beta
-        self._model_is_linear = gives_beta and isinstance(model, Linear)
-        self._model_is_quadratic = isinstance(model, Quadratic)
-        self._model_takes_types = _takes_types(model)
-        # TorchScript cannot look at the model's parameters, but this follows their casts.
-        like = self._model_parameter(torch.empty(0, dtype=torch.float64))
-        self.register_buffer("_model_dtype", like.new_empty(0), persistent=False)
 
     def _upgrade(self, version: int) -> None:
         super()._upgrade(version)
@@ -246,22 +214,6 @@ class Potential(EnergyModule):
             zbl_energies, zbl_gradient = self.zbl.edge_energies(vectors, graph)
             energies, gradient = energies + zbl_energies, gradient + zbl_gradient
         return energies, gradient
-
-    @internal
-    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
-        """The model's energies [N] and their gradients [N, K], whichever kind of model it is."""
-        if self._model_gives_beta:
-            return self.model.energy_and_beta(features, types)  # type: ignore[operator]
-        elif torch.jit.is_scripting():
-            training = torch.is_grad_enabled()
-            inference = torch.ops.torchsnap.set_inference_mode(False)
-            torch.set_grad_enabled(True)
-            result = self._differentiate_model(features, types, self._model_dtype, training)
-            torch.ops.torchsnap.set_inference_mode(inference)
-            torch.set_grad_enabled(training)
-            return result
-        else:
-            return self._differentiate_eagerly(features, types)
 
     @internal
     def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
@@ -387,44 +339,6 @@ class Potential(EnergyModule):
         return self.energy_and_beta(
             self.descriptor.edge_features(like.new_zeros([0, 3]), graph), types
         )[0]
-
-    def _model_parameter(self, fallback: Tensor) -> Tensor:
-        """A tensor with the dtype that the model computes in."""
-        return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
-
-    def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
-        training, like = torch.is_grad_enabled(), self._model_parameter(features)
-        if is_transforming():
-            energies, pull_back, *_ = torch.func.vjp(
-                lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype),
-                features,
-            )
-            return energies, pull_back(torch.ones_like(energies))[0]
-        with torch.inference_mode(False), torch.enable_grad():
-            return self._differentiate_model(features, types, like, training)
-
-    def _call_model(self, inputs: Tensor, types: Tensor) -> Tensor:
-        if self._model_takes_types:  # noqa: SIM108 (TorchScript compiles only the branch in force)
-            energies = self.model(inputs, types)
-        else:
-            energies = self.model(inputs)
-        if energies.numel() != inputs.size(0):
-            raise ValueError(
-                f"model must return one energy for each of {inputs.size(0)} atoms, "
-                f"got shape {list(energies.shape)}"
-            )
-        return energies.reshape(-1)
-
-    def _differentiate_model(
-        self, features: Tensor, types: Tensor, like: Tensor, training: bool
-    ) -> tuple[Tensor, Tensor]:
-        # Copies, since autograd cannot use tensors made in inference mode.
-        features, types = features.clone(), types.clone()
-        inputs = features if features.requires_grad else features.detach().requires_grad_(True)
-        energies = self._call_model(inputs.to(like.dtype), types).to(features.dtype)
-        beta = torch.autograd.grad([energies.sum()], [inputs], create_graph=training)[0]
-        assert beta is not None
-        return energies if training else energies.detach(), beta
 
 
 def require_potential(potential: object) -> None:
