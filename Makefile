@@ -13,7 +13,7 @@ OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/nat
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
-test: .venv/extra-test
+test: .venv/extra-test .venv/extra-metatomic
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/extra-lint
@@ -29,13 +29,16 @@ docs: .venv/extra-docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
 
 # In an environment of its own. The CPU kernels are shared with the usual build, if there is one.
+# metatomic is left out, since it would take torch back to a release that it was built for.
 test-newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install -q --no-compile --upgrade "setuptools>=77" ninja numpy torch
 	test -d build/newest || test ! -d build/native || cp -a build/native build/newest
 	TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=build/newest \
-		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]"
-	TORCHSNAP_CUDA=0 .venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]" \
+		"$$(.venv-newest/bin/pip freeze | grep ^torch==)"
+	TORCHSNAP_CUDA=0 .venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup \
+		-k "not metatomic" $(ARGS)
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready

@@ -198,7 +198,7 @@ print(open("/proc/self/maps").read())"""
     assert "libtorchsnap.so" in python("-c", program, cwd=tmp_path).stdout
 
 
-def test_a_missing_extra_gets_the_install_command(tmp_path, monkeypatch):
+def test_a_missing_metatomic_gets_the_install_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "torchsnap._engines.metatomic", raising=False)
     monkeypatch.setitem(sys.modules, "metatensor.torch", None)
     with pytest.raises(ModuleNotFoundError, match="pip install metatomic-torch"):
