@@ -29,7 +29,7 @@ docs: .venv/extra-docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
 
 # In an environment of its own. The CPU kernels are shared with the usual build, if there is one.
-# metatomic is left out, since it would take torch back to a release that it was built for.
+# metatomic and TorchSim are left out, since their releases lag behind torch's.
 test-newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install -q --no-compile --upgrade "setuptools>=77" ninja numpy torch
@@ -38,7 +38,7 @@ test-newest:
 		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]" \
 		"$$(.venv-newest/bin/pip freeze | grep ^torch==)"
 	TORCHSNAP_CUDA=0 .venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup \
-		-k "not metatomic" $(ARGS)
+		-k "not metatomic and not python-engines" --ignore tests/engines/test_torch_sim.py $(ARGS)
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready

@@ -116,7 +116,7 @@ def engines(options: Namespace) -> Iterator[Figure]:
             3, lambda: _md(folder, plugin, 10, 40, 1)[0], lambda: _md(folder, stock, 10, 6, 1)[0]
         )
         yield over_lammps("MD of W in LAMMPS", ours, theirs, 2000, "`pair_style snap`, no energy")
-        torch.jit.script(_FreeModel()).save(folder / "model.pt")
+        torch.jit._script.script(_FreeModel()).save(folder / "model.pt")
         seconds = np.median([_md(folder, plugin, 25, 60, 1)[0] for _ in range(5)])
         yield Amount(
             "a step of 31,250 atoms in LAMMPS, with a model that costs nothing",

@@ -58,8 +58,8 @@ class UserModel(nn.Module):
 
 def test_a_users_module_can_be_scripted_and_saved(descriptor):
     model, file = UserModel(descriptor), io.BytesIO()
-    torch.jit.save(torch.jit.script(model), file)
-    loaded = torch.jit.load(io.BytesIO(file.getvalue()))
+    torch.jit._serialization.save(torch.jit._script.script(model), file)
+    loaded = torch.jit._serialization.load(io.BytesIO(file.getvalue()))
     assert_near(loaded(*STRUCTURES[:3]), model(*STRUCTURES[:3]), 1e-13)
     assert_near(
         loaded.descriptor.jacobian(*STRUCTURES)[2], descriptor.jacobian(*STRUCTURES)[2], 1e-13
@@ -205,7 +205,7 @@ def test_a_subclass_of_descriptor_gets_the_search_grids_and_featurizing(tmp_path
     expected = np.zeros((len(atoms), 2))
     np.add.at(expected, (i, (atoms.numbers[j] == 4).astype(int)), (1 - distances / 4) ** 2)
     assert_near(descriptor(*ts.from_ase(atoms)), expected, 1e-12)
-    assert_near(torch.jit.script(descriptor)(*ts.from_ase(atoms)), expected, 1e-12)
+    assert_near(torch.jit._script.script(descriptor)(*ts.from_ase(atoms)), expected, 1e-12)
     assert ts.GridDescriptor(descriptor, (2, 2, 2))(*ts.from_ase(atoms)).shape == (2, 2, 2, 2)
     ase.io.write(tmp_path / "x.traj", atoms)
     assert_near(next(ts.featurize(tmp_path / "x.traj", descriptor)), expected, 1e-12)

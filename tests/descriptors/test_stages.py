@@ -147,7 +147,7 @@ class Staged(torch.nn.Module):
 
 def test_the_stages_can_be_scripted():
     module, arguments = Staged(), ts.from_ase(ATOMS)[:3]
-    assert_near(torch.jit.script(module)(*arguments), module(*arguments), 1e-14)
+    assert_near(torch.jit._script.script(module)(*arguments), module(*arguments), 1e-14)
 
 
 @pytest.mark.parametrize("form", ["snap", "ace"])

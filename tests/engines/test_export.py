@@ -51,7 +51,7 @@ def test_torchscript_plain_and_frozen(potential, tmp_path):
         "metal",
         2,
     )
-    frozen = torch.jit.freeze(model, preserved_attrs=["from_edges"])
+    frozen = torch.jit._freeze.freeze(model, preserved_attrs=["from_edges"])
     for atoms in FRAMES:
         structures = ts.from_ase(atoms)
         expected = potential(*structures)
@@ -100,7 +100,7 @@ def test_a_moved_model_loads_with_the_op_library_alone(tmp_path, capsys):
     assert command("info", "--library") == 0
     program = """import sys, torch
 torch.ops.load_library(sys.argv[1])
-print(torch.jit.load("there/model.pt")(*torch.load("input.pt"))["forces"].tolist())
+print(torch.jit._serialization.load("there/model.pt")(*torch.load("input.pt"))["forces"].tolist())
 assert "torchsnap" not in sys.modules"""
     done = python("-c", program, capsys.readouterr().out.splitlines()[-1], cwd=tmp_path)
     assert_near(json.loads(done.stdout), potential(*structures)["forces"], 1e-10)
@@ -140,7 +140,7 @@ def test_the_cpp_example(tmp_path, capsys):
         {"exported.pt": random_potential(small_descriptor("ace"), "MLP"), "own.pt": OwnForces()},
     )
     ts.export(models["exported.pt"], tmp_path / "exported.pt")
-    torch.jit.script(models["own.pt"]).save(tmp_path / "own.pt")
+    torch.jit._script.script(models["own.pt"]).save(tmp_path / "own.pt")
     models["compiled.pt2"] = models["exported.pt"]
     ts.export(models["compiled.pt2"], tmp_path / "compiled.pt2", format="aoti")
     text = " ".join(

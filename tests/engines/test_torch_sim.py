@@ -71,4 +71,4 @@ def test_without_torchsim_the_message_has_the_install_command():
     program = (
         "import sys; sys.modules['torch_sim'] = None\nfrom torchsnap import *\nTorchSimModel(None)"
     )
-    assert "pip install torch-sim-atomistic" in python("-c", program, check=False).stderr
+    assert "pip install --upgrade torch-sim-atomistic" in python("-c", program, check=False).stderr

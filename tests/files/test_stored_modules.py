@@ -93,7 +93,7 @@ def test_a_pickled_module_is_whole(name, tmp_path):
     module = stored("modules.pt.gz")[name]
     assert_as_stored(module, name)
     assert_as_stored(pickle.loads(pickle.dumps(module)), name)
-    assert_as_stored(torch.jit.script(module), name)
+    assert_as_stored(torch.jit._script.script(module), name)
     rebuilt = FORMS[name]() if name in FORMS else ts.load(*ts.save(module, tmp_path / "x.npz"))
     assert layout(module) == layout(rebuilt)
 

@@ -78,7 +78,7 @@ def test_checkpoints_exports_and_float32(form, tmp_path):
     loaded = ts.load(*ts.save(potential, tmp_path / "a.npz"))
     assert dict(loaded.named_parameters()).keys() == dict(potential.named_parameters()).keys()
     ts.export(potential, tmp_path / "a.pt")
-    for module in (loaded, ts.load(tmp_path / "a.pt"), torch.jit.script(potential)):
+    for module in (loaded, ts.load(tmp_path / "a.pt"), torch.jit._script.script(potential)):
         assert_same_outputs(module(*STRUCTURES), expected, 1e-11)
     assert_same_outputs(potential(*ts.from_ase(ATOMS, torch.float32)), expected, 1e-3)
     descriptor = ts.load(*ts.save(potential.descriptor, tmp_path / "b.npz"))

@@ -162,7 +162,7 @@ def test_forces_and_stress_are_derivatives_of_the_energy(potential, batch):
         with context:
             assert_same_outputs(potential(*batch), outputs, 1e-13)
     with torch.no_grad():
-        assert_same_outputs(torch.jit.script(potential)(*batch), outputs, 1e-13)
+        assert_same_outputs(torch.jit._script.script(potential)(*batch), outputs, 1e-13)
 
 
 def test_every_output_is_differentiable_by_the_parameters(potential, batch):

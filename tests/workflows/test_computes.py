@@ -95,7 +95,9 @@ def test_an_array_without_edges_is_zero(atoms, device):
 def test_a_scripted_descriptor_gives_the_same_array(device):
     snap = small_descriptor("snap").to(device)
     assert_near(
-        computes.snap(torch.jit.script(snap), crystal()), computes.snap(snap, crystal()), 1e-13
+        computes.snap(torch.jit._script.script(snap), crystal()),
+        computes.snap(snap, crystal()),
+        1e-13,
     )
 
 
@@ -187,7 +189,7 @@ def test_blocks_points_and_script_agree_with_the_whole_grid(grid, device):
     whole = grid(*structures)
     assert whole.shape == (*SHAPE, grid.num_features)
     assert_near(grid(*ts.from_ase(transformed(atoms, rotation(0)), device=device)), whole, 1e-11)
-    assert_near(torch.jit.script(grid)(*structures), whole, 1e-13)
+    assert_near(torch.jit._script.script(grid)(*structures), whole, 1e-13)
     assert_near(grid.block((1, 0, 1), (3, 2, 2), *structures), whole[1:3, :2, 1:], 1e-13)
     point = structures.cell[0].T @ structures.cell.new_tensor([4 / 3, -1 / 4, 1 / 2])
     assert_near(grid.at_points(point[None], *structures)[0], whole[1, 3, 1], 1e-11)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,11 +13,11 @@ from .._common.structures import require_real_dtype
 from .._descriptors.module import device_of
 from .._potentials.base import require_energy_module
 
-_IS_INSTALLED = importlib.util.find_spec("torch_sim") is not None
-if _IS_INSTALLED:
+_FAILURE: Exception | None = None
+try:
     from torch_sim.models.interface import ModelInterface
-else:
-    ModelInterface = nn.Module
+except (ImportError, AttributeError) as error:  # the second, if it needs an older torch
+    ModelInterface, _FAILURE = nn.Module, error
 
 
 class TorchSimModel(ModelInterface):
@@ -37,10 +36,10 @@ class TorchSimModel(ModelInterface):
         dtype: torch.dtype = torch.float64,
         device: torch.device | str | None = None,
     ) -> None:
-        if not _IS_INSTALLED:
-            raise ModuleNotFoundError(
-                "TorchSimModel needs TorchSim; run: pip install torch-sim-atomistic"
-            )
+        if _FAILURE is not None:
+            raise ImportError(
+                f"TorchSim cannot be imported ({_FAILURE}); run: pip install --upgrade torch-sim-atomistic"
+            ) from _FAILURE
         super().__init__()
         require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
         require_energy_module("potential", potential)
