@@ -10,15 +10,19 @@ from tests.support.helpers import ROOT
 from tests.support.processes import python
 
 
-def assert_all_pass(*arguments, env=None):
+def assert_all_pass(files, *arguments, env=None):
+    """`files` are collected beside the usual tests, and must have a test among those that run."""
+    patterns = f"python_files=test_*.py {' '.join(files)}"
     done = python(
         "-m",
         "pytest",
-        "-q",
+        "-v",
         "-x",
         "-s",
         "-p",
         "no:cacheprovider",
+        "-o",
+        patterns,
         *arguments,
         cwd=ROOT,
         env=env or {},
@@ -26,23 +30,20 @@ def assert_all_pass(*arguments, env=None):
     )
     summary = done.stdout.splitlines()[-1]
     assert " passed" in summary and "skipped" not in summary
+    assert all(f"{name}::" in done.stdout for name in files)
 
 
 def test_the_cpu_kernels_under_sanitizers():
-    files = "tests", "tests/native/check_sanitized.py"
-    assert_all_pass(
-        "-m", "kernels", f"--backend={sanitized.library()}", *files, env=sanitized.environment()
-    )
+    backend = f"--backend={sanitized.library()}"
+    assert_all_pass(["check_sanitized.py"], "-m", "kernels", backend, env=sanitized.environment())
 
 
 @pytest.mark.skipif(
     not device.has_compiler() and not os.environ.get("CI"), reason="there is no nvcc"
 )
 def test_the_cuda_kernels_in_the_interpreter():
-    assert_all_pass(
-        "-m", "kernels", "--ptx", "tests/ptx/check_kernels.py", "tests/ptx/check_faults.py", "tests"
-    )
+    assert_all_pass(["check_kernels.py", "check_faults.py"], "-m", "kernels", "--ptx")
 
 
 def test_the_public_api_on_a_stand_in_device():
-    assert_all_pass("tests/native/check_devices.py")
+    assert_all_pass(["check_devices.py"], "tests/native/check_devices.py")
