@@ -16,7 +16,8 @@ public:
   std::vector<int> in_lammps; // the index of each atom there
 
   // `numbers` has each type's atomic number, or 0 for NULL.
-  void read(const LAMMPS_NS::Atom &atoms, const LAMMPS_NS::NeighList &given, const std::vector<std::int64_t> &numbers) {
+  void read(const LAMMPS_NS::Atom &atoms, const LAMMPS_NS::NeighList &given,
+            const std::vector<std::int64_t> &numbers) {
     types_.assign(atoms.type, atoms.type + atoms.nlocal + atoms.nghost);
     in_lammps.assign(given.ilist, given.ilist + given.inum);
     std::erase_if(in_lammps, [&](int i) { return numbers[types_[i]] == 0; });
@@ -32,7 +33,8 @@ public:
       }
     }
     list.numbers.resize(in_lammps.size());
-    std::ranges::transform(in_lammps, list.numbers.begin(), [&](int i) { return numbers[types_[i]]; });
+    std::ranges::transform(in_lammps, list.numbers.begin(),
+                           [&](int i) { return numbers[types_[i]]; });
     list.offsets.assign(1, 0);
     list.neighbors.clear();
     for (int centre = 0; centre < centres; ++centre) {
@@ -48,7 +50,8 @@ public:
 
   // fix atom/swap changes types without a new list.
   bool has_types_of(const LAMMPS_NS::Atom &atoms) const {
-    return std::equal(types_.begin(), types_.end(), atoms.type, atoms.type + atoms.nlocal + atoms.nghost);
+    return std::equal(types_.begin(), types_.end(), atoms.type,
+                      atoms.type + atoms.nlocal + atoms.nghost);
   }
 
   // The edges of `whole` within the cutoff, each with a ghost of its own. The force on that is then

@@ -18,6 +18,7 @@ public:
 };
 
 // An AOTInductor package if the name ends in .pt2, and otherwise TorchScript.
-std::unique_ptr<LoadedModel> load_model(const std::string &path, at::Device device, bool single_precision);
+std::unique_ptr<LoadedModel> load_model(const std::string &path, at::Device device,
+                                        bool single_precision);
 
 } // namespace torchsnap

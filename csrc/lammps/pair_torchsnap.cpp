@@ -182,7 +182,8 @@ public:
       if (atoms_.list.centres() == 0) {
         return;
       }
-      if (vflag_atom != 0 || cvflag_atom != 0 || !is_scaled_evenly() || !model_->header.drops_far_edges) {
+      if (vflag_atom != 0 || cvflag_atom != 0 || !is_scaled_evenly() ||
+          !model_->header.drops_far_edges) {
         compute_by_edge();
       } else {
         compute_by_atom();
@@ -272,7 +273,8 @@ private:
   }
 
   void follow_list() {
-    if (uploaded_ == nullptr || neighbor->ago == 0 || neighbor->ncalls != builds_ || !atoms_.has_types_of(*atom)) {
+    if (uploaded_ == nullptr || neighbor->ago == 0 || neighbor->ncalls != builds_ ||
+        !atoms_.has_types_of(*atom)) {
       uploaded_.reset();
       atoms_.read(*atom, *list, numbers_);
       uploaded_ = model_->upload(atoms_.list);
@@ -310,7 +312,8 @@ private:
       }
     }
     for (int entry = 0; vflag_global != 0 && entry < 6; ++entry) {
-      virial[entry] -= scale * results.by_strain[3 * kCentroidAxes[entry][0] + kCentroidAxes[entry][1]];
+      virial[entry] -=
+          scale * results.by_strain[3 * kCentroidAxes[entry][0] + kCentroidAxes[entry][1]];
     }
     tally_energies(results.energies);
   }
@@ -341,7 +344,8 @@ private:
       atom->f[j][axis] += on_j[axis];
     }
     if (vflag_either != 0) {
-      ev_tally_xyz(j, i, atom->nlocal, force->newton_pair, 0, 0, on_j[0], on_j[1], on_j[2], d[0], d[1], d[2]);
+      ev_tally_xyz(j, i, atom->nlocal, force->newton_pair, 0, 0, on_j[0], on_j[1], on_j[2], d[0],
+                   d[1], d[2]);
     }
     // The centre's energy flows to the neighbour that moves, so the heat flux needs the whole of an
     // edge's virial there.
@@ -372,7 +376,7 @@ private:
   std::vector<std::int64_t> numbers_; // of each type; 0 for NULL
   ModelAtoms atoms_, edges_;
   std::unique_ptr<UploadedList> uploaded_; // of atoms_
-  bigint builds_ = 0; // of LAMMPS's list, up to the one that was uploaded
+  bigint builds_ = 0;                      // of LAMMPS's list, up to the one that was uploaded
 };
 
 // What LAMMPS's plugin command expects. Its own header for this is not always installed.

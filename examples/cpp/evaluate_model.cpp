@@ -15,7 +15,8 @@
 
 using Results = std::map<std::string, at::Tensor>;
 
-Results run_script(const std::string &path, const at::Tensor &positions, const at::Tensor &numbers, const at::Tensor &cell) {
+Results run_script(const std::string &path, const at::Tensor &positions, const at::Tensor &numbers,
+                   const at::Tensor &cell) {
   torch::jit::Module model = torch::jit::load(path);
   Results results;
   const auto outputs = model.forward({positions, numbers, cell}).toGenericDict();
@@ -26,10 +27,15 @@ Results run_script(const std::string &path, const at::Tensor &positions, const a
 }
 
 // A package takes all five arguments, each contiguous.
-Results run_package(const std::string &path, const at::Tensor &positions, const at::Tensor &numbers, const at::Tensor &cell) {
+Results run_package(const std::string &path, const at::Tensor &positions, const at::Tensor &numbers,
+                    const at::Tensor &cell) {
   torch::inductor::AOTIModelPackageLoader model(path);
-  const auto outputs = model.run({positions.contiguous(), numbers, cell.unsqueeze(0).clone(), at::ones({1, 3}, at::kBool), at::zeros_like(numbers)});
-  return {{"energy", outputs[0]}, {"energies", outputs[1]}, {"forces", outputs[2]}, {"stress", outputs[3]}};
+  const auto outputs = model.run({positions.contiguous(), numbers, cell.unsqueeze(0).clone(),
+                                  at::ones({1, 3}, at::kBool), at::zeros_like(numbers)});
+  return {{"energy", outputs[0]},
+          {"energies", outputs[1]},
+          {"forces", outputs[2]},
+          {"stress", outputs[3]}};
 }
 
 int main(int count, char **arguments) try {
