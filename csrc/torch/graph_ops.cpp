@@ -90,6 +90,18 @@ Search read_search(OpContext &context, const Tensor &positions, const Tensor &ce
   return search;
 }
 
+void run_search(OpContext &context, const Search &search,
+                const std::function<EdgeArrays(int64_t)> &allocate) {
+  try {
+    find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {
+      OpContext::raise_fault(status);
+      return allocate(edges);
+    });
+  } catch (const std::length_error &error) { // newer torch would make that a RuntimeError
+    TORCH_CHECK_VALUE(false, error.what());
+  }
+}
+
 Tensor element_types(const Tensor &numbers, const Tensor &known, bool validate) {
   OpContext context(numbers);
   const Tensor types = context.output({length_of(numbers)}, at::kLong);
@@ -115,8 +127,7 @@ TensorTriple neighbors(const Tensor &positions, const Tensor &cell, const Tensor
   search.offsets = writable<int64_t>(offsets);
   Tensor atoms;
   Tensor shifts;
-  find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {
-    OpContext::raise_fault(status);
+  run_search(context, search, [&](int64_t edges) {
     atoms = context.output({edges}, at::kLong);
     shifts = context.output({edges, 3}, at::kInt);
     return EdgeArrays{writable<int64_t>(atoms), writable<std::int32_t>(shifts)};

@@ -35,8 +35,7 @@ EdgeList find_edges(OpContext &context, const Structures &structures, double rad
   search.offsets = context.allocate<int64_t>(atoms + 1);
   EdgeList found{
       {{atoms, 0, atoms, search.offsets}, search.batch, {}}, search.positions, search.cells};
-  find_neighbors(context.backend(), context, search, [&](int64_t edges, int64_t status) {
-    OpContext::raise_fault(status);
+  run_search(context, search, [&](int64_t edges) {
     const EdgeArrays arrays{context.allocate<int64_t>(edges),
                             context.allocate<std::int32_t>(3 * edges)};
     found.graph.edges = edges;

@@ -61,12 +61,7 @@ public:
 
 private:
   std::shared_ptr<const Tables<T>> find_term(const char *name, const Tensor &definition) const {
-    std::shared_ptr<const Tables<T>> tables;
-    try {
-      tables = find_tables<T>(context_, definition, name);
-    } catch (const std::invalid_argument &error) {
-      TORCH_CHECK_VALUE(false, name, ": ", error.what());
-    }
+    const auto tables = find_tables<T>(context_, definition, name);
     TORCH_CHECK_VALUE(tables->atom_types == types(), name,
                       " must be for the descriptor's elements");
     return tables;

@@ -22,6 +22,10 @@ PeriodicEdges read_edges(OpContext &context, int64_t atoms, int64_t structures,
 Search read_search(OpContext &context, const Tensor &positions, const Tensor &cell,
                    const Tensor &pbc, const MaybeTensor &batch, double cutoff);
 
+// Raises a fault of the input before it asks for the arrays of so many edges.
+void run_search(OpContext &context, const Search &search,
+                const std::function<EdgeArrays(int64_t)> &allocate);
+
 void find_types(OpContext &context, const Tensor &numbers, const Tensor &known, Span<int64_t> types,
                 bool validate);
 

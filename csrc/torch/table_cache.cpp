@@ -103,8 +103,12 @@ std::shared_ptr<const Tables<T>> find_tables(OpContext &context, const Tensor &d
       return suits(entry) && std::ranges::equal(entry->words, content);
     });
     if (match == entries.end()) {
-      match = entries.insert(entries.begin(),
-                             std::make_shared<Entry<T>>(context.device(), batched, content));
+      try {
+        match = entries.insert(entries.begin(),
+                               std::make_shared<Entry<T>>(context.device(), batched, content));
+      } catch (const std::invalid_argument &error) { // newer torch would make that a RuntimeError
+        TORCH_CHECK_VALUE(false, name, ": ", error.what());
+      }
     }
     std::erase_if((*match)->seen, [](const Identity &other) { return other.storage.expired(); });
     (*match)->seen.push_back(identity);
