@@ -73,11 +73,10 @@ def snav_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) 
     centre_rows = torch.arange(len(atoms), device=types.device) * num_elements + types
     array = wrapped.new_zeros(len(atoms) * num_elements, 6, descriptor.num_features)
     for block in jacobian_blocks(descriptor, neighborhood, mask):
-        # A neighbour's share is taken where its periodic image is, so no two edges share a key.
-        edges = torch.arange(len(block.neighbors), device=types.device)
-        by_centre, _, _, by_edge = block.sums(edges)
+        by_centre = block.sums(block.centres)[0]
         array.index_add_(0, centre_rows[block.atoms], _voigt(by_centre, wrapped[block.atoms]))
         neighbor_rows = block.neighbors * num_elements + types[block.centres]
+        # A neighbour's share is taken where its periodic image is, so it goes edge by edge.
         images = wrapped[block.centres] + block.vectors
-        array.index_add_(0, neighbor_rows, _voigt(by_edge, images), alpha=-1)
+        array.index_add_(0, neighbor_rows, _voigt(block.jacobian, images), alpha=-1)
     return array.view(len(atoms), 6 * block_width(descriptor))
