@@ -37,6 +37,7 @@ def test_unlike_nodes_share_one_cache(tmp_path, monkeypatch):
         monkeypatch.setattr(loader, "visible_capabilities", lambda: [(major, 0)])
         return loader.library_path.__wrapped__().parent
 
+    monkeypatch.delenv("TORCHSNAP_CUDA", raising=False)
     monkeypatch.setenv("TORCHSNAP_CACHE", str(tmp_path))
     monkeypatch.setattr(torch, "__version__", "9.9.9")
     monkeypatch.setattr(build, "build_library", pretend_to_build)

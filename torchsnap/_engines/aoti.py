@@ -118,7 +118,7 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
         "aot_inductor.package": True,
         "aot_inductor.metadata": {name: str(value) for name, value in header.items()},
         # The op library chooses its instruction set where it runs. This code is to run anywhere too.
-        "cpp.vec_isa_ok": False,
+        "cpp.simdlen": 1,
         "cpp.march": "",
     }
     files: dict[str, Any] = {}

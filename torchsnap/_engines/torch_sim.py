@@ -49,11 +49,12 @@ class TorchSimModel(ModelInterface):
         self._compute_forces = self._compute_stress = True
 
     @torch.no_grad()
-    def forward(self, state: Any, **_: Any) -> dict[str, Tensor]:
+    def forward(self, state: Any, **kwargs: Any) -> dict[str, Tensor]:
         """`energy` [S] in eV, `forces` [N, 3] in eV/Angstrom, and `stress` [S, 3, 3] in eV/Angstrom^3.
 
         Args:
             state: a `SimState`, or a dict of its fields.
+            kwargs: what TorchSim passes to other models; ignored.
         """
         names = "positions", "atomic_numbers", "cell", "pbc", "system_idx"
         fields = (
