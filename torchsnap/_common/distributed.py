@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import datetime
 import os
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,9 @@ Result = TypeVar("Result")
 def _close() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()
+        # gloo's threads may outlive that, and need the GIL to free the tensors of the last exchange.
+        # Once Python has begun to shut down, asking for it aborts the process.
+        time.sleep(0.5)
 
 
 def rank_and_size() -> tuple[int, int]:
