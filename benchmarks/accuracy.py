@@ -82,10 +82,8 @@ def _cost(work: Work, atoms: int) -> float:
 
 
 def _our_row(test: str, model: str, potential: ts.Potential, samples: Samples) -> Row:
-    errors, structures = (
-        ts.fitting.errors(potential, samples),
-        ts.from_ase([s.atoms for s in samples]),
-    )
+    errors = ts.fitting.errors(potential, samples)
+    structures = ts.from_ase([s.atoms for s in samples])
     cost = _cost(torch.no_grad()(lambda: potential(*structures)), len(structures.numbers))
     return Row(test, model, 1000 * errors.rmse("energy"), errors.rmse("forces"), cost)
 

@@ -40,7 +40,8 @@ def _check(module: ts.ACEDescriptor | ts.Potential, values: Path, device: str) -
 
 
 def ace(options: Namespace) -> Iterator[Figure]:
-    tantalum, copper = rattled("Ta", "bcc", 3.316, 10), rattled("Cu", "fcc", 3.6, 8)
+    tantalum = rattled("Ta", "bcc", 3.316, 10)
+    copper = rattled("Cu", "fcc", 3.6, 8)
     structures = ts.from_ase(tantalum, device=options.device)
     potential = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace").to(options.device)
     cases: list[tuple[str, str, int, Work]] = [
@@ -96,7 +97,8 @@ def ace_set_up(options: Namespace) -> Iterator[Figure]:
     start = time.perf_counter()
     basis = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 3], [0, 4, 3, 2]).to(options.device)
     basis(*structures)
-    seconds, detail = time.perf_counter() - start, f"{basis.num_features} functions"
+    seconds = time.perf_counter() - start
+    detail = f"{basis.num_features} functions"
     yield Amount(f"generating an ACE basis of {detail}", seconds, "seconds")
 
     large = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 4, 2], [0, 4, 4, 4, 3])
@@ -104,5 +106,6 @@ def ace_set_up(options: Namespace) -> Iterator[Figure]:
         (path,) = ts.save(large, Path(folder, "large.yace"))
         start = time.perf_counter()
         ts.ACEDescriptor.from_file(path).to(options.device)(*structures)
-        seconds, detail = time.perf_counter() - start, f"{path.stat().st_size / 1e6:.0f} MB"
+        seconds = time.perf_counter() - start
+        detail = f"{path.stat().st_size / 1e6:.0f} MB"
     yield Amount(f"loading a `.yace` of {detail}", seconds, "seconds")

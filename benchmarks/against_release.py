@@ -49,10 +49,8 @@ def _jobs() -> dict[str, Work]:
     snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8)
     quadratic = ts.SNAPDescriptor(["W"], RCUTFAC_W, 4, quadraticflag=True)
     ace = ts.ACEDescriptor(["W"], 5.2, [8, 6, 3], [0, 3, 3])
-    tantalum, copper = (
-        ts.load(POTENTIALS / "Ta06A.snap"),
-        ts.load(POTENTIALS / "Cu-PBE-core-rep.ace"),
-    )
+    tantalum = ts.load(POTENTIALS / "Ta06A.snap")
+    copper = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace")
     return {
         "W descriptors": features(snap),
         "ACE descriptors": features(ace),

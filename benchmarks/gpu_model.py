@@ -66,10 +66,13 @@ class Recorder:
 
     def __init__(self, atoms: int) -> None:
         self.costs: list[KernelCost] = []
-        self._all_groups, self._resources = math.ceil(atoms / _GROUP), ptx.resources()
+        self._all_groups = math.ceil(atoms / _GROUP)
+        self._resources = ptx.resources()
 
     def before(self, symbol: bytes, blocks: int, threads: int, shared: int, chunk: Any) -> int:
-        self._symbol, self._blocks, self._groups = symbol.decode(), blocks, self._all_groups
+        self._symbol = symbol.decode()
+        self._blocks = blocks
+        self._groups = self._all_groups
         if "stage_kernel" in self._symbol:
             self._groups = min(max(_WORKSPACE_BYTES // (chunk[1] * _GROUP * 8), 1), self._groups)
         self._resident = resident_blocks(self._resources[self._symbol].registers, threads, shared)
@@ -107,7 +110,8 @@ def _crystal(symbol: str, side: float, cells: tuple[int, int, int]) -> ts.Struct
 
 def cases() -> dict[str, Callable[[], object]]:
     """Each on 32 atoms, from positions."""
-    tungsten, copper = _crystal("W", 3.1803, (2, 2, 4)), _crystal("Cu", 3.6, (2, 2, 2))
+    tungsten = _crystal("W", 3.1803, (2, 2, 4))
+    copper = _crystal("Cu", 3.6, (2, 2, 2))
     snap, pace = (
         ts.load(POTENTIALS / name) for name in ("W_2940_2017_2.snapcoeff", "Cu-PBE-core-rep.ace")
     )

@@ -48,7 +48,8 @@ def _step(potential: ts.Potential, structures: ts.Structures) -> Work:
 
 def _plain_step(potential: ts.Potential, structures: ts.Structures) -> Work:
     """The same in plain torch. Its neighbour list is made beforehand, outside its time."""
-    plain, types = PlainAce(potential.descriptor), potential.types_of(structures.numbers)
+    plain = PlainAce(potential.descriptor)
+    types = potential.types_of(structures.numbers)
     i, j, fixed = map(torch.from_numpy, neighbor_list("ijD", tungsten(), BASIS[0]))
 
     def step() -> Tensor:

@@ -46,7 +46,8 @@ precision_for_pod_coefficients 14
 
 def in_lammps_frame(sample: ts.fitting.Sample) -> ts.fitting.Sample:
     """The same structure in its least skewed cell, turned so that this is lower triangular."""
-    atoms, reduced = sample.atoms.copy(), sample.atoms.cell.minkowski_reduce()[0]
+    atoms = sample.atoms.copy()
+    reduced = sample.atoms.cell.minkowski_reduce()[0]
     atoms.set_cell(reduced.array * reduced.handedness)
     cell, rotation = atoms.cell.standard_form()
     atoms.set_cell(np.tril(cell.array), scale_atoms=True)

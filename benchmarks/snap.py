@@ -87,10 +87,8 @@ def potentials(options: Namespace) -> Iterator[Figure]:
 
 def descriptors(options: Namespace) -> Iterator[Figure]:
     for twojmax, cells in ((6, 10), (8, 10), (14, 5)):
-        atoms, snap = (
-            tungsten(cells),
-            ts.SNAPDescriptor(["W"], RCUTFAC_W, twojmax).to(options.device),
-        )
+        atoms = tungsten(cells)
+        snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, twojmax).to(options.device)
         work = partial(snap, *ts.from_ase(atoms, device=options.device))
         peer, expected = compute_twice(
             atoms, RCUTFAC_W, "sna/atom " + compute_arguments(["W"], RCUTFAC_W, twojmax), 1
@@ -100,7 +98,8 @@ def descriptors(options: Namespace) -> Iterator[Figure]:
         name = f"descriptors, J = {twojmax}" + ("" if cells == 10 else f", {len(atoms)} atoms")
         yield over_lammps(name, ours, theirs / 2, len(atoms), "`compute sna/atom`")
 
-    atoms, snap = tungsten(), ts.SNAPDescriptor(["W"], RCUTFAC_W, 8).to(options.device)
+    atoms = tungsten()
+    snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8).to(options.device)
     peer, expected = compute_twice(
         atoms, RCUTFAC_W, "snap " + compute_arguments(["W"], RCUTFAC_W, 8), 0
     )
@@ -122,10 +121,8 @@ def _published_call(cells: tuple[int, ...]) -> Work:
 
 
 def scaling(options: Namespace) -> Iterator[Figure]:
-    snap, potential = (
-        ts.SNAPDescriptor(["W"], RCUTFAC_W, 8).to(options.device),
-        shipped(W_POTENTIAL, options.device),
-    )
+    snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8).to(options.device)
+    potential = shipped(W_POTENTIAL, options.device)
     double, single = (
         ts.from_ase(tungsten(), dtype, options.device) for dtype in (torch.float64, torch.float32)
     )
@@ -158,7 +155,8 @@ def _streamed_grid(points: int) -> Work:
 
 
 def grids(options: Namespace) -> Iterator[Figure]:
-    atoms, snap = tungsten(4), ts.SNAPDescriptor(["W"], 4.67637, 10).to(options.device)
+    atoms = tungsten(4)
+    snap = ts.SNAPDescriptor(["W"], 4.67637, 10).to(options.device)
     definition = "sna/grid/local grid 20 20 20 " + compute_arguments(["W"], 4.67637, 10)
     peer, expected = compute_twice(atoms, 4.67637, definition, 2)
     require_equal(ts.computes.sna_grid_local(snap, atoms, (20, 20, 20)), expected)

@@ -40,7 +40,8 @@ def survives(potential: ts.Potential, start: Atoms, kelvin: float) -> bool:
     def nearest() -> np.ndarray:
         return np.sort(atoms.get_all_distances(mic=is_crystal), axis=1)[:, 1]
 
-    floor, first = atoms.get_potential_energy() - 0.2 * len(atoms), nearest().min()
+    floor = atoms.get_potential_energy() - 0.2 * len(atoms)
+    first = nearest().min()
     MaxwellBoltzmannDistribution(atoms, temperature_K=kelvin, rng=generator)
     dynamics = Bussi(atoms, femtoseconds * units.fs, kelvin, 500 * units.fs, rng=generator)
     for _ in range(round(1000 * PICOSECONDS / femtoseconds / 50)):

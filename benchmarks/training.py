@@ -64,10 +64,8 @@ def training(options: Namespace) -> Iterator[Figure]:
     if options.fitsnap_input:
         yield _tantalum_fit(options.fitsnap_input, options)
 
-    snap, structures = (
-        ts.SNAPDescriptor(["W"], RCUTFAC_W, 8),
-        ts.from_ase(tungsten(), device=options.device),
-    )
+    snap = ts.SNAPDescriptor(["W"], RCUTFAC_W, 8)
+    structures = ts.from_ase(tungsten(), device=options.device)
     potential = ts.Potential(snap, ts.models.MLP(snap, hidden=(64, 64))).to(options.device)
     optimizer = torch.optim.Adam(potential.parameters())
 

@@ -63,7 +63,8 @@ def at_random(potential: ts.Potential, frames: list[Atoms]) -> list[Atoms]:
 
 
 ace = ts.ACEDescriptor(["Cu"], 5.0, [8, 3, 2], [0, 2, 2])
-start, test = labelled(run(EMT(), 600, 3.6, 4)), labelled(explore(EMT()))
+start = labelled(run(EMT(), 600, 3.6, 4))
+test = labelled(explore(EMT()))
 for choose in (selected, at_random):
     data, errors = list(start), []
     for _ in range(3):

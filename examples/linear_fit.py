@@ -7,7 +7,8 @@ from ase.build import bulk
 
 import torchsnap as ts
 
-training, test = ts.fitting.read_dataset("train.extxyz"), ts.fitting.read_dataset("test.extxyz")
+training = ts.fitting.read_dataset("train.extxyz")
+test = ts.fitting.read_dataset("test.extxyz")
 ace = ts.ACEDescriptor(["Cu", "Au"], cutoff=5.0, nmax=[8, 3, 1], lmax=[0, 2, 2])
 fit = ts.fitting.fit_linear(ace, training, ridge="cv")
 print(f"{ace.num_features} functions for each element, ridge {fit.ridge:g}")

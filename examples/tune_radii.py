@@ -21,7 +21,8 @@ for step in range(31):
     loss = (weights.energy * (outputs["energy"] - labels.energy) / labels.sizes).square().sum()
     loss = (loss + (outputs["forces"] - labels.forces).square().sum()) / labels.forces.numel()
     if step % 10 == 0:
-        radii, scales = snap.radii.detach().numpy(), snap.weights.detach().numpy()
+        radii = snap.radii.detach().numpy()
+        scales = snap.weights.detach().numpy()
         print(f"step {step:2}: loss {loss:.5f}, radii {radii}, weights {scales}")
     optimizer.zero_grad()
     loss.backward()

@@ -85,13 +85,17 @@ template <class T> struct Scatter {
   bool dual = false;
 
   TS_DEVICE T value(int64_t item, int64_t column) const {
-    const T *own = &values[item * stride];
+    const T *entries = &values[item * stride];
     if (left == 0) {
-      return scale * own[column];
+      return scale * entries[column];
     }
     const int64_t i = column / right;
     const int64_t j = left + column % right;
-    return dual ? own[i] * own[left + right + j] + own[left + right + i] * own[j] : own[i] * own[j];
+    if (!dual) {
+      return entries[i] * entries[j];
+    }
+    const T *slopes = entries + left + right;
+    return entries[i] * slopes[j] + slopes[i] * entries[j];
   }
   TS_DEVICE int64_t row_of(int64_t item) const {
     return index.present() ? bounded_index(index[item], rows) : 0;

@@ -12,19 +12,19 @@ template <bool Dual, class T> void scatter_products(const Scatter<T> scatter) {
   constexpr int vectors = kMixingPadding / kLanes<V>;
   const int slopes = Dual ? scatter.left + scatter.right : 0;
   for (int64_t item = 0; item < scatter.items; ++item) {
-    const T *own = &scatter.values[item * scatter.stride];
+    const T *entries = &scatter.values[item * scatter.stride];
     for (int first = 0; first < scatter.right; first += kMixingPadding) {
       V value[vectors];
       V slope[vectors];
       TS_UNROLL
       for (int v = 0; v < vectors; ++v) {
-        value[v] = load_lanes<V>(own + scatter.left + first + v * kLanes<V>);
-        slope[v] = load_lanes<V>(own + slopes + scatter.left + first + v * kLanes<V>);
+        value[v] = load_lanes<V>(entries + scatter.left + first + v * kLanes<V>);
+        slope[v] = load_lanes<V>(entries + slopes + scatter.left + first + v * kLanes<V>);
       }
       T *out = &scatter.out[scatter.width * scatter.row_of(item) + first];
       for (int i = 0; i < scatter.left; ++i, out += scatter.right) {
-        const T factor = own[i];
-        const T factor_slope = own[slopes + i];
+        const T factor = entries[i];
+        const T factor_slope = entries[slopes + i];
         TS_UNROLL
         for (int v = 0; v < vectors; ++v) {
           const V sum = load_lanes<V>(out + v * kLanes<V>) + value[v] * factor_slope;

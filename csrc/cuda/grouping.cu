@@ -14,11 +14,11 @@ __global__ void __launch_bounds__(kItemThreads)
   const unsigned thread = threadIdx.x;
   const int64_t begin = blockIdx.x * kScannedByBlock + thread * kScannedByThread;
   const int64_t end = min(begin + kScannedByThread, size);
-  int64_t own = 0;
+  int64_t of_thread = 0;
   for (int64_t i = begin; i < end; ++i) {
-    own += counts[i];
+    of_thread += counts[i];
   }
-  int64_t sum = own;
+  int64_t sum = of_thread;
   for (unsigned distance = 1; distance < kItemThreads; distance *= 2) {
     sums[thread] = sum;
     __syncthreads();
@@ -28,7 +28,7 @@ __global__ void __launch_bounds__(kItemThreads)
   if (thread == kItemThreads - 1) {
     totals[blockIdx.x] = sum;
   }
-  sum -= own;
+  sum -= of_thread;
   for (int64_t i = begin; i < end; ++i) {
     const int64_t count = counts[i];
     counts[i] = sum;

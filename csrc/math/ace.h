@@ -132,11 +132,11 @@ template <class N> struct PullNodes {
     const auto weights = team.template rows<LanesOf<N>>(beta).pinned();
     const auto out = team.template rows<N>(adjoint);
     for (int index = begin + team.first; index < end; index += team.step) {
-      const NodeLinks own = links[index];
+      const NodeLinks link = links[index];
       // Two sums, so that each need not wait for the other.
       Complex<N> even{constant<N>(0), constant<N>(0)};
       Complex<N> odd{constant<N>(0), constant<N>(0)};
-      for (int64_t i = own.first_use; i < own.end_use; i += 2) { // their number is even
+      for (int64_t i = link.first_use; i < link.end_use; i += 2) { // their number is even
         add_use(even, uses[i], values, weights);
         add_use(odd, uses[i + 1], values, weights);
       }
@@ -144,18 +144,18 @@ template <class N> struct PullNodes {
       if constexpr (Plain<N>) {
         if (has_shares) {
           team.template rows<N>(shares)[index] =
-              sum.re * values[own.node] + sum.im * values[own.node + 1];
+              sum.re * values[link.node] + sum.im * values[link.node + 1];
         }
       }
-      for (int64_t i = own.first_product; i < own.end_product; ++i) {
+      for (int64_t i = link.first_product; i < link.end_product; ++i) {
         const NodePair pair = products[i];
         const Complex<N> above = out.complex(pair.left);
         const Complex<N> other = values.complex(pair.right);
         sum.re += above.re * other.re + above.im * other.im;
         sum.im += above.im * other.re - above.re * other.im;
       }
-      out[own.node] = sum.re;
-      out[own.node + 1] = sum.im;
+      out[link.node] = sum.re;
+      out[link.node + 1] = sum.im;
     }
   }
 

@@ -87,11 +87,11 @@ template <class T> struct FinishStructures {
       const int k = (i + 2) % 3;
       volume += (cell[j] * cell[3 + k] - cell[k] * cell[3 + j]) * cell[6 + i];
     }
-    const double *own = &sums[kStructureSums * structure];
+    const double *totals = &sums[kStructureSums * structure];
     for (int i = 0; i < 9; ++i) {
-      stress[9 * structure + i] = static_cast<T>(volume == 0 ? 0 : own[i] / std::abs(volume));
+      stress[9 * structure + i] = static_cast<T>(volume == 0 ? 0 : totals[i] / std::abs(volume));
     }
-    energy[structure] = static_cast<T>(own[9]);
+    energy[structure] = static_cast<T>(totals[9]);
   }
 };
 

@@ -59,9 +59,9 @@ template <class V> struct LaneTypes {
     }
   }
 
-  // `own` in the lanes of the type at `place`, and `before` in those of earlier ones.
-  TS_DEVICE V merge(int place, const V &own, const V &before) const {
-    return select(places >= RealOf<V>(place), own, before);
+  // `of_type` in the lanes of the type at `place`, and `before` in those of earlier ones.
+  TS_DEVICE V merge(int place, const V &of_type, const V &before) const {
+    return select(places >= RealOf<V>(place), of_type, before);
   }
 };
 
@@ -116,8 +116,8 @@ template <class V> TS_DEVICE Activated<V> activate(Activation activation, const 
   }
   V y{};
   for (int l = 0; l < kLanes<V>; ++l) {
-    const T own = lane(x, l);
-    set_lane(y, l, (own > 0 ? own : 0) + std::log1p(std::exp(-std::abs(own))));
+    const T input = lane(x, l);
+    set_lane(y, l, (input > 0 ? input : 0) + std::log1p(std::exp(-std::abs(input))));
   }
   return {y, gate};
 }
@@ -235,8 +235,8 @@ template <class V> struct StoreEnergies {
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     for (int l = 0; team.first == 0 && l < Team::lanes; ++l) {
       if (const int64_t centre = team.centre[l]; centre >= 0) {
-        const double own = constants.present() ? constants[centre_types[centre]] : 0;
-        values[centre] = static_cast<RealOf<V>>(own + lane(team.template rows<V>(energy)[0], l));
+        const double offset = constants.present() ? constants[centre_types[centre]] : 0;
+        values[centre] = static_cast<RealOf<V>>(offset + lane(team.template rows<V>(energy)[0], l));
       }
     }
   }
@@ -284,10 +284,10 @@ private:
 
   template <bool Forward> Buffer layer(int index, Buffer source, Buffer slopes, bool has_slopes) {
     using Stage = ApplyLayer<V, Forward>;
-    const Layer<T> &own = model_.layers[index];
-    const int count = Forward ? own.outputs : own.inputs;
+    const Layer<T> &weights = model_.layers[index];
+    const int count = Forward ? weights.outputs : weights.inputs;
     const Buffer target = exec_.template reserve<V>(count);
-    exec_.run(Stage{job_.graph.centre_types, own, source, target, slopes, has_slopes},
+    exec_.run(Stage{job_.graph.centre_types, weights, source, target, slopes, has_slopes},
               (count + Stage::block - 1) / Stage::block);
     return target;
   }

@@ -31,8 +31,7 @@ struct alignas(16) ProductRun {
   int first_term, term_count;
   int first_coefficient; // as [term][coupling]
   std::int16_t couplings;
-  bool is_like_next; // the next run has the same shape, matrices and sinks, and follows in each
-                     // table
+  bool is_like_next; // in shape, matrices and sinks; the two are then adjacent in each table
   int first_target;  // where the entry lies in the matrix of each n
   int first_sink;    // what each n adds to
 };

@@ -33,17 +33,17 @@ EdgeList find_edges(OpContext &context, const Structures &structures, double rad
   }
   Search search = read_search(context, positions, cell, pbc, batch, radius);
   search.offsets = context.allocate<int64_t>(atoms + 1);
-  EdgeList found{
+  EdgeList list{
       {{atoms, 0, atoms, search.offsets}, search.batch, {}}, search.positions, search.cells};
   run_search(context, search, [&](int64_t edges) {
     const EdgeArrays arrays{context.allocate<int64_t>(edges),
                             context.allocate<std::int32_t>(3 * edges)};
-    found.graph.edges = edges;
-    found.graph.neighbors = arrays.neighbors;
-    found.shifts = arrays.shifts;
+    list.graph.edges = edges;
+    list.graph.neighbors = arrays.neighbors;
+    list.shifts = arrays.shifts;
     return arrays;
   });
-  return found;
+  return list;
 }
 
 struct Results {

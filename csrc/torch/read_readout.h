@@ -3,9 +3,9 @@
 // The form starts with the kind. The parameters, each with the type first, are
 //   Linear           constants, weights
 //   Quadratic        constants, weights, the symmetric matrix
-//   Network          offset, scale, and each layer's biases and weights; the form has the
-//   activations FinnisSinclair   constants, terms, the weights of the densities PaceDensities
-//   constants, terms, and the core's steps unless the core density is unused
+//   Network          offset, scale, each layer's biases and weights (activations are in the form)
+//   FinnisSinclair   constants, terms, the weights of the densities
+//   PaceDensities    constants, terms, and the core's steps unless the core density is unused
 #pragma once
 
 #include "math/readout.h"

@@ -34,11 +34,9 @@ PUBLIC = [
 
 
 def compare_with_pace(path, values, device):
-    data, descriptor, potential = (
-        np.load(values),
-        ts.ACEDescriptor.from_file(path).to(device),
-        ts.load(path).to(device),
-    )
+    data = np.load(values)
+    descriptor = ts.ACEDescriptor.from_file(path).to(device)
+    potential = ts.load(path).to(device)
     assert len(descriptor.labels) == descriptor.num_features == data["counts"].max()
     for name in data["structures"]:
         expected = {key.partition("/")[2]: data[key] for key in data if key.startswith(f"{name}/")}
@@ -180,10 +178,8 @@ def test_a_generated_basis_is_complete_independent_and_invariant(
 
 
 def test_a_generated_basis_is_unchanged_by_a_write_and_a_read(tmp_path):
-    descriptor, structures = (
-        small_descriptor("ace", inner_cutoff=2.6, inner_width=0.5),
-        ts.from_ase(crystal()),
-    )
+    descriptor = small_descriptor("ace", inner_cutoff=2.6, inner_width=0.5)
+    structures = ts.from_ase(crystal())
     read = ts.ACEDescriptor.from_file(*ts.save(descriptor, tmp_path / "basis.yace"))
     assert (
         torch.equal(read(*structures), descriptor(*structures)) and read.labels == descriptor.labels

@@ -79,10 +79,8 @@ def test_copies_and_casts_change_nothing(descriptor):
 
 @pytest.mark.parametrize("trainable", [False, True])
 def test_the_state_dict_carries_radii_and_weights(trainable):
-    source, target = (
-        small_descriptor("snap", trainable=trainable),
-        ts.SNAPDescriptor(ALLOY["elements"], 4.6, 3, radii=0.3),
-    )
+    source = small_descriptor("snap", trainable=trainable)
+    target = ts.SNAPDescriptor(ALLOY["elements"], 4.6, 3, radii=0.3)
     target.load_state_dict(source.state_dict())
     assert target.cutoff == source.cutoff
     assert_near(target(*STRUCTURES), source(*STRUCTURES), 1e-14)
@@ -126,10 +124,8 @@ def test_dataloader_workers_forked_after_threads_ran():
 
 
 def test_autocast_and_inference_mode(descriptor):
-    structures, potential = (
-        ts.from_ase(crystal(), torch.float32),
-        random_potential(descriptor, zbl=(2.0, 4.0)),
-    )
+    structures = ts.from_ase(crystal(), torch.float32)
+    potential = random_potential(descriptor, zbl=(2.0, 4.0))
     for context in (torch.autocast("cpu"), torch.inference_mode()):
         with context:
             values, outputs = descriptor(*structures), potential(*structures)

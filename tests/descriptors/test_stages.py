@@ -29,10 +29,8 @@ FORMS = {
 @pytest.mark.kernels
 @pytest.mark.parametrize("form", FORMS)
 def test_the_stages_give_the_features(form, device, each_code_path):
-    descriptor, structures = (
-        small_descriptor(**FORMS[form]).to(device),
-        ts.from_ase(ATOMS, device=device),
-    )
+    descriptor = small_descriptor(**FORMS[form]).to(device)
+    structures = ts.from_ase(ATOMS, device=device)
     for _ in each_code_path():
         staged = descriptor.invariants(descriptor.density(*structures), structures.numbers)
         assert_near(staged, descriptor(*structures), 1e-13)
@@ -127,16 +125,12 @@ def test_a_turns_with_the_structure():
 class Staged(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.snap, self.ace = (
-            small_descriptor("snap"),
-            small_descriptor("ace", trainable=True, embed=True),
-        )
+        self.snap = small_descriptor("snap")
+        self.ace = small_descriptor("ace", trainable=True, embed=True)
 
     def forward(self, positions, numbers, cell):
-        u, a = (
-            self.snap.density(positions, numbers, cell),
-            self.ace.density(positions, numbers, cell),
-        )
+        u = self.snap.density(positions, numbers, cell)
+        a = self.ace.density(positions, numbers, cell)
         triple = (2, 1, 3)
         z = self.snap.coupled(u)[triple]
         return torch.cat(

@@ -61,10 +61,8 @@ def test_first_derivatives(kind):
     function, inputs = with_parameters(DESCRIPTORS[kind](), lambda features: features[:2, :5])
     # The cutoff of nnn is found to 1e-8, which differences magnify.
     assert_forward_mode_is_right(function, inputs, 2e-2 if kind == "nnn" else 1e-6)
-    expected, every = (
-        torch.autograd.functional.jacobian(function, inputs),
-        tuple(range(len(inputs))),
-    )
+    expected = torch.autograd.functional.jacobian(function, inputs)
+    every = tuple(range(len(inputs)))
     for transform in (func.jacrev, func.jacfwd):
         torch.testing.assert_close(
             transform(function, every)(*inputs), expected, rtol=1e-10, atol=1e-10

@@ -135,10 +135,11 @@ def test_the_cpp_example(tmp_path, capsys):
         ).stdout
     )
 
-    atoms, models = (
-        crystal(),
-        {"exported.pt": random_potential(small_descriptor("ace"), "MLP"), "own.pt": OwnForces()},
-    )
+    atoms = crystal()
+    models = {
+        "exported.pt": random_potential(small_descriptor("ace"), "MLP"),
+        "own.pt": OwnForces(),
+    }
     ts.export(models["exported.pt"], tmp_path / "exported.pt")
     torch.jit._script.script(models["own.pt"]).save(tmp_path / "own.pt")
     models["compiled.pt2"] = models["exported.pt"]

@@ -27,10 +27,8 @@ def test_torchsims_validator(dtype):
 
 @pytest.mark.parametrize("is_periodic", [True, False])
 def test_a_batch_of_triclinic_cells(is_periodic):
-    potential, frames = (
-        random_potential(small_descriptor("ace")),
-        [crystal(), crystal(repeat=2, seed=1)],
-    )
+    potential = random_potential(small_descriptor("ace"))
+    frames = [crystal(), crystal(repeat=2, seed=1)]
     for atoms in frames:
         atoms.pbc = is_periodic
     outputs = ts.TorchSimModel(potential)(torch_sim.io.atoms_to_state(frames, CPU, torch.float64))

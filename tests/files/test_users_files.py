@@ -190,10 +190,8 @@ def test_pacemakers_files_get_advice(read, tmp_path):
 
 
 def test_include_files_within_include_files(tmp_path):
-    potential, structures = (
-        random_potential(small_descriptor("snap"), zbl=(2.0, 3.0)),
-        ts.from_ase(crystal()),
-    )
+    potential = random_potential(small_descriptor("snap"), zbl=(2.0, 3.0))
+    structures = ts.from_ase(crystal())
     (tmp_path / "files").mkdir()
     ts.save(potential, tmp_path / "files/p.snap")
     outer = tmp_path / "potential.mod"

@@ -109,10 +109,8 @@ def test_a_potential_from_parts_on_the_device(kind, model):
 @pytest.mark.parametrize("name", ["WBe_Wood_PRB2019.snap", "Cu-PBE-core-rep.ace"])
 def test_files_and_the_calculator(name, tmp_path):
     potential = ts.load(POTENTIALS / name)
-    atoms, moved = (
-        crystal(potential.elements),
-        ts.Calculator(copy.deepcopy(potential), device=DEVICE),
-    )
+    atoms = crystal(potential.elements)
+    moved = ts.Calculator(copy.deepcopy(potential), device=DEVICE)
     for step in range(3):
         atoms.rattle(0.01, seed=step)
         for result in ("forces", "stress", "stresses"):

@@ -91,10 +91,8 @@ def spoiled(argument, tensor):
 @pytest.mark.kernels
 @pytest.mark.parametrize(("kind", "name"), OPS)
 def test_each_spoiled_argument_is_refused(kind, name, device):
-    op, arguments = (
-        getattr(torch.ops.torchsnap, name.split()[0]).default,
-        arguments_of(kind, name, device),
-    )
+    op = getattr(torch.ops.torchsnap, name.split()[0]).default
+    arguments = arguments_of(kind, name, device)
     for index, (argument, value) in enumerate(zip(op._schema.arguments, arguments, strict=True)):
         for wrong in spoiled(argument.name, value) if isinstance(value, Tensor) else ():
             with pytest.raises(

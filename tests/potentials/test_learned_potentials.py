@@ -135,10 +135,8 @@ def test_a_file_trains_further_and_is_saved_again(path, tmp_path):
 
 
 def test_a_linear_fit_holds_the_radial_functions():
-    truth, frames = (
-        random_potential(learned_ace(embed=True)),
-        [crystal(seed=seed) for seed in range(20)],
-    )
+    truth = random_potential(learned_ace(embed=True))
+    frames = [crystal(seed=seed) for seed in range(20)]
     for atoms in frames:
         atoms.calc = ts.Calculator(truth)
         atoms.get_forces()

@@ -130,10 +130,8 @@ def test_few_atoms_share_the_lanes(descriptor, count, each_code_path):
 
 @pytest.mark.parametrize("model", [*MODELS, "own"])
 def test_autocast_leaves_the_precision_alone(model):
-    potential, structures = (
-        build("embedded", model.replace("own", "linear")),
-        ts.from_ase(FRAMES, torch.float32),
-    )
+    potential = build("embedded", model.replace("own", "linear"))
+    structures = ts.from_ase(FRAMES, torch.float32)
     if model == "own":
         potential.model = torch.nn.Linear(potential.descriptor.num_features, 1)
     expected = potential(*structures)
@@ -171,11 +169,9 @@ def test_zbl_is_twice_differentiable():
 
 def test_the_calculator_keeps_its_list_and_misses_no_pair():
     potential, atoms, generator = build(), crystal(), np.random.default_rng(0)
-    atoms.calc, velocities, searches = (
-        ts.Calculator(potential),
-        generator.normal(0, 0.01, (len(atoms), 3)),
-        0,
-    )
+    atoms.calc = ts.Calculator(potential)
+    velocities = generator.normal(0, 0.01, (len(atoms), 3))
+    searches = 0
     for step in range(60):
         atoms.positions += velocities
         if step == 20:

@@ -58,10 +58,8 @@ def assert_same_stores(first, second):
 @pytest.mark.parametrize("kind", ["snap", "ace"])
 @pytest.mark.parametrize("jacobians", [False, True])
 def test_the_store_equals_direct_calls(kind, jacobians, tmp_path):
-    descriptor, frames = (
-        small_descriptor(kind),
-        [Atoms(), *FRAMES[: 3 if jacobians else None], Atoms()],
-    )
+    descriptor = small_descriptor(kind)
+    frames = [Atoms(), *FRAMES[: 3 if jacobians else None], Atoms()]
     ase.io.write("in.traj", frames)
     flags = ["--descriptor", *ts.save(descriptor, "d.npz"), "--means", *["--jacobians"] * jacobians]
     assert command("featurize", "in.traj", "-o", "out.zarr", *flags) == 0

@@ -63,10 +63,8 @@ def write_fitsnap_data(frames):
         turn = rotation(index)
         copy.positions, copy.cell = atoms.positions @ turn, atoms.cell @ turn
         stress = -BAR * turn.T @ atoms.get_stress(voigt=False) @ turn
-        copy.info, copy.arrays["forces"] = (
-            {"energy": atoms.get_potential_energy(), "stress": stress},
-            atoms.get_forces() @ turn,
-        )
+        copy.info = {"energy": atoms.get_potential_energy(), "stress": stress}
+        copy.arrays["forces"] = atoms.get_forces() @ turn
     ase.io.write("Alloy.xyz", copies)
 
 
@@ -75,10 +73,8 @@ def test_a_fitsnap_input_is_the_fit_that_it_describes(tmp_path):
     samples = []
     for atoms in FRAMES[:16]:
         turn = atoms.cell.standard_form()[1].T
-        energy, stress = (
-            atoms.get_potential_energy() + 0.5 * atoms.symbols.count("Au"),
-            turn.T @ atoms.get_stress(voigt=False) @ turn,
-        )
+        energy = atoms.get_potential_energy() + 0.5 * atoms.symbols.count("Au")
+        stress = turn.T @ atoms.get_stress(voigt=False) @ turn
         weights = ts.fitting.Weights(10, 1 / (3 * len(atoms)), 1e-6 * BAR / 6)
         samples.append(
             ts.fitting.Sample(

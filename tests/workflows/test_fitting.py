@@ -96,11 +96,9 @@ def atom_rows(atoms):
 
 
 def test_weights_ridge_and_uncertainty_are_those_of_the_dense_problem():
-    data, groups, ridge = (
-        fitting.StructureDataset(FRAMES[:16]),
-        {"small": Weights(3, 0.5, 20)},
-        1e-6,
-    )
+    data = fitting.StructureDataset(FRAMES[:16])
+    groups = {"small": Weights(3, 0.5, 20)}
+    ridge = 1e-6
     fit = fitting.fit_linear(
         COPPER_GOLD, data, weights=Weights(10, 1, 0), group_weights=groups, ridge=ridge
     )

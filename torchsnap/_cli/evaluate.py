@@ -44,6 +44,7 @@ def run(options: argparse.Namespace) -> None:
     if isinstance(potential, Descriptor):
         raise ValueError(f"{options.potential} holds a descriptor, not a potential")
     pairs = list(predict(potential, data, shared.dtype_of(options)))
+    # An exported model of format 1 lacks the method.
     has_grade = hasattr(potential, "has_grade") and potential.has_grade()
     grades = []
     with atomic_path(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:

@@ -29,7 +29,8 @@ def write_curves(potential: Potential, samples: Sequence[Sample], folder: Path) 
     from matplotlib.figure import Figure
 
     survey = Survey(samples, potential.elements)
-    dimers, panels = dimer_curves(potential, survey), volume_curves(potential, survey)
+    dimers = dimer_curves(potential, survey)
+    panels = volume_curves(potential, survey)
     holes = [f"- The {curve.name} dimer {curve.hole}." for curve in dimers if curve.hole]
     holes += [
         f"- {curve.name} {curve.hole}." for curves in panels for curve in curves if curve.hole

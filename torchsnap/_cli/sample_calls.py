@@ -42,17 +42,14 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
     tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
     beta = torch.randn(len(numbers), descriptor.kernel_width, dtype=dtype, generator=generator)
     jacobian = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
-    shuffled = torch.stack([edge_centres(graph), graph.neighbors])[
-        :, torch.randperm(len(vectors), generator=generator)
-    ]
+    edge_index = torch.stack([edge_centres(graph), graph.neighbors])
+    shuffled = edge_index[:, torch.randperm(len(vectors), generator=generator)]
     connections = batch, graph.offsets, graph.neighbors, shifts, True
     graph = graph._replace(validate=True)
     kernel = descriptor.kernel_arguments(graph)
     if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
-        mixing, of_density = (
-            descriptor.radial(vectors).detach(),
-            descriptor.stage_arguments(graph)[0],
-        )
+        mixing = descriptor.radial(vectors).detach()
+        of_density = descriptor.stage_arguments(graph)[0]
         mixing = mixing + 0.1 * torch.randn(mixing.shape, dtype=dtype, generator=generator)
         adjoint = torch.randn(len(numbers), of_density.features, dtype=dtype, generator=generator)
         calls: dict[str, tuple[Any, ...]] = {"mixed_jacobian": (vectors, mixing, *kernel)}
@@ -136,10 +133,8 @@ def _sample_models(descriptor: AtomDescriptor) -> list[Model]:
 @torch.no_grad()
 def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
     """The same for the potential ops, with each kind of model, and for ZBL's derivatives."""
-    structures, zbl = (
-        _sample_structures(dtype),
-        ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]]),
-    )
+    structures = _sample_structures(dtype)
+    zbl = ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]])
     vectors, graph, _ = neighborhood_of(descriptor, structures)
     known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff]
     kernel = on_edges(zbl.definition(vectors.device), 1, graph)
@@ -157,10 +152,8 @@ def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str,
     assert terms is not None
     calls["potential_edges"] = (vectors, *graph[:-1], *terms)
     # The first 40 atoms are centres, and meet the next few as if they were ghosts.
-    offsets, neighbors = (
-        torch.arange(41) * 9,
-        (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten(),
-    )
+    offsets = torch.arange(41) * 9
+    neighbors = (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten()
     listed = structures.positions.double(), structures.numbers, offsets, neighbors
     calls["potential_listed"] = (*listed, dtype == torch.float32, known, ranges, *terms)
     return calls

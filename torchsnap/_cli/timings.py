@@ -34,10 +34,8 @@ def _training_step(potential: Potential, structures: Structures) -> None:
 def _jobs(device: torch.device) -> dict[str, Job]:
     snap = SNAPDescriptor(["W"], 4.73442, 8).to(device)
     ace = ACEDescriptor(["W"], 5.2, [8, 6, 3], [0, 3, 3], trainable=True, embed=True).to(device)
-    linear, network = (
-        Potential(snap, Linear(snap), (4.0, 4.8)).to(device),
-        Potential(ace, MLP(ace, hidden=[16])).to(device),
-    )
+    linear = Potential(snap, Linear(snap), (4.0, 4.8)).to(device)
+    network = Potential(ace, MLP(ace, hidden=[16])).to(device)
     return {
         "SNAP descriptors": lambda structures: snap(*structures),
         "SNAP forces with ZBL": lambda structures: linear(*structures),
@@ -81,10 +79,8 @@ def timing_lines(device: torch.device) -> Iterator[str]:
 @torch.no_grad()
 def graph_error(device: torch.device) -> float:
     """How far `from_edges`, replayed as a CUDA graph on other vectors, is from a plain call."""
-    snap, structures = (
-        SNAPDescriptor(["W"], 4.73442, 8).to(device),
-        _crystal(3, torch.float64, device),
-    )
+    snap = SNAPDescriptor(["W"], 4.73442, 8).to(device)
+    structures = _crystal(3, torch.float64, device)
     vectors, graph, _ = neighborhood_of(snap, structures)
     edges = vectors, torch.stack([edge_centres(graph), graph.neighbors]), structures.numbers
     snap.validate = False

@@ -28,8 +28,8 @@ def _cgroup_limits() -> list[int]:
             if controllers
             else (_CGROUPS, "memory.max")
         )
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        leaf = Path(group.lstrip("/"))
+        for folder in (leaf, *leaf.parents):
             # A container sees only its own part of the tree, and "max" means no limit.
             with contextlib.suppress(OSError, ValueError):
                 limits.append(int((root / folder / name).read_text()))

@@ -105,11 +105,11 @@ def share_frame(frame: Frame, dtype: torch.dtype, device: torch.device) -> Struc
         frame.pbc[None],
         np.zeros(len(frame.numbers), np.int64),
     )
-    kinds = dtype, torch.int64, dtype, torch.bool, torch.int64
+    dtypes = dtype, torch.int64, dtype, torch.bool, torch.int64
     return Structures(
         *(
-            on_device(cast(torch.from_numpy(array), kind), device)
-            for array, kind in zip(arrays, kinds, strict=True)
+            on_device(cast(torch.from_numpy(array), wanted), device)
+            for array, wanted in zip(arrays, dtypes, strict=True)
         )
     )
 

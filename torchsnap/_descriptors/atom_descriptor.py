@@ -68,7 +68,8 @@ class AtomDescriptor(Descriptor):
         self, vectors: Tensor, centres: Tensor, centre_types: Tensor, neighbor_types: Tensor
     ) -> Tensor:
         # Every edge gets a neighbour of its own.
-        count, edges = centre_types.size(0), torch.arange(centres.size(0), device=centres.device)
+        count = centre_types.size(0)
+        edges = torch.arange(centres.size(0), device=centres.device)
         offsets, order = torch.ops.torchsnap.group_edges(
             torch.stack([centres, edges]), count, edges.size(0), self.validate
         )

@@ -70,7 +70,8 @@ def _block(
     edges: slice,
     group: Tensor | None,
 ) -> JacobianBlock:
-    vectors, graph = neighborhood.vectors.detach()[edges], neighborhood.graph
+    vectors = neighborhood.vectors.detach()[edges]
+    graph = neighborhood.graph
     part = graph._replace(
         offsets=graph.offsets[atoms.start : atoms.stop + 1] - edges.start,
         neighbors=graph.neighbors[edges],
@@ -125,7 +126,9 @@ def _sum_blocks(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The loop of `descriptor_rows`, for Jacobians that torch operations have a part in."""
     types, vectors = neighborhood.graph.atom_types, neighborhood.vectors
-    atoms, num_elements, width = len(types), len(descriptor.elements), descriptor.num_features
+    atoms = len(types)
+    num_elements = len(descriptor.elements)
+    width = descriptor.num_features
     features = vectors.new_empty(atoms, width)
     forces = vectors.new_zeros(atoms * num_elements, 3, width)
     virials = vectors.new_zeros(len(structures.cell) * num_elements, 6, width)

@@ -48,7 +48,8 @@ class _TracedModel(Model):
         from torch.fx.experimental.proxy_tensor import make_fx
 
         super().__init__()
-        features, types = potential.descriptor(*structures), potential.types_of(structures[1])
+        features = potential.descriptor(*structures)
+        types = potential.types_of(structures[1])
         trace = make_fx(
             lambda b, t: potential.energy_and_beta(b, t),
             tracing_mode="symbolic",
@@ -63,7 +64,8 @@ class _TracedModel(Model):
 
 def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
     """While it is traced, a potential would go step by step. So its one op is called here."""
-    terms, ranges = potential.native_terms([like], True), potential.native_ranges()
+    terms = potential.native_terms([like], True)
+    ranges = potential.native_ranges()
     known = torch.tensor(
         [atomic_numbers[symbol] for symbol in potential.elements], device=like.device
     )
@@ -170,8 +172,10 @@ class CompiledPotential(nn.Module):
     def __init__(self, path: FilePath) -> None:
         super().__init__()
         header = _read_header(path)
-        self.format_version, self.units = int(header["torchsnap_format"]), header["units"]
-        self.elements, self.cutoff = header["elements"].split(), float(header["cutoff"])
+        self.format_version = int(header["torchsnap_format"])
+        self.units = header["units"]
+        self.elements = header["elements"].split()
+        self.cutoff = float(header["cutoff"])
         self.atomic_numbers = [int(word) for word in header["atomic_numbers"].split()]
         names = ["model", "from_list", *(["grade_from_list"] if header["has_grade"] == "1" else [])]
         try:
@@ -190,12 +194,12 @@ class CompiledPotential(nn.Module):
             raise ValueError(
                 "an AOTInductor package has no autograd; its forces and stress are outputs"
             )
-        kinds = [torch.float64 if tensor.is_floating_point() else tensor.dtype for tensor in inputs]
         moved = [
-            tensor.to(self._device, kind).contiguous()
-            for tensor, kind in zip(inputs, kinds, strict=True)
+            tensor.to(self._device, torch.float64 if tensor.is_floating_point() else None)
+            for tensor in inputs
         ]
-        return [result.to(inputs[0]) for result in self._entries[name].run(moved)]
+        results = self._entries[name].run([tensor.contiguous() for tensor in moved])
+        return [result.to(inputs[0]) for result in results]
 
     def _types_of(self, numbers: Tensor) -> Tensor:
         return torch.ops.torchsnap.element_types(numbers, self._known.to(numbers.device), True)
@@ -230,7 +234,8 @@ class CompiledPotential(nn.Module):
     def from_edges(
         self, vectors: Tensor, edge_index: Tensor, numbers: Tensor, centres: int | None = None
     ) -> dict[str, Tensor]:
-        count, numbers = len(numbers) if centres is None else centres, numbers.long()
+        count = len(numbers) if centres is None else centres
+        numbers = numbers.long()
         graph = group_edges(vectors, edge_index, self._types_of(numbers), count, True)
         order = graph.order
         energies, forces, _ = self._on_edges(
@@ -241,6 +246,9 @@ class CompiledPotential(nn.Module):
             "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:]),
         }
 
+    def has_grade(self) -> bool:
+        return "grade_from_list" in self._entries
+
     def grade(
         self,
         positions: Tensor,
@@ -249,7 +257,7 @@ class CompiledPotential(nn.Module):
         pbc: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> Tensor:
-        if "grade_from_list" not in self._entries:
+        if not self.has_grade():
             raise ValueError("only a potential from one of torchsnap's fits has a grade")
         structures = complete_structures(positions.detach().double(), numbers, cell, pbc, batch)
         vectors, graph, _ = search(structures, self._types_of(structures.numbers), self.cutoff)

@@ -45,7 +45,8 @@ class _Wrapper(nn.Module):
         edge_index = pairs.samples.values[:, :2].t().long()
         # An engine's ghost atoms are not selected, and need no work.
         kept = wanted[edge_index[0]].nonzero().squeeze(1)
-        vectors, edge_index = pairs.values.squeeze(-1).index_select(0, kept), edge_index[:, kept]
+        vectors = pairs.values.squeeze(-1).index_select(0, kept)
+        edge_index = edge_index[:, kept]
         result = self.potential.from_edges(vectors.detach(), edge_index, system.types)
         # The engine will differentiate the energies by the vectors. This term is zero, but its
         # derivative is the gradient that the potential gave, so the kernels need not run again.

@@ -74,10 +74,10 @@ class SkinList:
             self._setting, self._listed = setting, []
         elif not self._listed or not self._has_stayed(frame.positions):
             self._listed = []  # in case the search fails
-            found = torch.ops.torchsnap.neighbors(
+            edges = torch.ops.torchsnap.neighbors(
                 positions, *structure[2:], None, None, cutoff + _SKIN
             )
-            self._positions, self._listed = frame.positions.copy(), list(found)
+            self._positions, self._listed = frame.positions.copy(), list(edges)
         return self._listed
 
     def _has_stayed(self, positions: np.ndarray) -> bool:

@@ -190,15 +190,14 @@ class AtomJob(Job):
         """The neighbours of the atoms from `first` on: up to `least`, and up to `end` if they fit."""
         positions, numbers, cell, pbc, batch = structures
         cutoff = self.descriptor.cutoff
-        room = int(
-            _SEARCHED_EDGES / (1 + _TYPICAL_DENSITY * 4 / 3 * math.pi * min(cutoff, 1e3) ** 3)
-        )
+        edges_per_atom = 1 + _TYPICAL_DENSITY * 4 / 3 * math.pi * min(cutoff, 1e3) ** 3
+        room = int(_SEARCHED_EDGES / edges_per_atom)
         rows = slice(first, max(least, min(end, first + room)))
         is_whole = rows.stop - first == len(numbers)
         points = (None, None) if is_whole else (positions[rows], batch[rows])
         types = self.descriptor.types_of(numbers)
-        found = torch.ops.torchsnap.neighbors(positions, cell, pbc, batch, *points, cutoff)
-        return _Stretch(structures, types, range(first, rows.stop), *found)
+        edges = torch.ops.torchsnap.neighbors(positions, cell, pbc, batch, *points, cutoff)
+        return _Stretch(structures, types, range(first, rows.stop), *edges)
 
     def _neighborhood(self, structures: Structures, rows: slice, end: int) -> Neighborhood:
         """The edges of some of the atoms. Those up to `end` will be asked for next."""
@@ -208,12 +207,10 @@ class AtomJob(Job):
             stretch = self._stretch = self._search(structures, rows.start, rows.stop, end)
         first = stretch.rows.start
         offsets = stretch.offsets[rows.start - first : rows.stop - first + 1]
-        own = slice(int(offsets[0]), int(offsets[-1]))
-        offsets, neighbors, shifts = (
-            offsets - own.start,
-            stretch.neighbors[own],
-            stretch.shifts[own],
-        )
+        edge_range = slice(int(offsets[0]), int(offsets[-1]))
+        offsets = offsets - edge_range.start
+        neighbors = stretch.neighbors[edge_range]
+        shifts = stretch.shifts[edge_range]
         positions, _, cell, _, batch = structures
         vectors = torch.ops.torchsnap.edge_vectors(
             positions, positions[rows], cell, batch[rows], offsets, neighbors, shifts, False
@@ -229,7 +226,8 @@ class AtomJob(Job):
         """`first` is the first centre among the unit's frames; `base` is their first atom's row in the store."""
         assert isinstance(self.descriptor, AtomDescriptor)
         features, jacobian = self.descriptor.edge_jacobian(edges.vectors, edges.graph)
-        centres, neighbors = edge_centres(edges.graph) + first, edges.graph.neighbors
+        centres = edge_centres(edges.graph) + first
+        neighbors = edges.graph.neighbors
         return {
             "descriptors": features,
             "edge_index": torch.stack([centres, neighbors], 1) + base,

@@ -65,6 +65,7 @@ def _check_output(request: Request, frames: int) -> None:
     )
     # Numbered files that an unfinished run wrote are its own to write again.
     converting = request.output.suffix == ".npy" and read_attributes(request.store) is not None
+    may_replace = request.overwrite or converting
     for target in filter(Path.exists, targets):
         attributes = read_attributes(target)
         if target.is_dir() and attributes is None:
@@ -74,9 +75,7 @@ def _check_output(request: Request, frames: int) -> None:
                 )
         elif any(target.samefile(path) for path in request.inputs if path.exists()):
             raise FileExistsError(f"{target} is also an input; choose another name")
-        elif (attributes is None or attributes["complete"]) and not (
-            request.overwrite or converting
-        ):
+        elif not may_replace and (attributes is None or attributes["complete"]):
             raise FileExistsError(f"{target} already exists; pass --overwrite to replace it")
 
 
@@ -101,7 +100,8 @@ def _attributes(request: Request, job: Job) -> dict[str, Any]:
 
 def _open_store(request: Request, job: Job) -> list[int]:
     """Makes the store, or checks that an unfinished one is of this run. Returns the units to do."""
-    store, wanted = Store(request.store, request.work, job), _attributes(request, job)
+    store = Store(request.store, request.work, job)
+    wanted = _attributes(request, job)
     stored = read_attributes(request.store)
     if stored is None or request.overwrite:
         store.create(wanted)

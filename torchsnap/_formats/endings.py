@@ -61,8 +61,7 @@ def coefficients_and_settings(path: FilePath, other: FilePath | None) -> tuple[P
     assert known is not None and known.family is not None
     is_coefficients = known.role == "coefficients"
     if other is None:
-        ending = Path(
-            "_" + ending_of(known.family, "settings" if is_coefficients else "coefficients")
-        ).suffix
+        partner = ending_of(known.family, "settings" if is_coefficients else "coefficients")
+        ending = partner[partner.rindex(".") :]
         other = Path(path).with_suffix(ending.upper() if Path(path).suffix.isupper() else ending)
     return (Path(path), Path(other)) if is_coefficients else (Path(other), Path(path))

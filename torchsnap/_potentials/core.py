@@ -42,9 +42,8 @@ class ClosestNeighbor(Float64Module):
         return self._bonds
 
     def _pairs_of(self, vectors: Tensor, graph: Graph, centres: Tensor) -> Tensor:
-        return self._bonds.to(vectors)[
-            graph.centre_types[centres], graph.atom_types[graph.neighbors]
-        ]
+        neighbor_types = graph.atom_types[graph.neighbors]
+        return self._bonds.to(vectors)[graph.centre_types[centres], neighbor_types]
 
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
@@ -99,7 +98,8 @@ class CoreRepulsion(ElementModule, Float64Module):
         require_descriptor(descriptor)
         count = len(descriptor.elements)
         like = descriptor.spec if isinstance(descriptor, ACEDescriptor) else None
-        inners, widths = per_bond("inner", inner, count), per_bond("width", width, count)
+        inners = per_bond("inner", inner, count)
+        widths = per_bond("width", width, count)
 
         def bond(i: int, j: int) -> Bond:
             cutoff = like.bonds[i][j].rcut if like else descriptor.cutoff
@@ -140,7 +140,8 @@ class CoreRepulsion(ElementModule, Float64Module):
             functions=[[] for _ in spec.elements],
         )
         self._by_distance = spec.inner_cutoff_type == "zbl"
-        self._pairs, self._closest = ACEDensities.from_spec(self.spec), ClosestNeighbor(spec)
+        self._pairs = ACEDensities.from_spec(self.spec)
+        self._closest = ClosestNeighbor(spec)
         self._set_table("_density_steps", torch.from_numpy(np.array(steps, dtype=np.float64)))
 
     @internal

@@ -70,7 +70,8 @@ class ModelHolder(EnergyModule):
         return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
 
     def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
-        training, like = torch.is_grad_enabled(), self._model_parameter(features)
+        training = torch.is_grad_enabled()
+        like = self._model_parameter(features)
         if is_transforming():
             energies, pull_back, *_ = torch.func.vjp(
                 lambda inputs: self._call_model(inputs.to(like.dtype), types).to(inputs.dtype),

@@ -9,7 +9,7 @@ from .._descriptors.module import device_of
 from .._descriptors.neighbors import Graph, edge_centres
 from .._formats.pace.spec import AceSpec
 from .core import CoreRepulsion, falling_step
-from .models.base import Model
+from .models.base import Model, readout_form
 from .models.finnis_sinclair import embed, embedding_terms
 from .potential import Potential
 from .zbl import ZBL
@@ -39,7 +39,7 @@ class DensityEmbedding(Model):
         parameters = [self._constants[:, 0], self._terms]
         if not self._zbl:
             parameters.append(self._constants[:, 1:])
-        return [4], parameters
+        return readout_form("pace_densities"), parameters
 
     @internal
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:

@@ -97,9 +97,9 @@ def _without_core(spec: AceSpec) -> AceSpec:
 
 
 def _with_core(spec: AceSpec, core: AceSpec) -> AceSpec:
-    def bond(of_core: Bond, own: Bond) -> Bond:
+    def bond(of_core: Bond, of_basis: Bond) -> Bond:
         names = ("radbasename", "radparameter", "radcoefficients")
-        return dataclasses.replace(of_core, **{name: getattr(own, name) for name in names})
+        return dataclasses.replace(of_core, **{name: getattr(of_basis, name) for name in names})
 
     bonds = [list(map(bond, *rows)) for rows in zip(core.bonds, spec.bonds, strict=True)]
     joined = dataclasses.replace(
@@ -129,17 +129,19 @@ def spec_of_potential(potential: Potential) -> AceSpec:
         )
     assert isinstance(model, Linear | FinnisSinclair)
     if isinstance(model, FinnisSinclair):
-        embeddings, weights = list(model.embeddings), model.weight / model.scale.unsqueeze(1)
+        embeddings = list(model.embeddings)
+        weights = model.weight / model.scale.unsqueeze(1)
     else:
-        embeddings, weights = [Embedding()] * len(spec.elements), model.weight.unsqueeze(1)
+        embeddings = [Embedding()] * len(spec.elements)
+        weights = model.weight.unsqueeze(1)
     spec = _without_core(spec) if core is None else _with_core(spec, core.spec)
     steps = [Embedding()] * len(embeddings) if core is None else core.spec.embeddings
     spec.e0 = model.bias.tolist()
     spec.embeddings = [
         dataclasses.replace(
-            own, rho_core_cutoff=step.rho_core_cutoff, drho_core_cutoff=step.drho_core_cutoff
+            embedding, rho_core_cutoff=step.rho_core_cutoff, drho_core_cutoff=step.drho_core_cutoff
         )
-        for own, step in zip(embeddings, steps, strict=True)
+        for embedding, step in zip(embeddings, steps, strict=True)
     ]
     spec.functions = [
         [

@@ -226,7 +226,8 @@ class Potential(ModelHolder):
                 or wants_derivative(inputs + parameters)
             ):
                 return None
-            kernel, device = self.descriptor.whole_kernel(inputs[0]), inputs[0].device
+            kernel = self.descriptor.whole_kernel(inputs[0])
+            device = inputs[0].device
             core = self._native_core(inputs[0])
             if len(kernel) == 0 or wants_derivative(kernel) or core is None:
                 return None

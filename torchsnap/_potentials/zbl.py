@@ -62,7 +62,8 @@ class ZBL(EnergyModule, Float64Module):
         charges: Charges | None = None,
     ) -> None:
         super().__init__(elements)
-        self.inner, self.outer = self._read_range("inner", inner), self._read_range("outer", outer)
+        self.inner = self._read_range("inner", inner)
+        self.outer = self._read_range("outer", outer)
         if np.any(np.greater_equal(self.inner, self.outer)):
             raise ValueError(f"inner must be below outer, got {inner} and {outer}")
         self._cutoff = float(np.max(self.outer))
@@ -90,7 +91,9 @@ class ZBL(EnergyModule, Float64Module):
             if not set(pair) <= set(self.elements):
                 raise ValueError(f"charges: the pair {pair} is not among {self.elements}")
             i, j = (self.elements.index(symbol) for symbol in pair)
-            length, inner, outer = screening_length(first, second), inners[i][j], outers[i][j]
+            length = screening_length(first, second)
+            inner = inners[i][j]
+            outer = outers[i][j]
             with arguments.no_overflow("inner, outer and charges"):
                 terms = switching_terms(length, outer, outer - inner)
             table[i, j] = table[j, i] = [

@@ -99,9 +99,13 @@ def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) 
 def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
     """Writes a potential or a descriptor."""
     if isinstance(module, Potential):
-        kind, header, arrays = "potential", describe_potential(module), module.state_dict()
+        kind = "potential"
+        header = describe_potential(module)
+        arrays = module.state_dict()
     else:
-        kind, header, arrays = "descriptor", {"descriptor": describe_descriptor(module)}, {}
+        kind = "descriptor"
+        header = {"descriptor": describe_descriptor(module)}
+        arrays = {}
     write_archive(path, kind, header, arrays, _version_for(header, arrays))
 
 

@@ -60,9 +60,8 @@ def load_snap(coefficient_path: FilePath, parameter_path: FilePath, elements: Sy
         raise settings.lines["quadraticflag"].error(
             f"quadraticflag must be 0 or 1, got {quadraticflag}"
         )
-    return _polynomial(
-        _descriptor(settings), coefficients, header, bool(quadraticflag)
-    ), settings.names
+    potential = _polynomial(_descriptor(settings), coefficients, header, bool(quadraticflag))
+    return potential, settings.names
 
 
 def load_mliap(model_path: FilePath, descriptor_path: FilePath, elements: Symbols) -> Loaded:

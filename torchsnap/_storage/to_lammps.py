@@ -129,11 +129,9 @@ def snap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str
         ),
         Path(stem + ending_of("snap", "settings")): format_settings(settings, mliap=False),
     }
-    return texts | (
-        {Path(stem + ending_of("snap", "include")): _include(potential, "snap", *texts)}
-        if include
-        else {}
-    )
+    if include:
+        texts[Path(stem + ending_of("snap", "include"))] = _include(potential, "snap", *texts)
+    return texts
 
 
 def mliap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str]:
@@ -143,10 +141,8 @@ def mliap_texts(potential: Potential, stem: str, include: bool) -> dict[Path, st
         file = _network(potential.model, descriptor)
     else:
         file = MliapModel(_polynomial_table(potential, descriptor))
-    model, parameters = (
-        Path(stem + ending_of("mliap", "coefficients")),
-        Path(stem + ending_of("mliap", "settings")),
-    )
+    model = Path(stem + ending_of("mliap", "coefficients"))
+    parameters = Path(stem + ending_of("mliap", "settings"))
     texts = {model: format_mliap_model(file), parameters: format_settings(settings, mliap=True)}
     if include:
         style = f"mliap model {kind} {_plain_name(model)} descriptor sna {_plain_name(parameters)}"
@@ -158,7 +154,8 @@ def pace_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str
     """The files of `pair_style pace`."""
     if not isinstance(potential.descriptor, ACEDescriptor):
         raise ValueError("a SNAP potential is written as .snap, .snapcoeff, .mliap or .mliap.model")
-    spec, path = spec_of_potential(potential), Path(stem + ending_of("pace", "whole"))
+    spec = spec_of_potential(potential)
+    path = Path(stem + ending_of("pace", "whole"))
     texts = {path: format_yace(spec)}
     # LAMMPS lists a pair within one of its two cutoffs, so `pair_style pace` needs a longer list.
     cutoffs = np.array([[bond.rcut for bond in row] for row in spec.bonds])

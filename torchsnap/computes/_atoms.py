@@ -68,7 +68,8 @@ def snav_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) 
     structure, mask = structure_and_mask(descriptor, atoms, group)
     require_memory("snav_atom", 6 * len(atoms) * block_width(descriptor), JACOBIAN_ADVICE)
     neighborhood = neighborhood_of(descriptor, structure)
-    num_elements, types = len(descriptor.elements), neighborhood.graph.atom_types
+    num_elements = len(descriptor.elements)
+    types = neighborhood.graph.atom_types
     wrapped = neighborhood.vectors.new_tensor(atoms.get_positions(wrap=True, eps=0))
     centre_rows = torch.arange(len(atoms), device=types.device) * num_elements + types
     array = wrapped.new_zeros(len(atoms) * num_elements, 6, descriptor.num_features)

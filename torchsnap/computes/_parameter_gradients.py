@@ -58,7 +58,9 @@ def _accumulate(
     neighborhood = neighborhood_of(potential.descriptor, structure)
     types = neighborhood.graph.atom_types
     zeros = structure.positions.new_zeros
-    energy, forces, virial = zeros(1, count), zeros(len(types), 3, count), zeros(6, count)
+    energy = zeros(1, count)
+    forces = zeros(len(types), 3, count)
+    virial = zeros(6, count)
     for block in jacobian_blocks(potential.descriptor, neighborhood):
         for atom in range(block.atoms.start, block.atoms.stop):
             centre = block.of_centre(atom)

@@ -116,7 +116,8 @@ class StructureDataset(torch.utils.data.Dataset[Sample]):
 
     def __str__(self) -> str:
         """The structures, their elements, each label's key, count and unit, and unused keys."""
-        atoms, groups = sum(len(s.atoms) for s in self), {sample.group for sample in self}
+        atoms = sum(len(s.atoms) for s in self)
+        groups = {sample.group for sample in self}
         head = f"{len(self)} structures of {atoms} atoms in {len(groups)} groups"
         report = self._report
         if report is None or not report.used:

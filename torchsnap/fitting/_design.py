@@ -61,7 +61,8 @@ class DesignMatrix:
         on_energy, on_forces, on_stress = weights.to(self.device).unbind(1)
         on_energy = on_energy / batch.sizes
         each = torch.arange(len(samples), device=self.device)
-        of_virials, of_forces = each.repeat_interleave(6), structure_of.repeat_interleave(3)
+        of_virials = each.repeat_interleave(6)
+        of_forces = structure_of.repeat_interleave(3)
         scale = torch.cat([on_energy, (on_stress / volume)[of_virials], on_forces[of_forces]])
         rows *= scale.unsqueeze(1)
         of_atoms *= torch.maximum(on_energy, on_forces)[structure_of].unsqueeze(1)
@@ -79,11 +80,12 @@ class DesignMatrix:
         return torch.cat([constants.unsqueeze(1), weights], 1)
 
     def _unweighted(self, batch: Batch, parts: Rows) -> tuple[Tensor, Tensor]:
-        count, atoms, features = len(batch.sizes), len(parts.types), slice(self.free, -1)
+        count = len(batch.sizes)
+        atoms = len(parts.types)
+        features = slice(self.free, -1)
         of_atoms = batch.energy.new_zeros(atoms, self.columns)
-        of_atoms[:, : self.free] = nn.functional.one_hot(parts.types, self.num_elements)[
-            :, : self.free
-        ]
+        if self.free:
+            of_atoms[:, : self.free] = nn.functional.one_hot(parts.types, self.num_elements)
         of_atoms[:, features] = parts.by_type().flatten(1)
 
         rows = batch.energy.new_zeros(7 * count + 3 * atoms, self.columns)

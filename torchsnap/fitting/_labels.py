@@ -85,7 +85,7 @@ def _exactly(values: Mapping[str, Any], key: str) -> str | None:
     """The key as it is written, or else in another letter case."""
     if key in values:
         return key
-    return next((own for own in reversed(list(values)) if own.lower() == key.lower()), None)
+    return next((name for name in reversed(list(values)) if name.lower() == key.lower()), None)
 
 
 def _sole_spelling(values: Mapping[str, Any], label: str) -> str | None:
@@ -166,14 +166,14 @@ class LabelReader:
         if all(axis in of_atoms for axis in ("fx", "fy", "fz")):
             of_atoms["fx fy fz"] = np.column_stack([of_atoms.pop(f"f{axis}") for axis in "xyz"])
 
-        found = {
+        values = {
             "energy": self._take(of_structure, "energy", "eV"),
             "forces": self._take(of_atoms, "forces", "eV/Angstrom"),
             "stress": self._take_stress(of_structure, labels, abs(np.linalg.det(frame.cell))),
         }
-        self._note_unused(of_structure, of_atoms, [name for name in found if found[name] is None])
+        self._note_unused(of_structure, of_atoms, [name for name in values if values[name] is None])
         group = _exactly(of_structure, self.group) or _exactly(of_structure, "config_type")
-        return Values(**found, group=default_group if group is None else str(of_structure[group]))
+        return Values(**values, group=default_group if group is None else str(of_structure[group]))
 
     def _key(self, values: Mapping[str, Any], label: str) -> str | None:
         wanted = getattr(self, label)
@@ -225,10 +225,8 @@ class LabelReader:
         if by_virial is not None and stress.any():
             for factor, text in [unit] if stated else STRESS_UNITS.values():
                 if (factor * stress * by_virial).sum() < 0:
-                    factor, text = (
-                        -factor,
-                        f"{text.partition(',')[0]}, sign turned to match the virial",
-                    )
+                    factor = -factor
+                    text = f"{text.partition(',')[0]}, sign turned to match the virial"
                 gap = np.linalg.norm(factor * stress - by_virial)
                 if gap <= _AGREEMENT * np.linalg.norm(by_virial):
                     return StressUnit(factor, text)

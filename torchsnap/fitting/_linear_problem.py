@@ -55,9 +55,8 @@ class LinearProblem:
         rank, size = distributed.rank_and_size()
         groups: set[str] = set()
         elements: set[str] = set()
-        positions: list[
-            int
-        ] = []  # in the data, of this process's samples that are not yet in a batch
+        # The places in the data of this process's samples that are not yet in a batch.
+        positions: list[int] = []
 
         def samples_of_this_process() -> Iterator[Sample]:
             total = len(data) if isinstance(data, Sized) else None

@@ -42,11 +42,10 @@ def _missing_energies(potential: Potential, batches: list[list[Sample]]) -> Tens
     rows = [torch.zeros(0, num_elements + 1, dtype=torch.float64)]
     for samples in batches:
         batch = collate(samples).to(device)
-        types = nn.functional.one_hot(
-            potential.types_of(batch.structures.numbers), num_elements
-        ).double()
-        counts = types.new_zeros(len(samples), num_elements).index_add(
-            0, batch.structures.batch, types
+        types = potential.types_of(batch.structures.numbers)
+        counts = batch.energy.new_zeros(len(samples), num_elements)
+        counts.index_add_(
+            0, batch.structures.batch, nn.functional.one_hot(types, num_elements).double()
         )
         missing = batch.energy - potential(*batch.structures)["energy"]
         per_atom = torch.column_stack([counts, missing]) / batch.sizes.unsqueeze(1)

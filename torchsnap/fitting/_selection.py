@@ -35,9 +35,8 @@ def select_frames(
     def features_of(index: int) -> tuple[Tensor, Tensor]:
         with blamed_on(place(index)):
             structure = join_frames([frame(index)], torch.float64, device_of(potential))
-            return potential.descriptor(*structure).cpu(), potential.types_of(
-                structure.numbers
-            ).cpu()
+            types = potential.types_of(structure.numbers)
+            return potential.descriptor(*structure).cpu(), types.cpu()
 
     def largest(features: Tensor, types: Tensor) -> float:
         grades = grade(features, types)

@@ -64,30 +64,34 @@ class Phase:
 
 
 class Survey:
-    """Attributes:
-    shortest: [T, T], the shortest distance of each pair of elements; infinite if they never meet.
-    nearest: [T], the median distance of an atom to its nearest neighbour.
-    phases: by composition.
-    force_size: the root mean square of a force component, in eV/Angstrom.
+    """The ranges of some training data, for T elements.
+
+    Attributes:
+        shortest: [T, T], the shortest distance of each pair; infinite if the two never meet.
+        nearest: [T], the median distance of an atom to its nearest neighbour.
+        phases: by composition.
+        force_size: the root mean square of a force component, in eV/Angstrom.
     """
 
     def __init__(self, samples: Sequence[Sample], elements: Sequence[str]) -> None:
         self.elements = list(elements)
         self._measure_distances(samples)
         self.phases: dict[Composition, Phase] = {}
-        for sample in (
-            s for s in samples if s.energy is not None and len(s.atoms) + s.atoms.pbc.sum() > 1
-        ):
-            volume = volume_per_atom(sample.atoms)
-            own = Phase(sample, volume, volume)
-            known = self.phases.setdefault(composition_of(sample.atoms), own)
-            known.lowest = sample if own.energy < known.energy else known.lowest
-            known.least_volume, known.most_volume = (
-                min(known.least_volume, volume),
-                max(known.most_volume, volume),
-            )
+        for sample in samples:
+            is_free_atom = len(sample.atoms) == 1 and not sample.atoms.pbc.any()
+            if sample.energy is not None and not is_free_atom:
+                self._add_to_phase(sample)
         forces = [sample.forces.ravel() for sample in samples if sample.forces is not None]
         self.force_size = float(np.sqrt(np.mean(np.concatenate(forces) ** 2))) if forces else 0.0
+
+    def _add_to_phase(self, sample: Sample) -> None:
+        volume = volume_per_atom(sample.atoms)
+        alone = Phase(sample, volume, volume)
+        phase = self.phases.setdefault(composition_of(sample.atoms), alone)
+        if alone.energy < phase.energy:
+            phase.lowest = sample
+        phase.least_volume = min(phase.least_volume, volume)
+        phase.most_volume = max(phase.most_volume, volume)
 
     def _measure_distances(self, samples: Sequence[Sample]) -> None:
         count = len(self.elements)
@@ -100,14 +104,10 @@ class Survey:
             types = type_of[structures.numbers]
             vectors, graph, _ = search(structures, types, _REACH)
             lengths, centres = vectors.norm(dim=1), edge_centres(graph)
-            shortest.scatter_reduce_(
-                0, types[centres] * count + types[graph.neighbors], lengths, "amin"
-            )
-            nearest.append(
-                lengths.new_full([len(types)], math.nan).scatter_reduce(
-                    0, centres, lengths, "amin", include_self=False
-                )
-            )
+            pairs = types[centres] * count + types[graph.neighbors]
+            shortest.scatter_reduce_(0, pairs, lengths, "amin")
+            unset = lengths.new_full([len(types)], math.nan)
+            nearest.append(unset.scatter_reduce(0, centres, lengths, "amin", include_self=False))
             all_types.append(types)
         self.shortest = shortest.view(count, count).numpy()
         distances, types = torch.cat(nearest), torch.cat(all_types)

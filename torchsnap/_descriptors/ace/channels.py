@@ -29,7 +29,8 @@ class Channels:
     def __init__(self, spec: AceSpec, embed: bool, densities: int | None = None) -> None:
         self.spec, self.embed, self.densities = spec, embed, densities
         self._is_shared = densities is None and all(f is spec.functions[0] for f in spec.functions)
-        functions = [f for own in spec.functions[: 1 if self._is_shared else None] for f in own]
+        by_centre = spec.functions[:1] if self._is_shared else spec.functions
+        functions = [f for of_centre in by_centre for f in of_centre]
         self._cores = 0 if densities is None else 1
         self.splines = spec.largest_sizes()[2] + self._cores
         self.bare = self._cores + max((f.ns[0] for f in functions if f.rank == 1), default=0)

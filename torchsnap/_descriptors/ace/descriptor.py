@@ -268,10 +268,8 @@ class ACEDescriptor(AtomDescriptor):
     def _set_stages(self, trainable: bool, recipe: dict[str, Any] | None) -> None:
         self.trainable, self.embed, self._recipe = trainable, recipe is not None, recipe
         self._is_staged = self.trainable or self.embed
-        channels, device = (
-            Channels(self.spec, self.embed, self._densities()),
-            self._atomic_numbers.device,
-        )
+        channels = Channels(self.spec, self.embed, self._densities())
+        device = self._atomic_numbers.device
         self.radial: RadialMixing = RadialMixing(channels, trainable)
         self._layout = HarmonicLayout(channels)
         parts = {"_density_definition": Part.DENSITY, "_invariants_definition": Part.INVARIANTS}

@@ -55,14 +55,14 @@ def _size(tree: Any) -> int:
 
 @functools.lru_cache(maxsize=4096)
 def _invariants(
-    momenta: tuple[int, ...], kinds: tuple[int, ...], wigner: bool
+    momenta: tuple[int, ...], factor_ids: tuple[int, ...], wigner: bool
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The rows of m, and the coefficients of each function. Equal `kinds` are identical factors."""
+    """The rows of m, and the coefficients of each function. Identical factors have one id."""
     rows = zero_sum_rows(list(momenta))
     tree = _tree(len(momenta))
-    monomials = np.unique(np.sort(rows + 1000 * np.array(kinds), 1), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    # Rows that differ only by the order of identical factors are one monomial.
+    unordered = np.sort(rows + 1000 * np.array(factor_ids), 1)
+    monomials = np.unique(unordered, axis=0, return_inverse=True)[1].ravel()
     basis, kept = np.zeros((0, monomials.max() + 1)), []
     for _, _, coefficients in _couplings(tree, momenta, rows, wigner):
         summed = np.bincount(monomials, coefficients)

@@ -71,7 +71,9 @@ class RadialMixing(Float64Module):
             weights = (weights + self.by_neighbor).unsqueeze(0)  # type: ignore[operator]
         if self.by_pair is not None:
             weights = weights + self.by_pair  # type: ignore[operator]
-        centres, neighbors, splines = weights.size(0), weights.size(1), weights.size(3)
+        centres = weights.size(0)
+        neighbors = weights.size(1)
+        splines = weights.size(3)
         bare = self._bare.to(weights.device).t().expand(centres, neighbors, -1, -1)
         padding = weights.new_zeros([centres, neighbors, splines, self._padding])
         return torch.cat([bare, weights.transpose(2, 3), padding], 3).to(like)

@@ -26,9 +26,9 @@ class HarmonicLayout(StoredModule):
         places, factors = [], []
         for momentum in range(momenta.max() + 1):
             m = np.arange(-momentum, momentum + 1)
-            own = starts[momenta == momentum]
-            places.append((own[:, None] + 2 * np.abs(m) - (m > 0)).ravel())
-            factors.append(np.tile(np.where(m == 0, 1, np.sqrt(2) * (-1.0) ** m), len(own)))
+            firsts = starts[momenta == momentum]
+            places.append((firsts[:, None] + 2 * np.abs(m) - (m > 0)).ravel())
+            factors.append(np.tile(np.where(m == 0, 1, np.sqrt(2) * (-1.0) ** m), len(firsts)))
         self._sizes = [len(of_momentum) for of_momentum in places]
         self.width = sum(self._sizes)
         self._set_table("_places", torch.from_numpy(np.concatenate(places)))

@@ -363,12 +363,12 @@ class SNAPDescriptor(AtomDescriptor):
     @internal
     def indistinct_elements(self) -> list[str]:
         """The most elements that count exactly alike as neighbours, if there are at least two."""
-        columns = self._chem, self.radii.tolist(), self.weights.tolist(), self._sinner, self._dinner
+        columns: list[list[Any]] = [self._chem, self._sinner, self._dinner]
+        if not self._nnn:  # which ignores these two
+            columns += [self.radii.tolist(), self.weights.tolist()]
         alike: dict[tuple[float, ...], list[str]] = {}
         for element, *settings in zip(self.elements, *columns, strict=True):
-            alike.setdefault(
-                tuple(settings[:1] + settings[3:] if self._nnn else settings), []
-            ).append(element)
+            alike.setdefault(tuple(settings), []).append(element)
         largest = max(alike.values(), key=len)
         return largest if len(largest) > 1 else []
 
@@ -443,7 +443,8 @@ class SNAPDescriptor(AtomDescriptor):
         return values, self._by_vectors(vectors, graph, gradient)
 
     def _native_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        edges, kernel = self._edges(vectors, graph).detach(), self.kernel_arguments(graph)
+        edges = self._edges(vectors, graph).detach()
+        kernel = self.kernel_arguments(graph)
         features, jacobian = ops.jacobian(edges, kernel)
         if self._nnn_width > 0:
             # An edge also moves its centre's cutoff, on which all of that centre's features depend.

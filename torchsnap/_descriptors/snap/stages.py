@@ -32,9 +32,8 @@ def _completion(n: int) -> tuple[np.ndarray, np.ndarray]:
     parity = np.where(entry > opposite, (-1.0) ** (entry // (n + 1) + entry % (n + 1)), 1.0)
     signs = np.column_stack([parity, parity * np.sign(opposite - entry)]).ravel()
     shares = np.repeat(np.where(entry == opposite, 1.0, 0.5), 2)
-    return (2 * np.minimum(entry, opposite)[:, None] + [0, 1]).ravel(), np.stack(
-        [signs, signs * shares]
-    )
+    places = (2 * np.minimum(entry, opposite)[:, None] + [0, 1]).ravel()
+    return places, np.stack([signs, signs * shares])
 
 
 class Triples:

@@ -33,7 +33,8 @@ class Ace:
 
 
 def _read_types(sections: Sections, section: str) -> SnapSettings:
-    settings, types = SnapSettings(str(sections.path)), sections.line(section, "type", "H")
+    settings = SnapSettings(str(sections.path))
+    types = sections.line(section, "type", "H")
     settings.name_elements(types.words[1:], types, None)
     count = sections.take(section, "numTypes")
     if count is not None and count.integer(1, "numTypes") != len(settings.names):
@@ -46,7 +47,8 @@ def _read_types(sections: Sections, section: str) -> SnapSettings:
 def read_bispectrum(sections: Sections) -> Bispectrum:
     """Every key has FitSNAP's default."""
     settings = _read_types(sections, "bispectrum")
-    count, line = len(settings.names), sections.line("bispectrum", "twojmax", "6")
+    count = len(settings.names)
+    line = sections.line("bispectrum", "twojmax", "6")
     twojmax = integers(line)
     if len(twojmax) not in (1, count):
         raise line.error(f"twojmax needs one value, or one for each of the {count} types")

@@ -88,9 +88,8 @@ def _read_groups(sections: Sections) -> dict[str, Group]:
         raise heading.error("group_sections must start with name")
     types = [word.lower() for word in sections.line("groups", "group_types", "").words[1:]]
     lines = sections.take_rest("groups")
-    if (named := sections.take("path", "groupFile")) and named.word(
-        1, "groupFile"
-    ).lower() != "none":
+    named = sections.take("path", "groupFile")
+    if named and named.word(1, "groupFile").lower() != "none":
         if not (path := _path(sections, named)).is_file():
             raise named.error(f"there is no file {path}")
         lines = read_lines(path)

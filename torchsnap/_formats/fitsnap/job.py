@@ -107,10 +107,8 @@ def _read_solver(sections: Sections) -> Solver:
         sections.flag(section, "apply_transpose", False) for section in ("solver", "extras")
     ]
     solver.transposed = any(transposed)
-    nugget, samples = (
-        sections.real("solver", "cov_nugget", 0),
-        sections.integer("solver", "nsam", 0),
-    )
+    nugget = sections.real("solver", "cov_nugget", 0)
+    samples = sections.integer("solver", "nsam", 0)
     if solver.name == "ridge":
         solver.penalty = sections.real("ridge", "alpha", 1e-8)
     elif solver.name == "anl":

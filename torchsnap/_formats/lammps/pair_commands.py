@@ -153,7 +153,8 @@ def read_pair_setup(lines: list[Line]) -> PairSetup:
     for line in _commands(lines, variables):
         command = line.words[0].lower()
         if command == "variable":
-            name, kind = line.word(1, "the variable's name"), line.word(2, "its style").lower()
+            name = line.word(1, "the variable's name")
+            kind = line.word(2, "its style").lower()
             line.expect(4, "a variable with one plain value")
             if kind not in ("equal", "index", "string"):
                 raise line.error(f"variables of style '{kind[:40]}' are not supported")

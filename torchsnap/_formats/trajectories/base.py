@@ -116,9 +116,8 @@ class Trajectory:
             raise ValueError(
                 f"the types go from {types.min()} to {types.max()}, but elements names {len(self.elements)}"
             )
-        return np.array([atomic_numbers[symbol] for symbol in self.elements], dtype=np.int64)[
-            places
-        ]
+        numbers = np.array([atomic_numbers[symbol] for symbol in self.elements], dtype=np.int64)
+        return numbers[places]
 
     def numbers_of_names(self, names: np.ndarray) -> np.ndarray:
         """Atomic numbers for a column of symbols, or of numeric types."""

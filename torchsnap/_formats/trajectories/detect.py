@@ -52,7 +52,8 @@ def read_start(path: Path) -> FileStart:
     """Looks at a file's first bytes."""
     try:
         with open_bytes(path) as stream:
-            start, compressed = stream.read(4096), not isinstance(stream.raw, io.FileIO)
+            start = stream.read(4096)
+            compressed = not isinstance(stream.raw, io.FileIO)
     except DECOMPRESSION_ERRORS as error:
         raise FormatError(f"{path}: the compressed data is damaged: {error}") from error
     if not start.strip():

@@ -133,9 +133,11 @@ def _judge_unended(last: bytes, before: list[bytes]) -> Literal["whole", "doubtf
     decimals = {len(word.partition(b".")[2]) for word in others}
     if len(decimals) == 1 and min(decimals) >= 4:
         return "whole" if len(words[-1].partition(b".")[2]) >= min(decimals) else "cut"
-    own, *digits = (len(re.sub(rb"\D|e.*", b"", w).lstrip(b"0")) for w in (words[-1], *others))
+    last_digits, *digits = (
+        len(re.sub(rb"\D|e.*", b"", w).lstrip(b"0")) for w in (words[-1], *others)
+    )
     usual = min(statistics.median_low(digits), 12)
-    if own >= usual or usual < 5:
+    if last_digits >= usual or usual < 5:
         return "whole"
     return "cut" if min(digits) >= 12 else "doubtful"
 
@@ -189,7 +191,8 @@ class TextTrajectory(Trajectory):
         self._content = content
         self._stream: io.BufferedReader | None = None
         self.counts = counts = array.array("q")
-        self._starts, self._line_numbers = array.array("q", [0]), array.array("q", [0])
+        self._starts = array.array("q", [0])
+        self._line_numbers = array.array("q", [0])
         with open_bytes(content) as stream:
             lines = HeaderReader(stream)
             try:

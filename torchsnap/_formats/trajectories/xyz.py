@@ -81,7 +81,8 @@ def _cell_and_pbc(geometry: Mapping[str, list[str]]) -> tuple[np.ndarray, np.nda
 
 class XyzTrajectory(TextTrajectory):
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, str]:
-        count, comment = lines.count("the number of atoms"), lines.text(skip_blank=False)
+        count = lines.count("the number of atoms")
+        comment = lines.text(skip_blank=False)
         self.lacks_cell |= comment.startswith(_DUMP_COMMENT)
         return count, comment
 

@@ -43,16 +43,21 @@ class Model(Float64Module):
         return form, parameters
 
 
+def readout_form(kind: str) -> list[int]:
+    """The start of a `readout`'s form, which is the kernels' ReadoutKind."""
+    return [["linear", "quadratic", "network", "finnis_sinclair", "pace_densities"].index(kind)]
+
+
 def multiply_by_element(rows: Tensor, matrices: Tensor, counts: list[int]) -> Tensor:
     """Each row times its element's matrix. The rows are sorted, with `counts` of each element."""
     if len(counts) == 1:
         return (rows @ matrices[0]).to(rows.dtype)  # autocast may have lowered the dtype
     products: list[Tensor] = []
     of_elements = matrices.unbind(0)
-    for element, own in enumerate(rows.split(counts)):
+    for element, part in enumerate(rows.split(counts)):
         # A trace has to keep every element, and `cat` needs at least one.
         if torch.compiler.is_compiling() or counts[element] > 0 or element == 0:
-            products.append(own @ of_elements[element])
+            products.append(part @ of_elements[element])
     return torch.cat(products).to(rows.dtype)
 
 

@@ -12,7 +12,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._formats.pace.spec import Embedding
-from .base import ElementwiseModel, multiply_by_element
+from .base import ElementwiseModel, multiply_by_element, readout_form
 
 
 def _finnis_sinclair(size: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,7 +118,8 @@ class FinnisSinclair(ElementwiseModel):
 
     @internal
     def readout(self) -> tuple[list[int], list[Tensor]]:
-        return [3], [self.bias, self._terms, self.weight / self.scale.unsqueeze(1)]
+        weight = self.weight / self.scale.unsqueeze(1)
+        return readout_form("finnis_sinclair"), [self.bias, self._terms, weight]
 
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]
@@ -127,6 +128,5 @@ class FinnisSinclair(ElementwiseModel):
         densities = multiply_by_element(features, weight.transpose(1, 2), counts).double()
         energies, slopes = embed(densities, self._terms.to(densities)[types])
         energies = energies + self.bias.to(energies).index_select(0, types)
-        return energies.to(features.dtype), multiply_by_element(
-            slopes.to(features.dtype), weight, counts
-        )
+        beta = multiply_by_element(slopes.to(features.dtype), weight, counts)
+        return energies.to(features.dtype), beta

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
-from .base import ElementwiseModel, multiply_by_element
+from .base import ElementwiseModel, multiply_by_element, readout_form
 
 _ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu", "softplus")
 
@@ -120,7 +120,7 @@ class MLP(ElementwiseModel):
 
     @internal
     def readout(self) -> tuple[list[int], list[Tensor]]:
-        form, parameters = [2], [self.offset, self.scale]
+        form, parameters = readout_form("network"), [self.offset, self.scale]
         for layer in self.layers:
             form.append(layer.activation_number())  # type: ignore[operator]
             parameters += [layer.bias, layer.weight]  # type: ignore[list-item]

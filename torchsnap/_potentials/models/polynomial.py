@@ -7,7 +7,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._descriptors.quadratic import symmetric_indices
-from .base import ElementwiseModel, multiply_by_element
+from .base import ElementwiseModel, multiply_by_element, readout_form
 
 
 class Linear(ElementwiseModel):
@@ -36,7 +36,7 @@ class Linear(ElementwiseModel):
 
     @internal
     def readout(self) -> tuple[list[int], list[Tensor]]:
-        return [0], [self.bias, self.weight]
+        return readout_form("linear"), [self.bias, self.weight]
 
 
 class Quadratic(ElementwiseModel):
@@ -64,11 +64,8 @@ class Quadratic(ElementwiseModel):
     @internal
     def readout(self) -> tuple[list[int], list[Tensor]]:
         matrices = self.quadratic.index_select(1, self._triangle.flatten())
-        return [1], [
-            self.bias,
-            self.weight,
-            matrices.view(-1, self.num_features, self.num_features),
-        ]
+        matrices = matrices.view(-1, self.num_features, self.num_features)
+        return readout_form("quadratic"), [self.bias, self.weight, matrices]
 
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]

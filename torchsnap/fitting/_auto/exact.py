@@ -59,11 +59,9 @@ class _Solver(NamedTuple):
         self, design: DesignMatrix, samples: Sequence[Sample], recipe: Recipe
     ) -> list[Tensor]:
         """The R factor of all rows; and their number, the ridge, and its validation loss."""
-        folds, weights, by_group = (
-            min(5, len(samples)),
-            self.objective.weights,
-            self.objective.by_group,
-        )
+        folds = min(5, len(samples))
+        weights = self.objective.weights
+        by_group = self.objective.by_group
         problem = LinearProblem(
             design.descriptor, design, samples, weights, by_group, folds, self.progress
         )
@@ -85,9 +83,9 @@ class _Solver(NamedTuple):
         self, samples: Sequence[Sample], recipe: Recipe, finished: FinishedSteps
     ) -> float:
         """Goes outwards from the recipe's while that validates better."""
-        part = samples[
-            :: 1 + min(sum(len(s.atoms) for s in samples) // _TRIAL_ATOMS, len(samples) // 10)
-        ]
+        atoms = sum(len(sample.atoms) for sample in samples)
+        stride = 1 + min(atoms // _TRIAL_ATOMS, len(samples) // 10)
+        part = samples[::stride]
         degree = min(recipe.max_degree or _TRIAL_DEGREE, _TRIAL_DEGREE)
 
         def cutoff_at(steps: int) -> float:
@@ -134,7 +132,9 @@ def _close_holes(potential: Potential, solution: _Solution, probes: Probes, seed
     Those are best + root @ z, whose loss is higher by |z|^2. A violation is convex in them, so
     its tangent plane cuts off only what is forbidden.
     """
-    model, design, generator = potential.model, solution.design, np.random.default_rng(seed)
+    model = potential.model
+    design = solution.design
+    generator = np.random.default_rng(seed)
     assert isinstance(model, Linear)
     best = design.by_element(solution.path.solve(solution.ridge))[0]
     root = design.by_element(solution.path.covariance_root(solution.ridge))[0]
@@ -180,7 +180,8 @@ def fit_exactly(
     design = solver.design(recipe)
     factor, facts = finished.result("rows", lambda: solver.reduce(design, samples, recipe))
     rows, recipe.ridge, _ = facts.tolist()
-    path, descriptor = RidgePath(factor, design.free, _stiffness(design)), design.descriptor
+    path = RidgePath(factor, design.free, _stiffness(design))
+    descriptor = design.descriptor
     assert isinstance(descriptor, ACEDescriptor)
     potential = Potential(descriptor, Linear(descriptor), core=core_of(descriptor, recipe)).to(
         objective.device

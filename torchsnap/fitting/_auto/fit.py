@@ -60,12 +60,12 @@ def _free_atoms(
         raise ValueError(
             f"free_atoms names {sorted(unknown)}, but the data has the elements {elements}"
         )
-    found: dict[str, list[float]] = {}
+    by_symbol: dict[str, list[float]] = {}
     for sample in samples:
         if sample.energy is not None and _is_lone(sample.atoms):
-            found.setdefault(sample.atoms.symbols[0], []).append(sample.energy)
+            by_symbol.setdefault(sample.atoms.symbols[0], []).append(sample.energy)
     # Of an equation of state's far end, the highest is the nearest to free.
-    energies = {symbol: max(values) for symbol, values in found.items()}
+    energies = {symbol: max(values) for symbol, values in by_symbol.items()}
     return energies | {
         symbol: arguments.real("free_atoms", value) for symbol, value in (given or {}).items()
     }
@@ -259,7 +259,8 @@ def fit_auto(
     """
     if size not in list(SIZES):
         raise ValueError(f"size must be one of {list(SIZES)}, got {size!r}")
-    dataset, device = StructureDataset(data), distributed.local_device(device)
+    dataset = StructureDataset(data)
+    device = distributed.local_device(device)
     samples = [sample for sample in dataset if not _is_lone(sample.atoms)]
     if not samples:
         raise ValueError("data has no structure, isolated atoms aside")
@@ -290,10 +291,8 @@ def fit_auto(
     )
     recipe = choose_recipe(samples, survey, SIZES[size], len(elements) == 1 and not is_trained)
     if start_from is not None:
-        recipe.epochs, recipe.learning_rate = (
-            1 + int(_CONTINUING * recipe.epochs),
-            _CONTINUING * recipe.learning_rate,
-        )
+        recipe.epochs = 1 + int(_CONTINUING * recipe.epochs)
+        recipe.learning_rate = _CONTINUING * recipe.learning_rate
     recipe = _overridden(
         recipe, **form, weights=weights, epochs=epochs, learning_rate=learning_rate
     )

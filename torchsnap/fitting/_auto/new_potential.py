@@ -47,15 +47,11 @@ def without_constants(samples: Sequence[Sample], constants: Mapping[str, float])
     """What is left is small enough for float32."""
 
     def shifted(sample: Sample) -> Sample:
-        shift = sum(
-            constants[symbol] * count
-            for symbol, count in sample.atoms.symbols.formula.count().items()
-        )
-        return (
-            sample
-            if sample.energy is None
-            else dataclasses.replace(sample, energy=sample.energy - shift)
-        )
+        if sample.energy is None:
+            return sample
+        counts = sample.atoms.symbols.formula.count()
+        shift = sum(constants[symbol] * count for symbol, count in counts.items())
+        return dataclasses.replace(sample, energy=sample.energy - shift)
 
     return list(map(shifted, samples))
 
@@ -68,12 +64,10 @@ def roughness_of(descriptor: ACEDescriptor) -> Tensor:
 
 def core_of(descriptor: ACEDescriptor, recipe: Recipe) -> CoreRepulsion | None:
     """The core repulsion that the recipe asks for."""
+    if not recipe.core:
+        return None
     inner = np.minimum(recipe.core * bond_lengths(descriptor.elements), 0.9 * recipe.cutoff)
-    return (
-        CoreRepulsion(descriptor, inner.tolist(), (_CORE_WIDTH * inner).tolist())
-        if recipe.core
-        else None
-    )
+    return CoreRepulsion(descriptor, inner.tolist(), (_CORE_WIDTH * inner).tolist())
 
 
 @torch.no_grad()
@@ -121,12 +115,12 @@ def new_potential(
 
     def prior() -> Tensor:
         squares = (readout.weight * roughness).square().sum((1, 2)) + readout.output.square().sum(1)
-        shared, own = squares[0], squares[1:].sum()
+        shared, of_elements = squares[0], squares[1:].sum()
         of_pairs = sum(
             values.square().sum()
             for name, values in descriptor.radial.named_parameters()
             if name == "by_pair"
         )
-        return recipe.ridge * shared + _OWN_READOUT * own + _OWN_PAIR * of_pairs
+        return recipe.ridge * shared + _OWN_READOUT * of_elements + _OWN_PAIR * of_pairs
 
     return potential, prior

@@ -61,11 +61,8 @@ class Probes:
         return probes + [self._close_pair(generator) for _ in range(1 if self._medium else 0)]
 
     def _shortest(self, i: int, j: int) -> float:
-        return float(
-            min(
-                self._survey.shortest[i, j], (self._survey.nearest[i] + self._survey.nearest[j]) / 2
-            )
-        )
+        usual = (self._survey.nearest[i] + self._survey.nearest[j]) / 2
+        return float(min(self._survey.shortest[i, j], usual))
 
     def _dimer(self, generator: np.random.Generator) -> Probe:
         i, j = generator.integers(len(self._survey.elements), size=2).tolist()
@@ -77,10 +74,9 @@ class Probes:
         """Just below the data's lowest, and rising the further the structure is from the data."""
         volume = volume_per_atom(atoms)
         if math.isfinite(volume):
-            outside = (
-                max(math.log(phase.least_volume / volume), math.log(volume / phase.most_volume), 0)
-                / 3
-            )
+            smaller = math.log(phase.least_volume / volume)
+            larger = math.log(volume / phase.most_volume)
+            outside = max(smaller, larger, 0) / 3  # as a strain
         else:
             outside = max(abs(math.log(factor)) - 0.05, 0)
         forces = phase.lowest.forces
@@ -106,11 +102,10 @@ class Probes:
         return Probe(atoms, self._floor(phase, atoms, factor), pushes)
 
     def _scaled_sample(self, generator: np.random.Generator) -> Probe:
-        start, factor = (
-            self._small[generator.integers(len(self._small))].atoms,
-            self._draw_factor(generator),
-        )
-        phase, atoms = self._survey.phases[composition_of(start)], scaled(start, factor)
+        start = self._small[generator.integers(len(self._small))].atoms
+        factor = self._draw_factor(generator)
+        phase = self._survey.phases[composition_of(start)]
+        atoms = scaled(start, factor)
         pushes = factor < _SQUEEZED and volume_per_atom(atoms) <= _SQUEEZED**3 * phase.least_volume
         return Probe(atoms, self._floor(phase, atoms, factor), pushes)
 
@@ -118,17 +113,14 @@ class Probes:
         """One atom is moved towards a neighbour, nearer than any such pair of the data."""
         sample = self._medium[generator.integers(len(self._medium))]
         assert sample.energy is not None
-        atoms, moved = sample.atoms.copy(), generator.integers(len(sample.atoms))
+        atoms = sample.atoms.copy()
+        moved = generator.integers(len(sample.atoms))
         vectors, lengths = find_mic(atoms.positions - atoms.positions[moved], atoms.cell, atoms.pbc)
         other = lengths.argsort()[generator.integers(1, min(len(atoms), 7))]
         i, j = (self._survey.elements.index(atoms.symbols[index]) for index in (moved, other))
         closeness = generator.uniform(0.6, 0.9)
-        atoms.positions[moved] += vectors[other] * (
-            1
-            - closeness
-            * self._survey.shortest[i, j].clip(max=lengths[other])
-            / max(lengths[other], 1e-9)
-        )
+        distance = closeness * min(self._survey.shortest[i, j], lengths[other])
+        atoms.positions[moved] += vectors[other] * (1 - distance / max(lengths[other], 1e-9))
         return Probe(atoms, sample.energy + 10 * self._push * (0.9 - closeness), False)
 
     def violations(
@@ -145,7 +137,6 @@ class Probes:
         of_cell = outputs["stress"].diagonal(dim1=1, dim2=2).sum(1) * volumes(structures.cell)
         by_strain = torch.where(structures.pbc.any(1), of_cell, of_cluster)
         below = (energy.new_tensor([probe.floor for probe in probes]) - energy).clamp(min=0)
-        pulling = (by_strain + self._push * sizes).clamp(min=0) * energy.new_tensor(
-            [probe.pushes for probe in probes]
-        )
+        pushes = torch.tensor([probe.pushes for probe in probes], device=energy.device)
+        pulling = torch.where(pushes, (by_strain + self._push * sizes).clamp(min=0), 0.0)
         return (below + 0.1 * pulling) / sizes.clamp(max=8)

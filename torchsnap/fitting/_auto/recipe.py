@@ -107,5 +107,6 @@ def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size, is_exac
     if is_exact:
         recipe.nmax, recipe.lmax, recipe.max_degree = _LINEAR_NMAX, _LINEAR_LMAX, size.degree
         recipe.neurons, recipe.ridge, recipe.weights = 0, 1e-8, _LINEAR_WEIGHTS
-        recipe.is_exact, recipe.open_choices = True, frozenset({"cutoff", "ridge"})
+        recipe.is_exact = True
+        recipe.open_choices = frozenset({"cutoff", "ridge"})
     return recipe

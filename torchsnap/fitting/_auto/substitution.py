@@ -60,9 +60,8 @@ class Substitutions:
         is_first = generator.random(len(old)) < 0.5
         numbers = np.concatenate([np.where(is_first, old, new), np.where(is_first, new, old), new])
         structures = from_ase(3 * [sample.atoms for sample in drawn], dtype, device_of(potential))
-        forces = potential(*structures._replace(numbers=structures.numbers.new_tensor(numbers)))[
-            "forces"
-        ]
+        structures = structures._replace(numbers=structures.numbers.new_tensor(numbers))
+        forces = potential(*structures)["forces"]
         labels = np.concatenate([np.asarray(sample.forces) for sample in drawn])
         first, second, both = forces.view(3, -1, 3) - forces.new_tensor(labels)
         return (first + second - both).square().mean() + _CHANGE_WEIGHT * both.square().mean()

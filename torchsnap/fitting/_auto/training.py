@@ -87,9 +87,8 @@ class Trainer:
             sum(p.numel() for p in self._parameters), dtype=torch.float64, device=violations.device
         )
         if self._violated:
-            gradient = self._gradient(
-                (violations / _SLIGHT_VIOLATION).square().log1p().sum()
-            ).nan_to_num(0, 0, 0)
+            penalty = (violations / _SLIGHT_VIOLATION).square().log1p().sum()
+            gradient = self._gradient(penalty).nan_to_num(0, 0, 0)
             gradient *= (longest / gradient.norm().clamp(min=1e-30)).clamp(max=1)
         # On a GPU the processes would otherwise drift apart by rounding.
         return distributed.total(gradient) / distributed.rank_and_size()[1]
@@ -126,7 +125,8 @@ class Trainer:
         if state.resume():
             self._running = dict(state.history[-1])
         rounds = np.array_split(np.arange(epochs), min(_ROUNDS, epochs))
-        finished, is_shown = len(state.history), progress and distributed.rank_and_size()[0] == 0
+        finished = len(state.history)
+        is_shown = progress and distributed.rank_and_size()[0] == 0
         with tqdm(
             None,
             "training",

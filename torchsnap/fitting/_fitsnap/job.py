@@ -68,13 +68,13 @@ class FitsnapJob:
 
     def _kept_columns(self, design: DesignMatrix) -> Tensor:
         """1 or 0 for each column: an element uses no component past its own twojmax."""
-        kept, form = torch.ones(design.columns, dtype=torch.float64), self.settings.descriptor
+        kept = torch.ones(design.columns, dtype=torch.float64)
+        form = self.settings.descriptor
         if isinstance(form, Bispectrum) and len(set(form.twojmax)) > 1:
             highest = torch.tensor([max(triple) for triple in momenta(max(form.twojmax))])
-            own = (highest <= torch.tensor(form.twojmax).unsqueeze(1)).double()
-            kept[design.free : -1] = (
-                (quadratic.expand(own) if form.quadratic else own).flatten().sign()
-            )
+            used = (highest <= torch.tensor(form.twojmax).unsqueeze(1)).double()
+            used = quadratic.expand(used) if form.quadratic else used
+            kept[design.free : -1] = used.flatten().sign()
         return kept.to(design.device)
 
     @torch.no_grad()

@@ -35,7 +35,9 @@ def _arrays(job: FitsnapJob) -> dict[str, Tensor]:
     design, samples = job.design(), job.training + job.testing
     entries = sum(7 + 3 * len(sample.atoms) for sample in samples) * design.columns
     require_memory("the array of descriptors", 2 * entries, "Switch dump_descriptors off.")
-    units, blocks, weights = torch.tensor([[1, 1, BAR]], dtype=torch.float64), [], []
+    units = torch.tensor([[1, 1, BAR]], dtype=torch.float64)
+    blocks = []
+    weights = []
     for sample in samples:
         energy, stress, forces = design.rows([sample], units)[0].split(
             [1, 6, 3 * len(sample.atoms)]
@@ -80,10 +82,8 @@ def _write_posterior(
     )
     drawn = Potential(potential.descriptor, copy.deepcopy(potential.model))
     assert isinstance(drawn.model, ElementwiseModel)
-    generator, ending = (
-        np.random.default_rng(0),
-        ".yace" if stock_family(drawn) == "pace" else ".snapcoeff",
-    )
+    generator = np.random.default_rng(0)
+    ending = ".yace" if stock_family(drawn) == "pace" else ".snapcoeff"
     for index in range(job.settings.solver.samples):
         values = generator.multivariate_normal(
             mean.cpu(), covariance.cpu(), check_valid="ignore", method="eigh"
