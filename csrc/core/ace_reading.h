@@ -146,7 +146,7 @@ public:
       for (Segment<T> &segment : by_channel[c]) {
         segment.basis -= channels[c].first_moment;
       }
-      append_segments(by_channel[c], channels[c], segments);
+      append_segments(by_channel[c], channels[c], batched, segments);
     }
     expansion.channel_of = channels.size() > 1 ? store.put(channel_of) : Span<const int>();
     expansion.channels = store.put(channels);

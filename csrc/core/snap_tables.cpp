@@ -229,13 +229,14 @@ void build_wigner_entries(SnapEdge<T> &edge, const MomentLayout &layout, TableSt
 
 template <class T>
 void build_expansion(Snap<T> &snap, const SnapSettings &settings,
-                     const std::vector<std::vector<Segment<T>>> &by_channel, TableStore &store) {
+                     const std::vector<std::vector<Segment<T>>> &by_channel, bool batched,
+                     TableStore &store) {
   const MomentLayout layout = snap_moment_layout(settings.twojmax);
   std::vector<Channel> channels;
   std::vector<Segment<T>> segments;
   for (const auto &of_channel : by_channel) {
     channels.push_back({0, size_of(layout.rows), size_of(channels) * layout.moment_count, 0, 0});
-    append_segments(of_channel, channels.back(), segments);
+    append_segments(of_channel, channels.back(), batched, segments);
   }
   build_wigner_entries(snap.edge, layout, store);
   snap.to_density = moments_to_density(settings.twojmax, layout.summed_at).place<T>(store);
@@ -345,7 +346,7 @@ Tables<T> build_snap(DefinitionReader &reader, Part part, bool batched, TableSto
     build_forward(snap, settings, columns, batched, store);
     segments = build_backward(snap, settings, columns, batched, store);
   }
-  build_expansion(snap, settings, segments, store);
+  build_expansion(snap, settings, segments, batched, store);
   tables.programs = std::vector{snap};
   return tables;
 }

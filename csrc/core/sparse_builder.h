@@ -2,9 +2,11 @@
 #pragma once
 
 #include <algorithm>
+#include <tuple>
 #include <utility>
 
 #include "core/definition.h"
+#include "math/jacobian.h"
 
 namespace torchsnap {
 
@@ -12,13 +14,13 @@ template <class Container> int size_of(const Container &container) {
   return static_cast<int>(container.size());
 }
 
-// Segments over the same stretch of the basis go side by side, to be summed together. Long ones
-// are cut, so that their stretch stays in the first cache meanwhile.
+// Segments over the same stretch of the basis go side by side, to be summed together. For a CPU,
+// long ones are cut, so that their stretch stays in the first cache meanwhile.
 template <class T>
-void append_segments(std::vector<Segment<T>> segments, Channel &channel,
+void append_segments(std::vector<Segment<T>> segments, Channel &channel, bool batched,
                      std::vector<Segment<T>> &all) {
   constexpr int kLongest = 28;
-  for (int s = 0, count = size_of(segments); s < count; ++s) {
+  for (int s = 0, count = batched ? 0 : size_of(segments); s < count; ++s) {
     for (int parts = (segments[s].length + kLongest - 1) / kLongest; parts > 1; --parts) {
       Segment<T> tail = segments[s];
       tail.length /= parts;
@@ -28,8 +30,9 @@ void append_segments(std::vector<Segment<T>> segments, Channel &channel,
       segments.push_back(tail);
     }
   }
-  std::ranges::stable_sort(segments, {},
-                           [](const Segment<T> &s) { return std::pair(s.basis, s.length); });
+  std::ranges::stable_sort(segments, {}, [batched](const Segment<T> &s) {
+    return std::tuple(batched ? s.feature % kGpuSharers : 0, s.basis, s.length);
+  });
   channel.first_segment = size_of(all);
   all.insert(all.end(), segments.begin(), segments.end());
   channel.end_segment = size_of(all);

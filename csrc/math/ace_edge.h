@@ -108,9 +108,9 @@ template <class T, class Radial> struct AceEdge {
   // out[Stride * i + axis] = the derivative of moment i, from factors that carry theirs.
   template <int Stride, class Factors, class Vectors>
   TS_DEVICE void differentiate_basis(const Expansion<T> &expansion, int channel, Factors factor,
-                                     Vectors out) const {
+                                     Share share, Vectors out) const {
     const Channel rows = expansion.channels[channel];
-    for (int r = rows.first_row; r < rows.end_row; ++r) {
+    for (int r = rows.first_row + share.first; r < rows.end_row; r += share.step) {
       const FactorRow row = expansion.rows[r];
       const auto value = factor[row.left];
       Factors harmonic = factor.from(row.right);

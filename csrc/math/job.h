@@ -82,6 +82,12 @@ template <class T> struct Job {
   Span<T> gradient;       // [edges, columns]
   Span<T> jacobian;       // [edges, 3, features]
 
+  // On a GPU, these may take the place of `jacobian`; see math/row_sums.h.
+  Span<T> by_centre;                 // [centres, kCentreRows, features]
+  Span<T> by_neighbor;               // [row_count, 3, features]; each edge's is subtracted
+  Span<const int64_t> neighbor_rows; // [edges]
+  int64_t row_count = 0;
+
   const Readout<T> *readout = nullptr; // on the host
 
   // For learned radial functions.

@@ -139,12 +139,15 @@ void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
       program.template partials<V>(exec, prepare_centres<V>(exec, program, job));
   store_features<V>(exec, program, job, features);
 
-  const int64_t workers = Exec::edge_workers;
-  const int per_worker = 3 * kJacobianSlots<V> * (expansion.channel_basis + job.feature_count);
-  const Buffer factors = exec.template reserve<Dual<V, 3>>(expansion.factor_count * workers);
-  const Buffer scratch = exec.template reserve<V>(per_worker * workers);
-  exec.run_on_edges(EdgeJacobians<V, decltype(program.edge)>{job, expansion, program.edge, partials,
-                                                             factors, scratch, per_worker});
+  const int64_t crews = Exec::edge_workers / kJacobianSharers<V>;
+  const int per_crew = 3 * kJacobianSlots<V> * (expansion.channel_basis + job.feature_count);
+  const Buffer factors = exec.template reserve<Dual<V, 3>>(expansion.factor_count * crews);
+  const Buffer scratch = exec.template reserve<V>(per_crew * crews);
+  const Buffer centre_sums = job.by_centre.address() == nullptr
+                                 ? Buffer{}
+                                 : zeros<V>(exec, kCentreRows * job.feature_count);
+  exec.run_on_edges(EdgeJacobians<V, decltype(program.edge)>{
+      job, expansion, program.edge, partials, factors, scratch, per_crew, centre_sums});
 }
 
 template <class Exec, class Program, class T>

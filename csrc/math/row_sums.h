@@ -31,9 +31,21 @@ struct FindRows {
   }
 };
 
-// What the Jacobian [edges, 3, features] adds to the rows of each centre, as [centres, 9,
-// features]: its sums over the centre's edges, and then those of -vector[a] * jacobian[b] in Voigt
-// order. An item is `width` consecutive features of one centre.
+// What one feature's slopes by an edge add to the rows of its centre: those three themselves, and
+// then -vector[a] * slope[b] in Voigt order.
+inline constexpr int kCentreRows = 9;
+
+template <class T> struct CentreTerms {
+  T of_row[kCentreRows];
+};
+
+template <class T> TS_DEVICE CentreTerms<T> centre_terms(const T (&vector)[3], T x, T y, T z) {
+  return {{x, y, z, -vector[0] * x, -vector[1] * y, -vector[2] * z, -vector[1] * z, -vector[0] * z,
+           -vector[0] * y}};
+}
+
+// Sums those terms of a Jacobian [edges, 3, features] into [centres, rows, features]. An item is
+// `width` consecutive features of one centre.
 template <class T> struct SumJacobian {
   Graph graph;
   Span<const T> jacobian, vectors;
@@ -44,39 +56,36 @@ template <class T> struct SumJacobian {
     const int64_t parts = features / width;
     const int64_t centre = item / parts;
     const int64_t first = item % parts * width;
-    T *out = &sums[9 * centre * features + first];
+    T *out = &sums[kCentreRows * centre * features + first];
     if (width > 1) {
       sum(centre, first, width, out, features);
       return;
     }
-    T in_registers[9];
+    T in_registers[kCentreRows];
     sum(centre, first, 1, in_registers, 1);
     TS_UNROLL
-    for (int row = 0; row < 9; ++row) {
+    for (int row = 0; row < kCentreRows; ++row) {
       out[row * features] = in_registers[row];
     }
   }
 
   TS_DEVICE void sum(int64_t centre, int64_t first, int64_t count, T *out, int64_t stride) const {
     TS_UNROLL
-    for (int row = 0; row < 9; ++row) {
+    for (int row = 0; row < kCentreRows; ++row) {
       for (int64_t k = 0; k < count; ++k) {
         out[row * stride + k] = 0;
       }
     }
     for (int64_t edge = graph.begin_of(centre), end = graph.end_of(centre); edge < end; ++edge) {
       const T *slopes = &jacobian[3 * edge * features + first];
-      const T d[3] = {vectors[3 * edge], vectors[3 * edge + 1], vectors[3 * edge + 2]};
+      const T vector[3] = {vectors[3 * edge], vectors[3 * edge + 1], vectors[3 * edge + 2]};
       TS_INDEPENDENT
       for (int64_t k = 0; k < count; ++k) {
-        const T x = slopes[k];
-        const T y = slopes[features + k];
-        const T z = slopes[2 * features + k];
-        const T terms[9] = {x,         y,         z,         -d[0] * x, -d[1] * y,
-                            -d[2] * z, -d[1] * z, -d[0] * z, -d[0] * y};
+        const auto terms =
+            centre_terms(vector, slopes[k], slopes[features + k], slopes[2 * features + k]);
         TS_UNROLL
-        for (int row = 0; row < 9; ++row) {
-          out[row * stride + k] += terms[row];
+        for (int row = 0; row < kCentreRows; ++row) {
+          out[row * stride + k] += terms.of_row[row];
         }
       }
     }

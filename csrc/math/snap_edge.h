@@ -115,9 +115,9 @@ template <class T> struct SnapEdge {
   // out[Stride * i + axis] = the derivative of number i of u, from factors that carry theirs.
   template <int Stride, class Factors, class Vectors>
   TS_DEVICE void differentiate_basis(const Expansion<T> & /*expansion*/, int /*channel*/,
-                                     Factors factor, Vectors out) const {
+                                     Factors factor, Share share, Vectors out) const {
     using N = std::remove_reference_t<decltype(factor[0])>;
-    for (int i = 0; i < entry_count; ++i) {
+    for (int i = share.first; i < entry_count; i += share.step) {
       const WignerEntry<T> entry = entries[i];
       Complex<N> left{};
       Factors power = factor.from(entry.left);

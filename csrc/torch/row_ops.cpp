@@ -13,7 +13,7 @@ template <class T> struct JacobianBlock {
   int features;
 };
 
-// The one route from a Jacobian to rows, which both ops take.
+// The one route from a stored Jacobian to rows.
 //   by_centre [centres, 9, features] = the sums of SumJacobian
 //   by_target[targets[edge]] += scale * jacobian[edge], for `rows` rows [3, features]
 template <class T>
@@ -32,11 +32,18 @@ void sum_jacobian(OpContext &context, const JacobianBlock<T> &block, Span<T> by_
 constexpr int64_t kBytesPerThread = 600 << 10; // a CPU sums these while they are still in its cache
 constexpr int64_t kMostBytes = 256 << 20;
 
-// The centres whose Jacobian is held at once.
+// Whether the kernels add each edge's derivatives to the rows as they find them.
+bool sums_at_once(const OpContext &context) {
+  return context.backend().wants_batches() && !context.deterministic;
+}
+
+// The centres whose Jacobian or sums are held at once.
 template <class T>
 int64_t block_centres(const OpContext &context, const Tables<T> &tables, const Graph &graph) {
-  const int64_t per_centre = (3 * graph.edges / std::max<int64_t>(graph.centres, 1) + 9) *
-                             tables.feature_count * int64_t{sizeof(T)};
+  const int64_t stored_edges =
+      sums_at_once(context) ? 0 : graph.edges / std::max<int64_t>(graph.centres, 1);
+  const int64_t per_centre =
+      (3 * stored_edges + kCentreRows) * tables.feature_count * int64_t{sizeof(T)};
   const int64_t most = std::max<int64_t>(kMostBytes / per_centre, 8);
   if (context.backend().wants_batches()) {
     return context.pretends_large ? 64 : most;
@@ -55,14 +62,25 @@ template <class T> struct RowSums {
   Span<T> forces, virials;
 
   // `block` is the job of the centres from `centre` on, whose edges start at `edge`.
-  void add(OpContext &context, const Job<T> &block, int64_t centre, int64_t edge) const {
+  void add(OpContext &context, const Tables<T> &tables, Job<T> block, int64_t centre,
+           int64_t edge) const {
+    Backend &backend = context.backend();
     const Graph &graph = block.graph;
     const int features = block.feature_count;
-    const int64_t stride = int64_t{9} * features;
+    const int64_t stride = int64_t{kCentreRows} * features;
     const auto sums = context.allocate<T>(graph.centres * stride);
-    sum_jacobian<T>(context, {graph, block.jacobian, block.edges, features}, sums,
-                    from(rows.of_neighbor, edge), force_rows, forces, -1);
-    Backend &backend = context.backend();
+    if (sums_at_once(context)) {
+      block.by_centre = sums;
+      block.by_neighbor = forces;
+      block.neighbor_rows = from(rows.of_neighbor, edge);
+      block.row_count = force_rows;
+      backend.evaluate(context, tables, block);
+    } else {
+      block.jacobian = context.allocate<T>(3 * graph.edges * features);
+      backend.evaluate(context, tables, block);
+      sum_jacobian<T>(context, {graph, block.jacobian, block.edges, features}, sums,
+                      from(rows.of_neighbor, edge), force_rows, forces, -1);
+    }
     backend.scatter(context, Scatter<T>{sums, from(rows.of_centre, centre), graph.centres,
                                         force_rows, 3 * features, forces, 1, stride});
     backend.scatter(context,
@@ -70,17 +88,6 @@ template <class T> struct RowSums {
                                graph.centres, virial_rows, 6 * features, virials, 1, stride});
   }
 };
-
-template <class T>
-void sum_in_blocks(OpContext &context, const Tables<T> &tables, const Job<T> &job,
-                   const Tensor &offsets, const RowSums<T> &sums) {
-  for_blocks(context, job, offsets, block_centres(context, tables, job.graph),
-             [&](Job<T> &block, int64_t centre, int64_t edge) {
-               block.jacobian = context.allocate<T>(3 * block.graph.edges * job.feature_count);
-               context.backend().evaluate(context, tables, block);
-               sums.add(context, block, centre, edge);
-             });
-}
 
 } // namespace
 
@@ -100,7 +107,8 @@ TensorPair jacobian_sums(const Tensor &jacobian, const Tensor &vectors, const Te
       context.check_range(index, graph.edges, count, Fault::Target);
       context.raise_faults();
     }
-    const Tensor by_centre = context.output({graph.centres, 9, features}, jacobian.scalar_type());
+    const Tensor by_centre =
+        context.output({graph.centres, kCentreRows, features}, jacobian.scalar_type());
     const Tensor by_target = context.output({count, 3, features}, jacobian.scalar_type()).zero_();
     const auto edges = context.read<T>("vectors", vectors, {graph.edges, 3});
     sum_jacobian<T>(context, {graph, derivatives, edges, static_cast<int>(features)},
@@ -144,9 +152,13 @@ TensorTriple descriptor_rows(const Tensor &edges, const Tensor &batch, int64_t s
     at::_foreach_zero_({forces, virials}); // one launch
     job.task = Task::Jacobian;
     job.features = writable<T>(features);
-    sum_in_blocks(context, *tables, job, arguments.offsets,
-                  RowSums<T>{rows, graph.atoms * types, cells * types, writable<T>(forces),
-                             writable<T>(virials)});
+    const RowSums<T> sums{rows, graph.atoms * types, cells * types, writable<T>(forces),
+                          writable<T>(virials)};
+    const Tables<T> &program = *tables;
+    for_blocks(context, job, arguments.offsets, block_centres(context, program, graph),
+               [&](const Job<T> &block, int64_t centre, int64_t edge) {
+                 sums.add(context, program, block, centre, edge);
+               });
     return TensorTriple{features, forces, virials};
   });
 }
