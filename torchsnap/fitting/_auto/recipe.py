@@ -35,7 +35,6 @@ SIZES = {
 }
 _LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
 WEIGHTS = Weights(energy=150, forces=1, stress=20)
-_LINEAR_WEIGHTS = Weights(energy=100, forces=1, stress=20)
 BATCH_ATOMS = 256
 _MOST_EPOCHS = 400
 _CORE_MARGIN = 0.85  # MD comes somewhat closer than any training data, and should not feel the core
@@ -106,7 +105,7 @@ def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size, is_exac
     )
     if is_exact:
         recipe.nmax, recipe.lmax, recipe.max_degree = _LINEAR_NMAX, _LINEAR_LMAX, size.degree
-        recipe.neurons, recipe.ridge, recipe.weights = 0, 1e-8, _LINEAR_WEIGHTS
+        recipe.neurons, recipe.ridge = 0, 1e-8
         recipe.is_exact = True
         recipe.open_choices = frozenset({"cutoff", "ridge"})
     return recipe
