@@ -22,9 +22,10 @@ template <class T> struct SelectEdges {
     bool finite = true;
     listed.for_each_edge(centre, [&](int64_t edge, const T(&vector)[3]) {
       const T square = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
-      const int64_t near = square < cutoff * cutoff ? 1 : 0;
+      // 1 or 0, in a form that needs no branch: a shell at the cutoff would defeat its prediction.
+      const int64_t near = std::signbit(square - cutoff * cutoff) ? 1 : 0;
       back -= 1 - near;
-      const int64_t place = near == 1 ? front : back;
+      const int64_t place = back + near * (front - back);
       front += near;
       listed.store(place, vector);
       neighbors[place] = listed.graph.neighbors[edge];
