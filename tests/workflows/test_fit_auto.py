@@ -96,6 +96,24 @@ def test_one_element_gets_a_linear_model_that_runs_in_pace(capsys):
     )
 
 
+def test_the_command_and_the_function_make_the_same_choices(capsys):
+    ase.io.write("data.xyz", emt_frames(6, ["Cu"]))
+    assert command(*QUICK[:-1], "--nmax", 5, 2, "-o", "out") == 0
+    auto = fitting.fit_auto(fitting.read_dataset("data.xyz"), "small", nmax=[5, 2])
+    assert f"choices: --auto {auto.flags}\n" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("stretch", "given", "degree"), [(1.08, None, 12), (1, None, 13), (1.08, 9, 9)]
+)
+def test_a_wider_cutoff_costs_a_degree_unless_that_is_given(stretch, given, degree, monkeypatch):
+    monkeypatch.setattr(
+        exact._Solver, "best_cutoff", lambda self, samples, recipe, _: stretch * recipe.cutoff
+    )
+    auto = fitting.fit_auto(emt_frames(6, ["Cu"]), "small", nmax=[5, 2], max_degree=given)
+    assert f"--max-degree {degree} " in auto.flags
+
+
 def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as here, so that the rounding is the same
     kill_when(

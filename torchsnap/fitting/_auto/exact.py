@@ -66,7 +66,7 @@ class _Solver(NamedTuple):
             design.descriptor, design, samples, weights, by_group, folds, self.progress
         )
         ridge, loss = recipe.ridge, 0.0
-        if folds > 1 and recipe.open_choices:
+        if folds > 1 and recipe.open_choices & {"cutoff", "ridge"}:
             ridges = _RIDGES if "ridge" in recipe.open_choices else [recipe.ridge]
             ridge, loss = cross_validate(
                 problem.factors,
@@ -176,7 +176,10 @@ def fit_exactly(
     settings = [recipe.flags(), sorted(recipe.open_choices), objective.by_group, has_constant]
     finished = FinishedSteps(checkpoint, digest_of(settings, samples))
     if "cutoff" in recipe.open_choices and len(samples) > 1:
-        recipe.cutoff = solver.best_cutoff(samples, recipe, finished)
+        cutoff = solver.best_cutoff(samples, recipe, finished)
+        if cutoff > recipe.cutoff and recipe.max_degree and "max_degree" in recipe.open_choices:
+            recipe.max_degree -= 1  # which pays for the further neighbours
+        recipe.cutoff = cutoff
     design = solver.design(recipe)
     factor, facts = finished.result("rows", lambda: solver.reduce(design, samples, recipe))
     rows, recipe.ridge, _ = facts.tolist()

@@ -29,9 +29,9 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 0.8e6, 12),
-    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 1.5e6, 15),
-    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 1.5e6, 17),
+    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 0.8e6, 13),
+    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 1.5e6, 17),
+    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 1.5e6, 19),
 }
 _LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
 WEIGHTS = Weights(energy=150, forces=1, stress=20)
@@ -44,7 +44,7 @@ _CORE_MARGIN = 0.85  # MD comes somewhat closer than any training data, and shou
 class Recipe:
     """`core` is where the core repulsion starts, as a share of the pair's two covalent radii.
 
-    An exact fit has no epochs, and cross-validates its `open_choices`.
+    An exact fit has no epochs, and settles its `open_choices` by cross-validation.
     """
 
     cutoff: float
@@ -107,5 +107,5 @@ def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size, is_exac
         recipe.nmax, recipe.lmax, recipe.max_degree = _LINEAR_NMAX, _LINEAR_LMAX, size.degree
         recipe.neurons, recipe.ridge = 0, 1e-8
         recipe.is_exact = True
-        recipe.open_choices = frozenset({"cutoff", "ridge"})
+        recipe.open_choices = frozenset({"cutoff", "max_degree", "ridge"})
     return recipe
