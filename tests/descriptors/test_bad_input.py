@@ -1,5 +1,7 @@
 """Bad input gets an error that names the cause."""
 
+import tracemalloc
+
 import pytest
 import torch
 
@@ -141,3 +143,14 @@ def test_just_past_each_limit_the_refusal_needs_little_memory():
         .stdout.strip()
         .endswith("all refused")
     )
+
+
+@pytest.mark.parametrize(("nmax", "trainable"), [(50, False), (51, True)])
+def test_spline_tables_are_refused_before_any_is_made(nmax, trainable):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="spline tables"):
+            ts.ACEDescriptor(["W"], 5, [nmax], 0, spline_step=1e-5, trainable=trainable)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()

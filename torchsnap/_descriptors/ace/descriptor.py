@@ -256,10 +256,11 @@ class ACEDescriptor(AtomDescriptor):
         """`recipe` has the arguments of a basis with embedded elements, which no file can hold."""
         super().__init__(spec.elements, spec.cutoff, self._count_features(spec))
         self.spec = spec
-        self._set_stages(trainable, recipe)
-        if not self._is_staged:
+        # Before the stages, whose smaller tables would be made in vain if these are past the limit.
+        if not trainable and recipe is None:
             as_densities = self._densities() is not None
             self._define(write_definition(spec, self.num_features, as_densities=as_densities))
+        self._set_stages(trainable, recipe)
 
     @staticmethod
     def _count_features(spec: AceSpec) -> int:
