@@ -256,22 +256,25 @@ class ACEDescriptor(AtomDescriptor):
         """`recipe` has the arguments of a basis with embedded elements, which no file can hold."""
         super().__init__(spec.elements, spec.cutoff, self._count_features(spec))
         self.spec = spec
+        self._set_learning(trainable, recipe)
         # Before the stages, whose smaller tables would be made in vain if these are past the limit.
-        if not trainable and recipe is None:
+        if not self._is_staged:
             as_densities = self._densities() is not None
             self._define(write_definition(spec, self.num_features, as_densities=as_densities))
-        self._set_stages(trainable, recipe)
+        self._set_stages()
 
     @staticmethod
     def _count_features(spec: AceSpec) -> int:
         return max(map(len, spec.functions))
 
-    def _set_stages(self, trainable: bool, recipe: dict[str, Any] | None) -> None:
+    def _set_learning(self, trainable: bool, recipe: dict[str, Any] | None) -> None:
         self.trainable, self.embed, self._recipe = trainable, recipe is not None, recipe
         self._is_staged = self.trainable or self.embed
+
+    def _set_stages(self) -> None:
         channels = Channels(self.spec, self.embed, self._densities())
         device = self._atomic_numbers.device
-        self.radial: RadialMixing = RadialMixing(channels, trainable)
+        self.radial: RadialMixing = RadialMixing(channels, self.trainable)
         self._layout = HarmonicLayout(channels)
         parts = {"_density_definition": Part.DENSITY, "_invariants_definition": Part.INVARIANTS}
         parts |= {"_definition": Part.WHOLE} if self._is_staged else {}
@@ -332,7 +335,8 @@ class ACEDescriptor(AtomDescriptor):
         self._rename(_model="spec")
         if self.__dict__.pop("_as_densities"):
             self.__class__ = ACEDensities
-        self._set_stages(False, None)
+        self._set_learning(False, None)
+        self._set_stages()
 
 
 class ACEDensities(ACEDescriptor):
