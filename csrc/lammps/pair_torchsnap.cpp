@@ -7,12 +7,6 @@
 #include <algorithm>
 #include <cstdlib>
 #include <cstring>
-#include <optional>
-#include <thread>
-
-#if defined(__linux__)
-#include <sched.h>
-#endif
 
 #include "atom.h"
 #include "comm.h"
@@ -20,12 +14,12 @@
 #include "exported_model.h"
 #include "force.h"
 #include "lammps.h"
+#include "machine_share.h"
 #include "memory.h"
 #include "model_atoms.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "pair.h"
-#include "universe.h"
 #include "update.h"
 
 namespace torchsnap {
@@ -36,38 +30,6 @@ using namespace LAMMPS_NS;
 // xx yy zz xy xz yz yx zx zy
 constexpr int kCentroidAxes[9][2] = {{0, 0}, {1, 1}, {2, 2}, {0, 1}, {0, 2},
                                      {1, 2}, {1, 0}, {2, 0}, {2, 1}};
-
-int usable_cores() {
-#if defined(__linux__)
-  cpu_set_t set;
-  if (sched_getaffinity(0, sizeof(set), &set) == 0) {
-    return CPU_COUNT(&set);
-  }
-#endif
-  return static_cast<int>(std::thread::hardware_concurrency());
-}
-
-struct MachineShare {
-  int rank, ranks;
-};
-
-// This rank's place on its machine, as its launcher tells it.
-std::optional<MachineShare> share_by_launcher() {
-  constexpr const char *kVariables[][2] = {
-      {"OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"},
-      {"MPI_LOCALRANKID", "MPI_LOCALNRANKS"},
-      {"MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"},
-      {"PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"},
-      {"SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"}};
-  for (const auto &[rank_name, size_name] : kVariables) {
-    const char *rank = std::getenv(rank_name);
-    const char *size = std::getenv(size_name);
-    if (rank != nullptr && size != nullptr && std::atoi(size) > 0) {
-      return MachineShare{std::max(std::atoi(rank), 0), std::atoi(size)};
-    }
-  }
-  return std::nullopt;
-}
 
 class PairTorchsnap final : public Pair {
 public:
@@ -198,28 +160,9 @@ public:
   }
 
 private:
-  MachineShare machine_share() const {
-    char name[MPI_MAX_PROCESSOR_NAME] = {};
-    int length = 0;
-    MPI_Get_processor_name(name, &length);
-    int machine = static_cast<int>(std::hash<std::string>()(name));
-    std::vector<int> machines(comm->nprocs);
-    MPI_Allgather(&machine, 1, MPI_INT, machines.data(), 1, MPI_INT, world);
-    const MachineShare in_partition{
-        static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine)),
-        static_cast<int>(std::ranges::count(machines, machine))};
-    // Other partitions cannot be asked, since they need not be running this command.
-    if (const auto share = share_by_launcher(); share && share->ranks > in_partition.ranks) {
-      return *share;
-    } else if (!share && universe->nworlds > 1) {
-      return {universe->me, universe->nprocs};
-    }
-    return in_partition;
-  }
-
   // The ranks of a machine share its cores, unless OMP_NUM_THREADS says otherwise.
   ModelOptions default_options() const {
-    const auto [rank, ranks] = machine_share();
+    const auto [rank, ranks] = machine_share(*lmp);
     ModelOptions options;
     options.local_rank = rank;
     const int cores = usable_cores();
