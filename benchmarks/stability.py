@@ -11,8 +11,8 @@ from ase.md.bussi import Bussi
 from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
 
 import torchsnap as ts
-from torchsnap.fitting._curves import dimer_curves, volume_curves
-from torchsnap.fitting._survey import Survey
+from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
+from torchsnap.fitting._assess.survey import Survey
 
 PICOSECONDS = 20
 

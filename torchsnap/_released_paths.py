@@ -1,6 +1,6 @@
 """Keeps pickles of earlier releases loading, though they name modules that have since moved.
 
-Only the paths are here. A class whose attributes have changed mends them in its `_upgrade`.
+Only the paths are here. A class whose attributes have changed mends them in its `_upgrade_version_N`.
 """
 
 import importlib
@@ -22,7 +22,13 @@ _MOVED = {
     "_storage.files": ["_storage.load_save"],
     "_structures": ["_common.structures"],
     "_zbl": ["_potentials.zbl"],
-    "fitting._errors": ["fitting._metrics"],
+    "fitting._data": ["fitting._data.samples", "fitting._data.batches", "fitting._data.weights"],
+    "fitting._errors": ["fitting._assess.metrics"],
+    "fitting._labels": ["fitting._data.labels"],
+    "fitting._linear": ["fitting._linear.fit"],
+    "fitting._metrics": ["fitting._assess.metrics"],
+    "fitting._network": ["fitting._training.network"],
+    "fitting._readers": ["fitting._data.readers"],
     "models": ["_potentials.models.network"],
 }
 _RENAMED = {"AceSpec": "AceModel", "Layer": "_Layer", "ClosestNeighbor": "_ClosestNeighbor"}

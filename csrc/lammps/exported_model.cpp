@@ -147,6 +147,7 @@ ExportedModel::ExportedModel(const std::string &path, const ModelOptions &option
     state_ = std::make_shared<State>(
         State{device, options.threads, load_model(path, device, options.single_precision)});
     header = state_->model->header;
+    wraps_around_gpus = options.device == "cuda" && device.index() != options.local_rank;
   });
 }
 

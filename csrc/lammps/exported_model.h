@@ -59,6 +59,7 @@ public:
   std::unique_ptr<UploadedList> upload(NeighborList &list) const;
 
   ModelHeader header;
+  bool wraps_around_gpus = false; // whether the local rank was past the last GPU
 
 private:
   struct State;

@@ -2,7 +2,9 @@
 #pragma once
 
 #include <algorithm>
+#include <bitset>
 #include <cstdlib>
+#include <cstring>
 #include <optional>
 #include <string>
 #include <thread>
@@ -18,18 +20,45 @@
 
 namespace torchsnap {
 
-inline int usable_cores() {
+using Cores = std::bitset<1024>; // glibc's CPU_SETSIZE
+
+// Those that this rank is bound to.
+inline Cores own_cores() {
+  Cores cores;
 #if defined(__linux__)
-  cpu_set_t set;
-  if (sched_getaffinity(0, sizeof(set), &set) == 0) {
-    return CPU_COUNT(&set);
+  if (cpu_set_t set; sched_getaffinity(0, sizeof(set), &set) == 0) {
+    for (std::size_t core = 0; core < cores.size(); ++core) {
+      cores[core] = CPU_ISSET(core, &set);
+    }
+    return cores;
   }
 #endif
-  return static_cast<int>(std::thread::hardware_concurrency());
+  for (std::size_t core = 0; core < cores.size(); ++core) {
+    cores[core] = core < std::max(std::thread::hardware_concurrency(), 1U);
+  }
+  return cores;
+}
+
+// How many the whole job has on this machine. Asked for all, Linux grants those of the job's
+// cpuset.
+inline int cores_of_job() {
+#if defined(__linux__)
+  cpu_set_t own;
+  cpu_set_t all;
+  std::memset(&all, 0xff, sizeof(all));
+  if (sched_getaffinity(0, sizeof(own), &own) == 0 &&
+      sched_setaffinity(0, sizeof(all), &all) == 0) {
+    const auto count = static_cast<int>(own_cores().count());
+    sched_setaffinity(0, sizeof(own), &own);
+    return count;
+  }
+#endif
+  return static_cast<int>(own_cores().count());
 }
 
 struct MachineShare {
   int rank, ranks;
+  int cores = 1; // that this rank has to itself
 };
 
 // This rank's place on its machine, as its launcher tells it.
@@ -57,19 +86,31 @@ inline MachineShare machine_share(const LAMMPS_NS::LAMMPS &lammps) {
   char name[MPI_MAX_PROCESSOR_NAME] = {};
   int length = 0;
   MPI_Get_processor_name(name, &length);
-  int machine = static_cast<int>(std::hash<std::string>()(name));
-  std::vector<int> machines(comm->nprocs);
-  MPI_Allgather(&machine, 1, MPI_INT, machines.data(), 1, MPI_INT, lammps.world);
-  const MachineShare in_partition{
-      static_cast<int>(std::count(machines.begin(), machines.begin() + comm->me, machine)),
-      static_cast<int>(std::ranges::count(machines, machine))};
-  // Other partitions cannot be asked, since they need not be running this command.
-  if (const auto share = share_by_launcher(); share && share->ranks > in_partition.ranks) {
-    return *share;
-  } else if (!share && universe->nworlds > 1) {
-    return {universe->me, universe->nprocs};
+  struct Seat {
+    std::size_t machine;
+    Cores cores;
+  };
+  Seat own{std::hash<std::string>()(name), own_cores()};
+  std::vector<Seat> seats(comm->nprocs);
+  MPI_Allgather(&own, sizeof(Seat), MPI_BYTE, seats.data(), sizeof(Seat), MPI_BYTE, lammps.world);
+  MachineShare share{0, 0};
+  int sharers = 0; // of this rank's cores; a launcher that binds ranks gives each its own
+  for (int rank = 0; rank < comm->nprocs; ++rank) {
+    if (seats[rank].machine == own.machine) {
+      share.rank += rank < comm->me ? 1 : 0;
+      share.ranks += 1;
+      sharers += (seats[rank].cores & own.cores).any() ? 1 : 0;
+    }
   }
-  return in_partition;
+  // Other partitions cannot be asked, since they need not be running this command.
+  if (const auto told = share_by_launcher(); told && told->ranks > share.ranks) {
+    share = *told;
+  } else if (!told && universe->nworlds > 1) {
+    share = {universe->me, universe->nprocs};
+  }
+  const auto bound = static_cast<int>(own.cores.count());
+  share.cores = std::max(std::min(bound / sharers, cores_of_job() / share.ranks), 1);
+  return share;
 }
 
 } // namespace torchsnap

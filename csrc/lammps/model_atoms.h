@@ -15,12 +15,15 @@ public:
   NeighborList list;
   std::vector<int> in_lammps; // the index of each atom there
 
-  // `numbers` has each type's atomic number, or 0 for NULL.
+  // `numbers` has each type's atomic number, or 0 for NULL. Atoms of the groups in the mask
+  // `excluded` are no centres.
   void read(const LAMMPS_NS::Atom &atoms, const LAMMPS_NS::NeighList &given,
-            const std::vector<std::int64_t> &numbers) {
+            const std::vector<std::int64_t> &numbers, int excluded) {
     types_.assign(atoms.type, atoms.type + atoms.nlocal + atoms.nghost);
     in_lammps.assign(given.ilist, given.ilist + given.inum);
-    std::erase_if(in_lammps, [&](int i) { return numbers[types_[i]] == 0; });
+    std::erase_if(in_lammps, [&](int i) {
+      return numbers[types_[i]] == 0 || (atoms.mask[i] & excluded) != 0;
+    });
     const auto centres = static_cast<int>(in_lammps.size());
     std::vector<int> places(types_.size(), -1);
     for (int place = 0; place < centres; ++place) {

@@ -12,11 +12,14 @@
 #include "comm.h"
 #include "error.h"
 #include "exported_model.h"
+#include "fix.h"
 #include "force.h"
+#include "group.h"
 #include "lammps.h"
 #include "machine_share.h"
 #include "memory.h"
 #include "model_atoms.h"
+#include "modify.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "pair.h"
@@ -162,13 +165,12 @@ public:
 private:
   // The ranks of a machine share its cores, unless OMP_NUM_THREADS says otherwise.
   ModelOptions default_options() const {
-    const auto [rank, ranks] = machine_share(*lmp);
+    const MachineShare share = machine_share(*lmp);
     ModelOptions options;
-    options.local_rank = rank;
-    const int cores = usable_cores();
+    options.local_rank = share.rank;
     const char *requested = std::getenv("OMP_NUM_THREADS");
-    options.threads =
-        std::clamp(requested != nullptr ? std::atoi(requested) : cores / ranks, 1, cores);
+    options.threads = std::clamp(requested != nullptr ? std::atoi(requested) : share.cores, 1,
+                                 static_cast<int>(own_cores().count()));
     return options;
   }
 
@@ -193,6 +195,12 @@ private:
       error->all(FLERR, "pair_style torchsnap: " + name + " needs units " + model_->header.units +
                             ", not " + update->unit_style);
     }
+    if (model_->wraps_around_gpus) {
+      error->warning(FLERR, "pair_style torchsnap: local rank " +
+                                std::to_string(options_.local_rank) +
+                                " sees too few GPUs to have one of its own. If ranks are to share "
+                                "one, or each is bound to its own, name it: device cuda:0");
+    }
     if (comm->me == 0) {
       utils::logmesg(lmp, "pair_style torchsnap: device " + options_.device + ", threads " +
                               std::to_string(options_.threads) + ", local rank " +
@@ -215,11 +223,23 @@ private:
     return 0;
   }
 
+  // fix gcmc tries a deletion by moving the atom into a group that has no neighbours. The atom must
+  // then lose the energy of a lone atom too, which its insertion paid.
+  int excluded_groups() const {
+    int mask = 0;
+    for (Fix *fix : modify->get_fix_list()) {
+      int dimension = 0;
+      const auto *index = static_cast<const int *>(fix->extract("exclusion_group", dimension));
+      mask |= index != nullptr && *index > 0 ? group->bitmask[*index] : 0;
+    }
+    return mask;
+  }
+
   void follow_list() {
     if (uploaded_ == nullptr || neighbor->ago == 0 || neighbor->ncalls != builds_ ||
         !atoms_.has_types_of(*atom)) {
       uploaded_.reset();
-      atoms_.read(*atom, *list, numbers_);
+      atoms_.read(*atom, *list, numbers_, excluded_groups());
       uploaded_ = model_->upload(atoms_.list);
       builds_ = neighbor->ncalls;
     }

@@ -104,7 +104,8 @@ template <class V> struct DifferentiateFunctions {
   }
 };
 
-// A term of a function, as one of its two nodes sees it. The indices are times 8.
+// A term of a function, as one of its two nodes sees it. The indices are stored times 8, which
+// spares the innermost loop a shift (see Rows::from_eighths).
 template <class T> struct alignas(2 * sizeof(T)) NodeUse {
   unsigned partner, feature;
   T coefficient;

@@ -6,6 +6,24 @@ namespace {
 
 constexpr int64_t kBytesPerThread = 256 << 10; // a CPU sums these while they are in its cache
 constexpr int64_t kGpuBytes = 256 << 20;
+// Each piece of a GPU's work visits every centre, so their number is bounded too.
+constexpr int64_t kMostGpuPieces = 16;
+
+// The job of `count` edges from `first` on. The result is a sum over edges, so a piece may cut
+// through a centre's, and the host need not wait to learn where centres begin.
+template <class T>
+Job<T> piece_of(OpContext &context, Job<T> job, const Tensor &offsets, int64_t first,
+                int64_t count) {
+  if (count < job.graph.edges) {
+    job.graph.offsets =
+        context.read<int64_t>("offsets", offsets.sub(first).clamp_(0, count), offsets.sizes());
+    job.graph.edges = count;
+    job.graph.neighbors = from(job.graph.neighbors, first);
+    job.edges = from(job.edges, job.columns * first);
+    job.tangents = from(job.tangents, job.columns * first);
+  }
+  return job;
+}
 
 template <class T>
 Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta,
@@ -29,29 +47,39 @@ Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta
   const auto splines = static_cast<int>(mixing.size(2));
   const auto functions = static_cast<int>(mixing.size(3));
   const int64_t stride = int64_t{splines + functions} * (tangents.has_value() ? 2 : 1);
-  const int64_t per_centre =
-      (job.graph.edges / std::max<int64_t>(job.graph.centres, 1) + 1) * stride * int64_t{sizeof(T)};
+  const int64_t edge_bytes = stride * int64_t{sizeof(T)};
   Backend &backend = context.backend();
-  const int64_t step = backend.wants_batches()
-                           ? kGpuBytes / per_centre + 1
-                           : (kBytesPerThread / per_centre / 16 + 1) * 16 * context.threads();
   const Tables<T> &programs = *tables;
-  for_blocks(
-      context, job, arguments.offsets, step,
-      [&](Job<T> &block, int64_t /*centre*/, int64_t /*edge*/) {
-        const Graph &graph = block.graph;
-        if (graph.edges == 0) {
-          return;
-        }
-        const auto pairs = context.allocate<int64_t>(graph.edges);
-        backend.for_each(context, FindPairs{graph, block.mixing_stride, pairs}, graph.centres);
-        block.mixing_factors = context.allocate<T>(graph.edges * stride);
-        backend.evaluate(context, programs, block);
-        backend.scatter(context, Scatter<T>{block.mixing_factors, pairs, graph.edges,
-                                            mixing.size(0) * mixing.size(1), splines * functions,
-                                            writable<T>(result), 1, stride, splines, functions,
-                                            tangents.has_value()});
-      });
+  const auto add = [&](Job<T> block, int64_t /*centre*/ = 0, int64_t /*edge*/ = 0) {
+    const Graph &graph = block.graph;
+    if (graph.edges == 0) {
+      return;
+    }
+    const auto pairs = context.allocate<int64_t>(graph.edges);
+    backend.for_each(context, FindPairs{graph, block.mixing_stride, pairs}, graph.centres);
+    block.mixing_factors = context.allocate<T>(graph.edges * stride);
+    backend.evaluate(context, programs, block);
+    backend.scatter(context, Scatter<T>{block.mixing_factors, pairs, graph.edges,
+                                        mixing.size(0) * mixing.size(1), splines * functions,
+                                        writable<T>(result), 1, stride, splines, functions,
+                                        tangents.has_value()});
+  };
+  const Job<T> &whole = job;
+  const int64_t count = whole.graph.edges;
+  if (!backend.wants_batches()) {
+    const int64_t per_centre = (count / std::max<int64_t>(whole.graph.centres, 1) + 1) * edge_bytes;
+    for_blocks(context, whole, arguments.offsets,
+               (kBytesPerThread / per_centre / 16 + 1) * 16 * context.threads(), add);
+    return result;
+  }
+  const int64_t step = context.pretends_large
+                           ? count / 2 + 1
+                           : std::max(kGpuBytes / edge_bytes, count / kMostGpuPieces) + 1;
+  for (int64_t first = 0; first < count; first += step) {
+    context.with_scratch([&] {
+      add(piece_of(context, whole, arguments.offsets, first, std::min(step, count - first)));
+    });
+  }
   return result;
 }
 

@@ -28,7 +28,7 @@ TIMEOUT = 30
 
 
 def instrument_readers():
-    readers = ("_formats.", "_storage.", "fitting._readers", "fitting._labels", "fitting._fitsnap")
+    readers = ("_formats.", "_storage.", "fitting._data.", "fitting._fitsnap")
     for name, module in list(sys.modules.items()):
         if name.removeprefix("torchsnap.").startswith(readers):
             for value in vars(module).values():

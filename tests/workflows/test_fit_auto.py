@@ -17,9 +17,9 @@ from tests.support.helpers import (
 )
 from tests.support.processes import kill_when, torchrun
 from torchsnap import fitting
+from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
+from torchsnap.fitting._assess.survey import Survey
 from torchsnap.fitting._auto import exact, substitution
-from torchsnap.fitting._curves import dimer_curves, volume_curves
-from torchsnap.fitting._survey import Survey
 
 FRAMES, TEST = emt_frames(30), emt_frames(6, seed=1)
 STRUCTURES = ts.from_ase(TEST)

@@ -7,7 +7,7 @@ import torch
 
 import torchsnap as ts
 from tests.support.helpers import assert_near, command, emt_frames, random_potential, transformed
-from torchsnap.fitting import _active_set
+from torchsnap.fitting._assess import grade
 
 FRAMES = emt_frames(60)
 SQUEEZED = transformed(FRAMES[1], 0.88 * np.eye(3))
@@ -33,7 +33,7 @@ FITS = {
 
 @pytest.mark.parametrize("fit", FITS)
 def test_at_most_one_on_the_training_data(fit, monkeypatch):
-    monkeypatch.setattr(_active_set, "_POOL_NUMBERS", 1)  # so that rows are dropped on the way
+    monkeypatch.setattr(grade, "_POOL_NUMBERS", 1)  # so that rows are dropped on the way
     potential = FITS[fit]()
     assert 0.999 < potential.grade(*ts.from_ase(FRAMES)).max() < 1.011
     assert potential.grade(*ts.from_ase(SQUEEZED)).max() > 3

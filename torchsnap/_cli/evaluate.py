@@ -11,7 +11,8 @@ from .._common import distributed
 from .._common.atomic_write import atomic_path
 from .._common.structures import from_ase
 from .._descriptors.base import Descriptor
-from ..fitting._metrics import Errors, predict
+from .._descriptors.module import device_of
+from ..fitting._assess.metrics import Errors, predict
 from . import options as shared
 
 
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="extended xyz (default: %(default)s)",
     )
     shared.add_device(parser)
+    parser.set_defaults(device=None)  # a package for a GPU stays there
     shared.add_labels(parser)
 
 
@@ -38,9 +40,10 @@ def run(options: argparse.Namespace) -> None:
     from ase.io.extxyz import write_xyz
 
     shared.refuse_as_output(options.output, [options.potential, *options.structures])
-    device = distributed.local_device(options.device)
+    device = options.device and distributed.local_device(options.device)
     data = shared.dataset_of(options.structures, options)
     potential = shared.potential_of(options, data.elements).to(device)
+    device = device_of(potential)
     if isinstance(potential, Descriptor):
         raise ValueError(f"{options.potential} holds a descriptor, not a potential")
     pairs = list(predict(potential, data, shared.dtype_of(options)))

@@ -10,75 +10,50 @@ import argparse
 import contextlib
 import functools
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import models
 from .._common import distributed
+from .._common.randomness import seeded
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
-from .._formats.text import parse_real
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
-from ..fitting import Sample, StructureDataset, Weights, fit_auto, fit_linear, fit_network
+from ..fitting import StructureDataset, Weights, fit_auto, fit_linear, fit_network
+from ..fitting._auto.fit import examine_for_auto
 from ..fitting._auto.recipe import SIZES, WEIGHTS
+from ..fitting._data.examination import examine
+from ..fitting._data.free_atoms import doubt_about_free_atoms, free_atom_energies
 from ..fitting._fitsnap.job import read_job
 from ..fitting._fitsnap.outputs import write_outputs
-from ..fitting._objective import split_validation
-from ..fitting._training_state import best_epoch
 from . import options as shared
-from .fit_flags import TRAINING, add_arguments, refuse_flags
+from .fit_data import FitData, announce, group_weights, read_training_data, with_test_data
+from .fit_flags import TRAINING, add_arguments, ignored_flags, refuse_flags
 from .fit_folder import FitFolder
-from .fit_report import Outcome, write_results
+from .fit_report import Outcome, outcome_of, recorded_warnings, write_results
 
 __all__ = ["add_arguments", "run"]
 
 _ALWAYS = ("command", "data", "output", "overwrite", "device", "default_of", "given")
 _NETWORK_ONLY = (*TRAINING, "float32", "trainable")
-_AUTO_ONLY = ("size", "free_atoms", "core")
-_AUTO_CHOICES = ("cutoff", "nmax", "lmax", "max_degree", "core", "epochs", "learning_rate", "ridge")
-_NOT_WITH_AUTO = ("zbl", "descriptor", "batch_size", "validation", *shared.SNAP_FLAGS)
-
-Sets = dict[str, Sequence[Sample]]
-
-
-def _announce(name: str, data: StructureDataset) -> None:
-    if distributed.rank_and_size()[0] == 0:
-        print(f"{name} data: " + str(data).replace("\n", "\n  "), flush=True)
-
-
-def _read_sets(options: argparse.Namespace) -> Sets:
-    data = shared.dataset_of(options.data, options)
-    _announce("training", data)
-    if not options.test:
-        return {"training": data.samples}
-    fraction = parse_real(options.test[0])
-    if len(options.test) > 1 or fraction is None or Path(options.test[0]).exists():
-        _announce("test", test := shared.dataset_of(options.test, options))
-        return {"training": data.samples, "test": test.samples}
-    if not 0 < fraction < 1 or int(fraction * len(data)) == 0:
-        raise ValueError(
-            f"--test {fraction:g} must be a fraction that leaves both parts some of the {len(data)} structures"
-        )
-    # An isolated atom fixes its element's energy, so it always trains.
-    lone = [sample for sample in data if len(sample.atoms) == 1 and not sample.atoms.pbc.all()]
-    training, held = split_validation(
-        [s for s in data if len(s.atoms) > 1 or s.atoms.pbc.all()], fraction, 0
-    )
-    return {"training": training + lone, "test": held}
-
-
-def _group_weights(options: argparse.Namespace) -> dict[str, Weights]:
-    return {name: Weights(*map(float, values)) for name, *values in options.group_weight}
+_AUTO_ONLY = ("size", "method", "free_atoms", "core", "batch_atoms", "substitution")
+_AUTO_CHOICES = (
+    "method", "validation", "cutoff", "nmax", "lmax", "max_degree", "core", "ridge",
+    "epochs", "learning_rate", "batch_atoms", "substitution",
+)  # fmt: skip
+_NOT_WITH_AUTO = ("zbl", "descriptor", "batch_size", "optimizer", *shared.SNAP_FLAGS)
+# Commands with these have always run, so they are warned of and not refused.
+_IGNORED_BY_AUTO = ("embed", "trainable", "within_channels", "float32")
 
 
 def _fit_automatically(
     options: argparse.Namespace, device: torch.device, folder: FitFolder
 ) -> Outcome:
     refuse_flags(options, _NOT_WITH_AUTO, "with --auto or --start-from")
+    for message in ignored_flags(options, _IGNORED_BY_AUTO, "with --auto or --start-from"):
+        warnings.warn(f"{message}: the method decides that", stacklevel=2)
     choices: dict[str, Any] = {
         name: getattr(options, name) for name in _AUTO_CHOICES if name in options.given
     }
@@ -102,20 +77,21 @@ def _fit_automatically(
         name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
         for name, value in vars(WEIGHTS).items()
     }
-    sets = _read_sets(options)
     start = None if options.start_from is None else load_module(options.start_from, trainable=True)
     if not isinstance(start, Potential | None):
         raise ValueError(
             f"{options.start_from} is exported, or only a descriptor, and cannot be trained"
         )
+    examined = examine_for_auto(
+        read_training_data(options), Weights(**weights), group_weights(options), start
+    )
+    data = with_test_data(examined, options)
     fit = folder.train(
         lambda state: fit_auto(
-            sets["training"],
+            data.training,
             options.size,
             start_from=start,
             free_atoms=options.free_atoms and dict(options.free_atoms),
-            weights=Weights(**weights),
-            group_weights=_group_weights(options),
             checkpoint=state,
             device=device,
             seed=options.seed,
@@ -123,26 +99,30 @@ def _fit_automatically(
             **choices,
         )
     )
-    return Outcome(fit.potential, sets, note=f"Choices: `--auto {fit.flags}`.")
+    return outcome_of(fit.potential, data, f"Choices: `--auto {fit.flags}`.")
 
 
-def _read_descriptor(options: argparse.Namespace, sets: Sets) -> AtomDescriptor:
-    elements = StructureDataset(sets["training"]).elements
-    descriptor = shared.descriptor_of(options, lambda: elements, {"twojmax": 8, "rcutfac": 4.7})
+def _descriptor_and_data(options: argparse.Namespace) -> tuple[AtomDescriptor, FitData]:
+    weights = Weights(options.energy_weight, options.forces_weight, options.stress_weight)
+    dataset = read_training_data(options)
+    defaults = {"twojmax": 8, "rcutfac": 4.7}
+    if options.elements is None and options.descriptor is None:
+        data = examine(dataset, weights, group_weights(options))
+        descriptor = shared.descriptor_of(options, lambda: data.elements, defaults)
+    else:
+        descriptor = shared.descriptor_of(options, list, defaults)
+        data = examine(dataset, weights, group_weights(options), descriptor.elements)
     if not isinstance(descriptor, AtomDescriptor):
         raise ValueError("--descriptor must be SNAP or ACE")
-    for samples in sets.values():
-        if unknown := set(StructureDataset(samples).elements) - set(descriptor.elements):
-            raise ValueError(
-                f"the data has {sorted(unknown)}, but the descriptor's elements are {descriptor.elements}"
-            )
     if isinstance(descriptor, SNAPDescriptor) and (alike := descriptor.indistinct_elements()):
         warnings.warn(
             f"this SNAP cannot tell whether a neighbour is {' or '.join(alike)}. Give --chem, or "
             "different --weights, or fit with --auto",
             stacklevel=2,
         )
-    return descriptor
+    if doubt := doubt_about_free_atoms(data.without_isolated().samples, free_atom_energies(data)):
+        warnings.warn(doubt, stacklevel=2)
+    return descriptor, with_test_data(data, options)
 
 
 def _fit_as_told(options: argparse.Namespace, device: torch.device, folder: FitFolder) -> Outcome:
@@ -154,43 +134,38 @@ def _fit_as_told(options: argparse.Namespace, device: torch.device, folder: FitF
     refuse_flags(
         options, [] if options.model == "mlp" else ["hidden"], f"with --model {options.model}"
     )
-    sets = _read_sets(options)
-    descriptor = _read_descriptor(options, sets).to(device)
+    descriptor, data = _descriptor_and_data(options)
+    descriptor.to(device)
     zbl = options.zbl and models.ZBL(descriptor.elements, *options.zbl).to(device)
-    common: dict[str, Any] = {
-        "weights": Weights(options.energy_weight, options.forces_weight, options.stress_weight),
-        "group_weights": _group_weights(options),
-        "progress": True,
-    }
     advice = "For MD, `--auto` chooses the settings and guards against holes."
     if not is_network:
         fit = fit_linear(
             descriptor,
-            sets["training"],
+            data.training,
             quadratic=options.model == "quadratic",
             reference=zbl,
             ridge=options.ridge,
-            **common,
+            progress=True,
         )
-        return Outcome(fit.potential, sets, note=f"Ridge strength: {fit.ridge:g}. {advice}")
-    torch.manual_seed(options.seed)
-    is_mlp = options.model == "mlp"
-    model = (
-        models.MLP(descriptor, hidden=options.hidden)
-        if is_mlp
-        else models.FinnisSinclair(descriptor)
-    )
+        return outcome_of(fit.potential, data, f"Ridge strength: {fit.ridge:g}. {advice}")
+    with seeded(options.seed):
+        if options.model == "mlp":
+            model: torch.nn.Module = models.MLP(descriptor, hidden=options.hidden)
+        else:
+            model = models.FinnisSinclair(descriptor)
     potential = Potential(descriptor, model, zbl).to(device)
-    common |= {name: getattr(options, name) for name in TRAINING}
-    history = folder.train(
+    settings = {name: getattr(options, name) for name in TRAINING}
+    folder.train(
         lambda state: fit_network(
-            potential, sets["training"], checkpoint=state, dtype=shared.dtype_of(options), **common
+            potential,
+            data.training,
+            checkpoint=state,
+            dtype=shared.dtype_of(options),
+            progress=True,
+            **settings,
         )
     )
-    best = f"Best of {len(history)} epochs: {best_epoch(history) + 1}."
-    return Outcome(
-        potential, sets, note=f"{best} Training data includes that held for validation. {advice}"
-    )
+    return outcome_of(potential, data, advice)
 
 
 def _fit_as_fitsnap(
@@ -202,18 +177,14 @@ def _fit_as_fitsnap(
         "with a FitSNAP input file",
     )
     job = read_job(options.data[0], device)
-    sets: Sets = {"training": job.training, "test": job.testing}
-    for label, samples in sets.items():
+    sets = {"training": job.training, "test": job.testing}
+    for role, samples in sets.items():
         if samples:
-            _announce(label, StructureDataset(samples))
+            announce(role, StructureDataset(samples))
     potential = folder.train(lambda state: job.fit(progress=True, checkpoint=state))
-    return Outcome(
-        potential,
-        sets,
-        job.settings.potential_name,
-        "",
-        functools.partial(write_outputs, job, potential),
-    )
+    known = job.training + job.testing if job.settings.only_test else job.examined.samples
+    write_more = functools.partial(write_outputs, job, potential)
+    return Outcome(potential, sets, known, "", job.settings.potential_name, write_more)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -226,5 +197,6 @@ def run(options: argparse.Namespace) -> None:
         fit = _fit_automatically if options.auto or options.start_from else _fit_as_told
     with contextlib.ExitStack() as cleanup:
         distributed.on_first(lambda: folder.claim(cleanup))
-        outcome = fit(options, device, folder)
-        distributed.on_first(lambda: print(write_results(outcome, folder)))
+        with recorded_warnings() as warned:
+            outcome = fit(options, device, folder)
+        distributed.on_first(lambda: write_results(outcome, warned, folder))

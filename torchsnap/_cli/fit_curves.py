@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .._potentials.potential import Potential
-from ..fitting._curves import Curve, dimer_curves, volume_curves
-from ..fitting._data import Sample
-from ..fitting._survey import Survey
+from ..fitting._assess.curves import Curve, dimer_curves, survey_for_curves, volume_curves
+from ..fitting._assess.survey import Survey
+from ..fitting._data.samples import Sample
 
 PICTURE = "curves.png"
 
@@ -24,11 +24,25 @@ def _draw(axes: Any, curves: Sequence[Curve]) -> None:
     axes.legend(fontsize=7, loc="upper right", ncols=1 + len(curves) // 8)
 
 
+def _examined(survey: Survey, dimers: Sequence[Curve], panels: Sequence[Sequence[Curve]]) -> str:
+    pairs = math.comb(len(survey.elements) + 1, 2)
+    text = f"Examined: {len(dimers)} of {pairs} dimers"
+    if not panels:
+        return f"{text}. No larger structure was examined, since the data's are too large to scale."
+    bulk = sum(curve.is_bulk for curves in panels for curve in curves)
+    counts = {"periodic cells": bulk, "molecules or slabs": sum(map(len, panels)) - bulk}
+    scaled = " and ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    return (
+        f"{text}; and {scaled}, scaled from 0.5 to 2, for {len(panels)} of the data's "
+        f"{len(survey.phases)} compositions."
+    )
+
+
 def write_curves(potential: Potential, samples: Sequence[Sample], folder: Path) -> str:
     """Draws the picture, and returns the report's section."""
     from matplotlib.figure import Figure
 
-    survey = Survey(samples, potential.elements)
+    survey = survey_for_curves(potential, samples)
     dimers = dimer_curves(potential, survey)
     panels = volume_curves(potential, survey)
     holes = [f"- The {curve.name} dimer {curve.hole}." for curve in dimers if curve.hole]
@@ -40,7 +54,9 @@ def write_curves(potential: Potential, samples: Sequence[Sample], folder: Path) 
     rows = math.ceil((1 + len(panels)) / columns)
     figure = Figure(figsize=(4.5 * columns, 3.8 * rows), layout="constrained")
     figure.suptitle(
-        f"Warning: {len(holes)} of these curves have a hole" if holes else "No hole found",
+        f"Warning: {len(holes)} of these curves have a hole"
+        if holes
+        else "No hole in these curves",
         color="red" if holes else "black",
     )
     axes = figure.add_subplot(
@@ -55,7 +71,7 @@ def write_curves(potential: Potential, samples: Sequence[Sample], folder: Path) 
         index = abs(curve.x - curve.covered[0]).argmin()
         axes.scatter(curve.x[index], curve.energies[index], color=line.get_color(), s=18)
     for place, curves in enumerate(panels, 2):
-        quantity = "scale" if curves[0].x[-1] == 2 else "volume (Å³/atom)"
+        quantity = "volume (Å³/atom)" if curves[0].is_bulk else "scale"
         axes = figure.add_subplot(
             rows,
             columns,
@@ -70,10 +86,11 @@ def write_curves(potential: Potential, samples: Sequence[Sample], folder: Path) 
         )
     figure.savefig(folder / PICTURE, dpi=110)
 
-    verdict = "No hole was found in dimers, or in crystals scaled from 0.5 to 2."
+    verdict = "No hole was found in these curves. Other structures were not examined."
     if holes:
         verdict = "\n".join([
             "**Warning: this potential has holes, and a simulation that reaches one will collapse.**",
             "Add data there, or fit with `--auto`.\n", *holes,
         ])  # fmt: skip
-    return f"## Outside the data\n\n{verdict}\n\n![Dimers and scaled crystals]({PICTURE})"
+    picture = f"![Dimers and scaled structures]({PICTURE})"
+    return "\n\n".join(["## Outside the data", _examined(survey, dimers, panels), verdict, picture])

@@ -10,14 +10,16 @@ from typing import Any
 
 from .. import models
 from ..fitting import Weights, fit_network
-from ..fitting._auto.recipe import SIZES
+from ..fitting._auto.recipe import METHODS, SIZES
+from ..fitting._training.network import OPTIMIZERS
 from . import options as shared
 
 # The arguments of `fit_network` that have flags. Their defaults are that function's.
 TRAINING = {
     "epochs": "the number of passes over the data",
     "batch_size": "the number of structures in a step",
-    "learning_rate": "Adam's learning rate at the start",
+    "learning_rate": "the learning rate at the start",
+    "optimizer": f"one of {', '.join(OPTIMIZERS)}",
     "validation": "the fraction of the data that is held back to choose the best epoch",
     "seed": "decides the first weights, the held-back data and the order of the rest",
 }
@@ -64,6 +66,24 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
         choices=list(SIZES),
         default="medium",
         help="trades cost for accuracy (default: %(default)s)",
+    )
+    auto.add_argument(
+        "--method",
+        choices=METHODS,
+        help="linear ACE, solved exactly, which stock LAMMPS runs; or learned radial functions and "
+        "a small network (default: linear for one element, and learned for several)",
+    )
+    auto.add_argument(
+        "--batch-atoms",
+        type=int,
+        metavar="N",
+        help="the most atoms in a training step, over all processes; a GPU wants thousands",
+    )
+    auto.add_argument(
+        "--substitution",
+        type=int,
+        choices=(0, 1),
+        help="0 switches off the prior that swaps alike metals in alloys",
     )
     auto.add_argument(
         "--start-from", metavar="POTENTIAL", help="go on from this potential, which keeps its form"
@@ -155,7 +175,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             _flag(name),
             type=type(value),
             default=value,
-            metavar="N",
+            metavar="NAME" if isinstance(value, str) else "N",
             help=f"{meaning} (default: %(default)s)",
         )
     shared.add_labels(parser)
@@ -163,8 +183,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(default_of=parser.get_default, given=())
 
 
+def ignored_flags(options: argparse.Namespace, names: Iterable[str], reason: str) -> list[str]:
+    """A message for each of these flags that is not at its default."""
+    return [
+        f"{_flag(name)} has no effect {reason}"
+        for name in names
+        if getattr(options, name) != options.default_of(name)
+    ]
+
+
 def refuse_flags(options: argparse.Namespace, names: Iterable[str], reason: str) -> None:
     """Raises if one of these flags is not at its default."""
-    for name in names:
-        if getattr(options, name) != options.default_of(name):
-            raise ValueError(f"{_flag(name)} has no effect {reason}")
+    if messages := ignored_flags(options, names, reason):
+        raise ValueError(messages[0])

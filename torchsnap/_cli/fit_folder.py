@@ -14,7 +14,7 @@ from .._common import distributed
 from .._common.atomic_write import recover, replacing_together, sole_writer, write_texts
 from .._formats.endings import FILE_TYPES
 from .._storage.load_save import FIT_CHECKPOINT
-from ..fitting._training_state import OtherRunError
+from ..fitting._training.state import OtherRunError
 
 REPORT = "errors.md"
 _STATE = "training.npz"
@@ -43,8 +43,9 @@ class FitFolder:
         recover(self.path)
         mark = self.path / _UNFINISHED
         is_unfinished = mark.is_file() and mark.read_bytes() == self._command.encode()
-        # An earlier release wrote the plot last.
+        # The first release wrote its files one by one, and the plot last.
         is_whole = (self.path / "parity.png").exists() or not (self.path / _STATE).exists()
+        is_whole = is_whole or bool(self._listed_files())
         if (
             (self.path / FIT_CHECKPOINT).exists()
             and is_whole
@@ -69,11 +70,17 @@ class FitFolder:
             distributed.on_first(state.unlink)
         return run(state)
 
-    def _old_files(self) -> list[str]:
-        names = [Path(FIT_CHECKPOINT).stem + kind.ending for kind in FILE_TYPES if kind.is_written]
+    def _listed_files(self) -> list[str]:
+        """Those that the report in the folder names as its fit's."""
         with contextlib.suppress(OSError):
             report = (self.path / REPORT).read_text("utf-8", "replace")
-            names += re.findall(r"`([\w.+-]+)`", report.partition(_LIST_OF_FILES)[2])
+            _, heading, names = report.rpartition(f"\n{_LIST_OF_FILES}")
+            return re.findall(r"`([\w.+-]+)`", names) if heading else []
+        return []
+
+    def _old_files(self) -> list[str]:
+        names = [Path(FIT_CHECKPOINT).stem + kind.ending for kind in FILE_TYPES if kind.is_written]
+        names += self._listed_files()
         is_ours = self._overwrite or (self.path / FIT_CHECKPOINT).exists()
         return [*names, _STATE, _NEXT_STATE] if is_ours else []
 

@@ -17,7 +17,7 @@ from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
 from .._storage.load_save import load_descriptor, load_module
 from ..fitting import StructureDataset, read_dataset
-from ..fitting._labels import STRESS_UNITS
+from ..fitting._data.labels import STRESS_UNITS
 
 SNAP_FLAGS = tuple(BY_NAME)
 _SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]

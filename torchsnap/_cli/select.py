@@ -12,7 +12,7 @@ from .._common.atomic_write import atomic_path
 from .._featurize.source import Source
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
-from ..fitting._selection import select_frames
+from ..fitting._assess.selection import select_frames
 from . import options as shared
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 import atexit
 import datetime
 import os
+import socket
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -37,6 +39,17 @@ def rank_and_size() -> tuple[int, int]:
     return dist.get_rank(), dist.get_world_size()
 
 
+def _own_gpu() -> int:
+    rank, count = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    ranks = max(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), rank + 1)
+    if ranks > count:
+        raise ValueError(
+            f"device is cuda, but the {ranks} processes of this machine see {count} GPUs. Start one "
+            "for each GPU, or name the GPU, as in cuda:0, if they are to share it or are bound to one"
+        )
+    return rank
+
+
 def local_device(device: torch.device | str) -> torch.device:
     """The device, where a bare "cuda" is this process's own GPU."""
     try:
@@ -47,9 +60,7 @@ def local_device(device: torch.device | str) -> torch.device:
         if not torch.cuda.is_available():
             raise ValueError(f"device is {device}, but torch {torch.__version__} finds no GPU")
         if device.index is None:
-            device = torch.device(
-                "cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count()
-            )
+            device = torch.device("cuda", _own_gpu())
         torch.cuda.set_device(device)
     return device
 
@@ -61,6 +72,37 @@ def gather(value: Result) -> list[Result]:
     if size > 1:
         dist.all_gather_object(values, value)
     return values
+
+
+def warn_of_shared_device(device: torch.device) -> None:
+    """Every process calls this. `.to("cuda")` in a script gives them all the same GPU."""
+    seat = socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES"), str(device)
+    if gather(seat).count(seat) > 1 and device.type != "cpu":
+        warnings.warn(
+            f"several processes compute on {device} of one machine; give each its own, as with "
+            "torch.device('cuda', int(os.environ['LOCAL_RANK']))",
+            stacklevel=2,
+        )
+
+
+def share_of(items: Sequence[Result]) -> Sequence[Result]:
+    """The items that this process works on."""
+    rank, size = rank_and_size()
+    return items[rank::size]
+
+
+def is_first() -> bool:
+    """Whether this is the process that prints and writes."""
+    return rank_and_size()[0] == 0
+
+
+@torch.no_grad()
+def copy_from_first(tensors: Iterable[torch.Tensor]) -> None:
+    """Gives these tensors the values that they have on rank 0."""
+    for tensor in tensors if rank_and_size()[1] > 1 else ():
+        values = tensor.contiguous()
+        dist.broadcast(values, src=0)
+        tensor.copy_(values)
 
 
 def on_first(work: Callable[[], Result]) -> Result:

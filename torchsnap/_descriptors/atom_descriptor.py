@@ -11,7 +11,7 @@ from .._common import arguments
 from .._common.internal import internal
 from .._common.memory import require_room
 from .._native import ops
-from .._native.kernel_arguments import KernelArguments
+from .._native.kernel_arguments import KernelArguments, WholeKernel
 from . import quadratic
 from .base import Descriptor
 from .neighbors import Graph, edge_centres, on_densities, on_edges
@@ -128,9 +128,9 @@ class AtomDescriptor(Descriptor):
         return on_edges(self._definition, self.kernel_width, graph)
 
     @internal
-    def whole_kernel(self, like: Tensor) -> list[Tensor]:
-        """The definition and any mixing, for the potential ops; nothing if those cannot run this."""
-        return []
+    def whole_kernel(self, like: Tensor) -> WholeKernel | None:
+        """This descriptor for the potential ops, or None if those cannot run it."""
+        return None
 
     @internal
     def stage_arguments(self, graph: Graph) -> list[KernelArguments]:
@@ -187,8 +187,8 @@ class AtomDescriptor(Descriptor):
     def _native_jacobian(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         return ops.jacobian(vectors, self.kernel_arguments(graph))
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         self._rename(_kernel_features="kernel_width")
         self._widths = sorted({self.kernel_width, self.num_features})
 

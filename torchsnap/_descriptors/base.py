@@ -114,8 +114,8 @@ class Descriptor(ElementModule, Float64Module):
         structures = complete_structures(positions, numbers, cell, pbc, batch)
         return search(structures, self.types_of(structures.numbers), self.search_radius())
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         self._rename(_point_type="point_type")
 
 

@@ -1,7 +1,8 @@
 """The base classes of descriptors, models and potentials."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
@@ -14,7 +15,7 @@ from .._common.structures import as_indices
 from .._native import ops  # noqa: F401  (registers the ops)
 
 # Of what `pickle` and `torch.save` store of a module. Version 1 has no mark.
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 _TABLES_OF_VERSION_1 = (
     "_known", "_definition", "_table", "_screening", "_triangle", "_terms", "_constants", "_bonds",
 )  # fmt: skip
@@ -36,7 +37,8 @@ class _ReadOnlyList(list[str]):
 class StoredModule(nn.Module):
     """A module whose pickles from earlier releases keep loading.
 
-    Whoever adds or renames an attribute raises `PICKLE_VERSION`, and extends that class's `_upgrade`.
+    Whoever adds or renames an attribute raises `PICKLE_VERSION`, and gives that class an
+    `_upgrade_version_N`, which turns version N into the next.
 
     Each class lists in `_read_only` the settings that its tables are derived from. Those tables
     follow the module to a device, but are not buffers: torch averages buffers, and empties them.
@@ -109,19 +111,24 @@ class StoredModule(nn.Module):
         if version > PICKLE_VERSION:
             raise ValueError(f"a module of pickle version {version} needs a newer torchsnap")
         super().__setstate__(state)
-        if version < PICKLE_VERSION:
+        if version == 1:
             self._table_names = ()
             for name in _TABLES_OF_VERSION_1:
                 if (table := self._buffers.pop(name, None)) is not None:
                     self._non_persistent_buffers_set.discard(name)
                     self._set_table("_atomic_numbers" if name == "_known" else name, table)
-            self._upgrade(version)
+            self._upgrade_version_1()
+        if version <= 2:
+            self._upgrade_version_2()
 
-    def _upgrade(self, version: int) -> None:
-        """Gives a module that was pickled at an earlier version the attributes of today."""
+    def _upgrade_version_1(self) -> None:
+        """Gives a module that was pickled at version 1 the attributes of version 2."""
+
+    def _upgrade_version_2(self) -> None:
+        """Gives a module that was pickled at version 2 the attributes of version 3."""
 
     def _rename(self, **new_names: str) -> None:
-        """For `_upgrade`: renames attributes."""
+        """For an upgrade: renames attributes."""
         for old, new in new_names.items():
             vars(self)[new] = vars(self).pop(old)
 
@@ -190,3 +197,17 @@ def device_of(module: nn.Module) -> torch.device:
 def uncompiled(module: Any) -> Any:
     """The module behind what `torch.compile` returned; anything else as it is."""
     return getattr(module, "_orig_mod", module)
+
+
+@contextlib.contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    """Switches off dropout and the like, and then gives each part of the module its mode back."""
+    parts = module.modules() if isinstance(module, nn.Module) else ()
+    training = [part for part in parts if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True

@@ -7,7 +7,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from ase import Atoms
@@ -104,6 +104,8 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
     from torch._inductor.package import package_aoti
 
     device = device_of(potential)
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"a package is compiled for cpu or cuda, not for {device.type}")
     potential = frozen_copy(potential).to(device)
     structures, listed = _examples(potential.elements[0], device)
     header = {
@@ -177,16 +179,39 @@ class CompiledPotential(nn.Module):
         self.elements = header["elements"].split()
         self.cutoff = float(header["cutoff"])
         self.atomic_numbers = [int(word) for word in header["atomic_numbers"].split()]
-        names = ["model", "from_list", *(["grade_from_list"] if header["has_grade"] == "1" else [])]
-        try:
-            load = torch._C._aoti.AOTIModelPackageLoader  # noqa: SLF001 (what torch's own loader wraps)
-            self._entries = {name: load(str(path), name, False, 1, -1) for name in names}
-        except RuntimeError as error:
-            raise FormatError(f"{path}: torch cannot load the package: {error}") from error
+        self._path = Path(path).resolve()
+        self._names = ["model", "from_list"] + ["grade_from_list"] * (header["has_grade"] == "1")
         self._device = torch.device(header["device"])
+        self._load_entries()
         self.register_buffer(
             "_known", torch.tensor(self.atomic_numbers, device=self._device), persistent=False
         )
+        self._device = self._known.device
+
+    def _load_entries(self) -> None:
+        load = torch._C._aoti.AOTIModelPackageLoader  # noqa: SLF001 (what torch's own loader wraps)
+        index = -1 if self._device.index is None else self._device.index  # -1 is the current GPU
+        try:
+            self._entries = {
+                name: load(str(self._path), name, False, 1, index) for name in self._names
+            }
+        except RuntimeError as error:
+            raise FormatError(f"{self._path}: torch cannot load the package: {error}") from error
+
+    def _require_own_kind(self, device: torch.device) -> None:
+        if device.type != self._device.type:
+            raise ValueError(
+                f"{self._path.name} was compiled for {self._device.type}, and cannot compute on "
+                f"{device}. Export it again with --device {device.type}, or as TorchScript"
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(self._known).device
+        self._require_own_kind(device)
+        if device != self._device:  # the package's constants are on the GPU that it was loaded for
+            self._device = device
+            self._load_entries()
+        return super()._apply(fn, recurse)
 
     def _run(self, name: str, *inputs: Tensor) -> list[Tensor]:
         """The compiled code checks nothing of its input's form."""
@@ -194,6 +219,8 @@ class CompiledPotential(nn.Module):
             raise ValueError(
                 "an AOTInductor package has no autograd; its forces and stress are outputs"
             )
+        if not inputs[0].is_cpu:
+            self._require_own_kind(inputs[0].device)
         moved = [
             tensor.to(self._device, torch.float64 if tensor.is_floating_point() else None)
             for tensor in inputs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from .._common.arguments import require_type
 from .._common.structures import Frame, Structures, cast, share_frame, volumes
 from .._common.units import VOIGT
-from .._descriptors.module import device_of
+from .._descriptors.module import device_of, evaluating
 from .._descriptors.neighbors import edge_centres, search
 from .._potentials.base import require_energy_module
 from .._potentials.potential import Potential
@@ -162,7 +163,9 @@ class Calculator(calculator.Calculator):
             raise ValueError("atoms is needed, since there has been no calculation")
         frame = self._snapshot.current()
         structure = share_frame(frame, self.dtype, self.device)
-        with torch.no_grad():
+        # Walking through the modules takes as long as a small cell's forces.
+        has_modes = not _is_plain(self.potential) or self.potential.may_have_modes()
+        with torch.no_grad(), evaluating(self.potential) if has_modes else contextlib.nullcontext():
             outputs = self._outputs(frame, structure)
             for name in {"uncertainty", "grade"}.intersection(properties):
                 outputs[name] = self._of_the_fit(name, structure)

@@ -8,9 +8,9 @@ import functools
 import numpy as np
 import torch
 from ase import Atoms
-from torch import Tensor
 
 from .._common.structures import Frame, Structures
+from .._native.kernel_arguments import PairList
 
 _SKIN = 0.4  # Angstrom
 _ONES = np.ones(3)
@@ -58,9 +58,9 @@ class SkinList:
     def __init__(self) -> None:
         self._setting: tuple[object, ...] = ()
         self._positions = np.empty((0, 3))
-        self._listed: list[Tensor] = []
+        self._listed: PairList | None = None
 
-    def update(self, frame: Frame, structure: Structures, cutoff: float) -> list[Tensor]:
+    def update(self, frame: Frame, structure: Structures, cutoff: float) -> PairList | None:
         """The list for this frame; or none where the cell changes, as no list would be used twice."""
         positions = structure.positions
         setting = (
@@ -71,13 +71,13 @@ class SkinList:
             positions.device,
         )
         if setting != self._setting:
-            self._setting, self._listed = setting, []
-        elif not self._listed or not self._has_stayed(frame.positions):
-            self._listed = []  # in case the search fails
+            self._setting, self._listed = setting, None
+        elif self._listed is None or not self._has_stayed(frame.positions):
+            self._listed = None  # in case the search fails
             edges = torch.ops.torchsnap.neighbors(
                 positions, *structure[2:], None, None, cutoff + _SKIN
             )
-            self._positions, self._listed = frame.positions.copy(), list(edges)
+            self._positions, self._listed = frame.positions.copy(), PairList(*edges)
         return self._listed
 
     def _has_stayed(self, positions: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,13 @@ from torch import Tensor, nn
 
 from .._common.arguments import require_type
 from .._common.structures import require_real_dtype
-from .._descriptors.module import device_of
+from .._descriptors.module import device_of, evaluating
 from .._potentials.base import require_energy_module
 
+# Those of the extra `torchsim` in pyproject.toml.
+_REQUIREMENTS = "--upgrade torch-sim-atomistic"
+if sys.version_info < (3, 12):
+    _REQUIREMENTS += " 'vesin<0.7' 'vesin-torch<0.7'"
 _FAILURE: Exception | None = None
 try:
     from torch_sim.models.interface import ModelInterface
@@ -38,7 +43,7 @@ class TorchSimModel(ModelInterface):
     ) -> None:
         if _FAILURE is not None:
             raise ImportError(
-                f"TorchSim cannot be imported ({_FAILURE}); run: pip install --upgrade torch-sim-atomistic"
+                f"TorchSim cannot be imported ({_FAILURE}); run: pip install {_REQUIREMENTS}"
             ) from _FAILURE
         super().__init__()
         require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
@@ -63,7 +68,12 @@ class TorchSimModel(ModelInterface):
         positions = fields["positions"].to(self._dtype)
         # TorchSim has the lattice vectors in columns, and one `pbc` for the batch.
         pbc = torch.as_tensor(fields["pbc"], device=positions.device).expand(3)
-        outputs = self.potential(
-            positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx")
-        )
+        with evaluating(self.potential):
+            outputs = self.potential(
+                positions,
+                fields["atomic_numbers"],
+                fields["cell"].mT,
+                pbc,
+                fields.get("system_idx"),
+            )
         return {name: outputs[name] for name in ("energy", "forces", "stress")}

@@ -150,7 +150,11 @@ def build_library(csrc: Path, folder: Path, cuda: Cuda | None, kernels: Path | N
     objects = []
     if cuda is not None:
         objects = add_cuda_kernels(plan, csrc, nvcc_command(plan, cuda))
-        command += ["-DTS_WITH_CUDA", f"-isystem{cuda.root / 'include'}"]
+        # A distribution's toolkit has its headers in /usr/include. As -isystem, that folder would
+        # come before libstdc++'s own, whose #include_next then finds no C headers.
+        headers = cuda.root / "include"
+        is_system = headers == Path("/usr/include")
+        command += ["-DTS_WITH_CUDA", *([] if is_system else [f"-isystem{headers}"])]
         linking += [f"-L{cuda.root / name}" for name in ("lib64", "lib")]
         linking += ["-lc10_cuda", "-lcudart_static", "-lrt"]
     objects += [plan.compile(source, command) for source in sorted(csrc.glob("torch/*.cpp"))]

@@ -1,4 +1,4 @@
-"""The arguments that every descriptor op ends with."""
+"""Groups of arguments that the ops share."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,35 @@ class KernelArguments(NamedTuple):
     atom_types: Tensor
     features: int
     validate: bool
+
+
+class PairList(NamedTuple):
+    """The result of the op `neighbors`, which may be kept for several steps."""
+
+    offsets: Tensor
+    neighbors: Tensor
+    shifts: Tensor
+
+
+class WholeKernel(NamedTuple):
+    """A descriptor as the potential ops take it. Only learned radial functions have a `mixing`."""
+
+    definition: Tensor
+    mixing: Tensor | None
+
+
+class NativeCore(NamedTuple):
+    """A core repulsion as the potential ops take it: its pair energy, and where it sets in."""
+
+    definition: Tensor
+    table: Tensor
+
+
+class Readout(NamedTuple):
+    """A model as the potential ops take it; csrc/torch/read_readout.h lists the forms."""
+
+    form: list[int]
+    parameters: list[Tensor]
 
 
 class PotentialArguments(NamedTuple):

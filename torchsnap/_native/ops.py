@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.structures import Structures
 from . import batching, shape_kernels  # noqa: F401  (they load the library, and register kernels)
-from .kernel_arguments import KernelArguments, PotentialArguments
+from .kernel_arguments import KernelArguments, PairList, PotentialArguments
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -92,17 +92,15 @@ def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tu
 @interruptible
 def potential(
     structures: Structures,
-    listed: list[Tensor],
+    listed: PairList | None,
     known: Tensor,
     ranges: list[float],
     terms: PotentialArguments,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Energy, energies, forces and stress. `listed` is empty, or what the op `neighbors` gave."""
-    if len(listed) == 0:
+    """Energy, energies, forces and stress. Without `listed`, the op searches for neighbours."""
+    if listed is None:
         return torch.ops.torchsnap.potential(*structures, None, None, None, known, ranges, *terms)
-    return torch.ops.torchsnap.potential(
-        *structures, listed[0], listed[1], listed[2], known, ranges, *terms
-    )
+    return torch.ops.torchsnap.potential(*structures, *listed, known, ranges, *terms)
 
 
 @interruptible

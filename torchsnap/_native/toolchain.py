@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,11 @@ from pathlib import Path
 import torch
 
 DEFAULT_ARCHITECTURES = "7.5;8.0;9.0;10.0+PTX"
+LEAST_CAPABILITY = (6, 0)  # the kernels add doubles atomically
+_LIST_CAPABILITIES = """import torch
+for index in range(torch.cuda.device_count()):
+    print(*torch.cuda.get_device_capability(index), sep=".")
+"""
 _NAMED_ARCHITECTURES = {
     "turing": "7.5",
     "ampere": "8.0;8.6",
@@ -78,6 +84,12 @@ def architecture_flags(architectures: str) -> list[str]:
             if not re.fullmatch(r"\d+\.\d[af]?", version):
                 raise BuildError(f"TORCH_CUDA_ARCH_LIST: '{word}' is not like 8.0 or 9.0+PTX")
             number = version.replace(".", "")
+            if divmod(int(number.rstrip("af")), 10) < LEAST_CAPABILITY:
+                least = ".".join(map(str, LEAST_CAPABILITY))
+                raise BuildError(
+                    f"the CUDA kernels need compute capability {least} or later, not {version}; "
+                    "TORCHSNAP_CUDA=0 builds without them"
+                )
             flags.append(f"-gencode=arch=compute_{number},code=sm_{number}")
             if plus:
                 flags.append(f"-gencode=arch=compute_{number},code=compute_{number}")
@@ -90,9 +102,19 @@ def _output_of(*command: str) -> str:
 
 
 def visible_capabilities() -> list[tuple[int, int]]:
-    """The compute capabilities of this machine's GPUs. Asking makes no context on any of them."""
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    return sorted({torch.cuda.get_device_capability(index) for index in range(count)})
+    """The compute capabilities of this machine's GPUs.
+
+    Another process asks for them. This runs on import, and a process that has initialised CUDA
+    can neither fork workers that use it nor change `CUDA_VISIBLE_DEVICES`.
+    """
+    if torch.version.cuda is None:
+        return []
+    if program := shutil.which("nvidia-smi"):
+        listing = _output_of(program, "--query-gpu=compute_cap", "--format=csv,noheader")
+    else:
+        listing = _output_of(sys.executable, "-c", _LIST_CAPABILITIES)
+    found = re.findall(r"(?m)^(\d+)\.(\d+)\s*$", listing)
+    return sorted({(int(major), int(minor)) for major, minor in found})
 
 
 def runs_on(targets: Iterable[str], capability: tuple[int, int]) -> bool:
@@ -115,7 +137,11 @@ def runs_on(targets: Iterable[str], capability: tuple[int, int]) -> bool:
 
 def _default_architectures(nvcc: str) -> str:
     """The visible GPUs' architectures, or else the usual ones that this nvcc knows."""
-    wanted = [f"{major}.{minor}" for major, minor in visible_capabilities()]
+    wanted = [
+        f"{major}.{minor}"
+        for major, minor in visible_capabilities()
+        if (major, minor) >= LEAST_CAPABILITY
+    ]
     known = re.findall(r"compute_(\d+)", _output_of(nvcc, "--list-gpu-arch"))
     usual = DEFAULT_ARCHITECTURES.removesuffix("+PTX").split(";")
     for versions in (wanted, usual):

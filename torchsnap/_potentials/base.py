@@ -1,6 +1,7 @@
 """From per-atom energies and edge gradients to energy, forces and stress."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,16 @@ from .._common.structures import Structures, complete_structures, volumes
 from .._descriptors.base import Descriptor
 from .._descriptors.module import ElementModule
 from .._descriptors.neighbors import Graph, group_edges, search
+from .._native.kernel_arguments import PairList
+
+
+class Outputs(NamedTuple):
+    """What `EnergyModule.forward` returns as a dict."""
+
+    energy: Tensor
+    energies: Tensor
+    forces: Tensor
+    stress: Tensor
 
 
 class EnergyModule(ElementModule):
@@ -36,27 +47,26 @@ class EnergyModule(ElementModule):
             `energy` [S] and `energies` [N] in eV, `forces` [N, 3] in eV/Angstrom, and `stress`
             [S, 3, 3] in eV/Angstrom^3, tension positive. It is zero where a cell has no volume.
         """
-        listed: list[Tensor] = []
-        return self.evaluate(complete_structures(positions, numbers, cell, pbc, batch), listed)
+        return self.evaluate(complete_structures(positions, numbers, cell, pbc, batch), None)
 
     @internal
-    def evaluate(self, structures: Structures, listed: list[Tensor]) -> dict[str, Tensor]:
-        """`forward` of checked structures. `listed` may hold a neighbour list that has every pair."""
-        results = self._in_one_call(structures, listed)
-        if len(results) == 0:
-            results = self._step_by_step(structures)
+    def evaluate(self, structures: Structures, listed: PairList | None) -> dict[str, Tensor]:
+        """`forward` of checked structures, with a neighbour list that has every pair, if one is kept."""
+        outputs = self._in_one_call(structures, listed)
+        if outputs is None:
+            outputs = self._step_by_step(structures)
         return {
-            "energy": results[0],
-            "energies": results[1],
-            "forces": results[2],
-            "stress": results[3],
+            "energy": outputs.energy,
+            "energies": outputs.energies,
+            "forces": outputs.forces,
+            "stress": outputs.stress,
         }
 
-    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
-        """The same as `_step_by_step` but outside autograd, or nothing if that cannot be done."""
-        return []
+    def _in_one_call(self, structures: Structures, listed: PairList | None) -> Outputs | None:
+        """The same as `_step_by_step` but outside autograd, or None if that cannot be done."""
+        return None
 
-    def _step_by_step(self, structures: Structures) -> list[Tensor]:
+    def _step_by_step(self, structures: Structures) -> Outputs:
         positions, cells, structure_of = structures.positions, structures.cell, structures.batch
         vectors, graph, shifts = search(
             structures, self.types_of(structures.numbers), self.search_radius()
@@ -77,12 +87,8 @@ class EnergyModule(ElementModule):
         # A float32 running sum would lose digits on a large structure.
         energy = energies.new_zeros([cells.size(0)], dtype=torch.float64)
         energy = energy.index_add(0, structure_of, energies.double()).to(energies.dtype)
-        return [
-            energy,
-            energies,
-            -by_position,
-            by_strain / volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1),
-        ]
+        stress = by_strain / volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1)
+        return Outputs(energy, energies, -by_position, stress)
 
     @torch.jit.export
     def from_edges(

@@ -1,6 +1,7 @@
 """PACE's core repulsion, which takes the place of a model's energy where atoms come too close."""
 
 import dataclasses
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._descriptors.base import Descriptor, require_descriptor
 from .._descriptors.module import ElementModule, Float64Module
 from .._descriptors.neighbors import Graph, edge_centres, safe_lengths
 from .._formats.pace.spec import AceSpec, Bond, Embedding
+from .._native.kernel_arguments import NativeCore
 
 _NO_MIXING = np.zeros((1, 1, 1))
 
@@ -24,6 +26,21 @@ def falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]
     safe_width = torch.where(width > 0, width, 1.0)
     u = torch.where(width > 0, ((x - end + width) / safe_width).clamp(0, 1), (x > end).to(x.dtype))
     return 1 - u**3 * (10 - 15 * u + 6 * u * u), -30 * (u * (1 - u)) ** 2 / safe_width
+
+
+def core_spec(spec: AceSpec) -> AceSpec:
+    """The part of a PACE potential that is its core repulsion."""
+    return dataclasses.replace(
+        spec,
+        embeddings=[
+            Embedding(rho_core_cutoff=e.rho_core_cutoff, drho_core_cutoff=e.drho_core_cutoff)
+            for e in spec.embeddings
+        ],
+        bonds=[
+            [dataclasses.replace(b, radcoefficients=_NO_MIXING) for b in row] for row in spec.bonds
+        ],
+        functions=[[] for _ in spec.elements],
+    )
 
 
 class ClosestNeighbor(Float64Module):
@@ -85,7 +102,8 @@ class CoreRepulsion(ElementModule, Float64Module):
         descriptor: that of the potential.
         inner: the distance below which the model starts to fade, in Angstrom: one number, or a
             table by [centre][neighbour].
-        width: the stretch over which it does, in Angstrom, given in the same way.
+        width: the stretch over which it does, in Angstrom, given in the same way. The energy is
+            continuous only if each centre element has one width for all its neighbours.
     """
 
     __jit_ignored_attributes__ = ["spec"]  # noqa: RUF012
@@ -111,6 +129,12 @@ class CoreRepulsion(ElementModule, Float64Module):
             return Bond("SBessel", 1.0, cutoff, fading, _NO_MIXING, inners[i][j], widths[i][j], 1.0)
 
         bonds = [[bond(i, j) for j in range(count)] for i in range(count)]
+        if any(len(set(row)) > 1 for row in widths):
+            warnings.warn(
+                "width differs among the neighbours of one centre element. As in PACE, the energy "
+                "then jumps where two of them take turns as the closest; give each row one width",
+                stacklevel=2,
+            )
         step = like.spline_step if like else 0.001
         elements = list(descriptor.elements)
         self._set_spec(
@@ -128,17 +152,7 @@ class CoreRepulsion(ElementModule, Float64Module):
     def _set_spec(self, spec: AceSpec) -> None:
         super().__init__(spec.elements, spec.cutoff)
         steps = [(e.rho_core_cutoff, e.drho_core_cutoff) for e in spec.embeddings]
-        self.spec = dataclasses.replace(
-            spec,
-            embeddings=[
-                Embedding(rho_core_cutoff=end, drho_core_cutoff=width) for end, width in steps
-            ],
-            bonds=[
-                [dataclasses.replace(b, radcoefficients=_NO_MIXING) for b in row]
-                for row in spec.bonds
-            ],
-            functions=[[] for _ in spec.elements],
-        )
+        self.spec = core_spec(spec)
         self._by_distance = spec.inner_cutoff_type == "zbl"
         self._pairs = ACEDensities.from_spec(self.spec)
         self._closest = ClosestNeighbor(spec)
@@ -150,18 +164,12 @@ class CoreRepulsion(ElementModule, Float64Module):
         return self.spec.to_data()
 
     @internal
-    def native_term(self, like: Tensor) -> list[Tensor]:
-        """`core` and `core_table` of the potential ops, on the device of `like`."""
+    def native_term(self, like: Tensor) -> NativeCore:
+        """This core for the potential ops, on the device of `like`."""
         table = self._closest.table() if self._by_distance else self._density_steps
-        return [
-            on_device(self._pairs.whole_kernel(like)[0], like.device),
-            on_device(table, like.device),
-        ]
-
-    @internal
-    def shares(self, vectors: Tensor, graph: Graph, centres: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a core by distance: the model's shares [N], and their derivative by each edge."""
-        return self._closest(vectors, graph, centres)
+        pairs = self._pairs.whole_kernel(like)
+        assert pairs is not None
+        return NativeCore(on_device(pairs.definition, like.device), on_device(table, like.device))
 
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
@@ -175,7 +183,7 @@ class CoreRepulsion(ElementModule, Float64Module):
         core = densities[:, 1]
         if self._by_distance:
             centres = edge_centres(graph)
-            shares, share_slopes = self.shares(vectors, graph, centres)
+            shares, share_slopes = self._closest(vectors, graph, centres)
             energies, by_core = shares * bound + (1 - shares) * core, 1 - shares
             gradient = (bound - core)[centres].unsqueeze(1) * share_slopes
         else:

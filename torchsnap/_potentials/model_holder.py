@@ -50,6 +50,11 @@ class ModelHolder(EnergyModule):
         self.register_buffer("_model_dtype", like.new_empty(0), persistent=False)
 
     @internal
+    def may_have_modes(self) -> bool:
+        """Whether `train` and `eval` could give different results, as with a user's dropout."""
+        return not self._model_gives_beta
+
+    @internal
     def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
         """The model's energies [N] and their gradients [N, K], whichever kind of model it is."""
         if self._model_gives_beta:

@@ -11,7 +11,7 @@ from .._formats.pace.spec import AceSpec, Bond, Embedding, Function
 from .core import CoreRepulsion
 from .models.finnis_sinclair import FinnisSinclair
 from .models.polynomial import Linear
-from .pace import DensityEmbedding, embedded_potential
+from .pace import embedded_potential, is_as_embedded
 from .potential import Potential
 
 
@@ -120,7 +120,7 @@ def spec_of_potential(potential: Potential) -> AceSpec:
     descriptor, model, core = potential.descriptor, potential.model, potential.core
     assert isinstance(descriptor, ACEDescriptor)
     spec = descriptor.current_spec()
-    if isinstance(model, DensityEmbedding) and core is None:
+    if is_as_embedded(potential):
         return spec
     if type(model) not in (Linear, FinnisSinclair) or isinstance(descriptor, ACEDensities):
         raise ValueError(

@@ -14,7 +14,8 @@ from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descript
 from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph, edges_within
 from .._native import ops
-from .._native.kernel_arguments import PotentialArguments
+from .._native.kernel_arguments import PairList, PotentialArguments
+from .base import Outputs
 from .core import CoreRepulsion
 from .grade import Grade
 from .model_holder import ModelHolder
@@ -36,7 +37,14 @@ class Potential(ModelHolder):
             types [N], to energies [N] or [N, 1]. A module of your own computes in its own dtype.
         zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
         core: a `models.CoreRepulsion`, which replaces the model at short range.
+
+    Attributes:
+        provenance: how the potential was fitted, as plain data: the function, its choices, the
+            seed, the data's size and torchsnap's version. It is None unless a fit has set it.
     """
+
+    __jit_ignored_attributes__ = ["provenance"]  # noqa: RUF012
+    __jit_unused_properties__ = ["zbl"]  # noqa: RUF012
 
     def __init__(
         self,
@@ -50,16 +58,29 @@ class Potential(ModelHolder):
         super().__init__(descriptor.elements)
         self.descriptor = descriptor
         self.model = model
-        self.zbl = self._as_zbl(zbl)
+        self._additive_terms = nn.ModuleList()
+        self.zbl = zbl
         self.core = core
         self.follow_device(descriptor)
         self._uncertainty: Uncertainty | None = None
         self._grade: Grade | None = None
+        self.provenance: dict[str, Any] | None = None
+
+    @property
+    def zbl(self) -> ZBL | None:
+        """The ZBL term that is added to the model's energy, if there is one."""
+        return next((term for term in self._additive_terms if isinstance(term, ZBL)), None)
+
+    @zbl.setter
+    def zbl(self, zbl: ZBL | tuple[float, float] | None) -> None:
+        terms = [term for term in self._additive_terms if not isinstance(term, ZBL)]
+        self._additive_terms = nn.ModuleList(terms if zbl is None else [*terms, self._as_zbl(zbl)])
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "zbl":
-            value = self._as_zbl(value)
-        elif name == "descriptor" or (name == "core" and value is not None):
+            object.__setattr__(self, name, value)  # torch would pass the property by
+            return
+        if name == "descriptor" or (name == "core" and value is not None):
             if name == "core":
                 arguments.require_type(name, value, CoreRepulsion, "a models.CoreRepulsion")
             if (elements := uncompiled(value).elements) != self.elements:
@@ -73,36 +94,44 @@ class Potential(ModelHolder):
                 )
         if name == "core" and value is not None:
             value.to(device_of(self.descriptor))
+        if name == "model" and (device := device_of(self.descriptor)).type not in ("cpu", "meta"):
+            value.to(device)
         super().__setattr__(name, value)
         if name == "model":
             self._classify_model()
 
-    def _as_zbl(self, zbl: ZBL | tuple[float, float] | None) -> ZBL | None:
-        if zbl is not None and not isinstance(zbl, ZBL):
+    def _as_zbl(self, zbl: ZBL | tuple[float, float]) -> ZBL:
+        if not isinstance(zbl, ZBL):
             arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
             zbl = ZBL(self.elements, *zbl).to(device_of(self.descriptor))
-        if zbl is not None and zbl.elements != self.elements:
+        if zbl.elements != self.elements:
             raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
         return zbl
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *positional: Any) -> None:
-        # An uncertainty and a grade belong to the coefficients that they come with.
+        if any(key.startswith(f"{prefix}model.") for key in state_dict):
+            self.forget_fit()
         if (factor := state_dict.get(f"{prefix}_uncertainty.factor")) is not None:
             self.set_uncertainty(factor.detach().to(device_of(self), torch.float64, copy=True))
-        elif self._uncertainty is not None and f"{prefix}model.weight" in state_dict:
-            self._uncertainty = None
         if (inverse := state_dict.get(f"{prefix}_grade.inverse")) is not None:
             self.set_grade(inverse.detach().to(device_of(self), torch.float64, copy=True))
-        elif self._grade is not None and any(
-            key.startswith(f"{prefix}model.") for key in state_dict
-        ):
-            self._grade = None
         super()._load_from_state_dict(state_dict, prefix, *positional)
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         self.core = self._grade = None
         self._classify_model()
+
+    def _upgrade_version_2(self) -> None:
+        super()._upgrade_version_2()
+        zbl = self._modules.pop("zbl", None) or vars(self).pop("zbl", None)
+        self._additive_terms = nn.ModuleList([] if zbl is None else [zbl])
+        self.provenance = None
+
+    @internal
+    def forget_fit(self) -> None:
+        """Drops the uncertainty, grade and provenance, which hold for one set of parameters only."""
+        self._uncertainty = self._grade = self.provenance = None
 
     @internal
     def set_uncertainty(self, factor: Tensor | None) -> None:
@@ -210,70 +239,63 @@ class Potential(ModelHolder):
             energies, gradient = self._model_energies(vectors, graph)
         else:
             energies, gradient = self._blended_energies(vectors, graph)
-        if self.zbl is not None:
-            zbl_energies, zbl_gradient = self.zbl.edge_energies(vectors, graph)
-            energies, gradient = energies + zbl_energies, gradient + zbl_gradient
+        for term in self._additive_terms:
+            added, added_gradient = term.edge_energies(vectors, graph)  # type: ignore[operator]
+            energies, gradient = energies + added, gradient + added_gradient
         return energies, gradient
 
     @internal
     def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
         """What the potential ops need, if they have this model and nothing asks for a gradient."""
         if self._model_gives_beta:
-            form, parameters = self.model.readout()  # type: ignore[operator]
-            if (
-                len(form) == 0
-                or torch.compiler.is_compiling()
-                or wants_derivative(inputs + parameters)
-            ):
+            readout = self.model.readout()  # type: ignore[operator]
+            if readout is None or torch.compiler.is_compiling():
                 return None
-            kernel = self.descriptor.whole_kernel(inputs[0])
-            device = inputs[0].device
-            core = self._native_core(inputs[0])
-            if len(kernel) == 0 or wants_derivative(kernel) or core is None:
+            # The ops have room for one added term.
+            if len(self._additive_terms) > 1 or wants_derivative(inputs + readout.parameters):
                 return None
-            zbl: Tensor | None = None
-            if self.zbl is not None:
-                zbl = self.zbl.definition(device)
-            mixing = kernel[1] if len(kernel) > 1 else None
+            kernel, device = self.descriptor.whole_kernel(inputs[0]), inputs[0].device
+            if kernel is None:
+                return None
+            mixing = kernel.mixing
+            if mixing is not None and wants_derivative([mixing]):
+                return None
+            added: Tensor | None = None
+            for term in self._additive_terms:
+                added = term.definition(device)  # type: ignore[operator]
+            core: Tensor | None = None
+            core_table: Tensor | None = None
+            if self.core is not None:
+                core, core_table = self.core.native_term(inputs[0])
             return PotentialArguments(
-                on_device(kernel[0], device),
+                on_device(kernel.definition, device),
                 mixing,
-                zbl,
-                core[0] if len(core) > 0 else None,
-                core[1] if len(core) > 0 else None,
-                form,
-                parameters,
+                added,
+                core,
+                core_table,
+                readout.form,
+                readout.parameters,
                 validate,
             )
         else:
             return None
 
-    def _native_core(self, like: Tensor) -> list[Tensor] | None:
-        """Its definition and table, or nothing without one. None if the ops have no such core."""
-        if self.core is None:
-            return torch.jit.annotate(list[Tensor], [])
-        else:
-            return self.core.native_term(like)
-
     @internal
     def native_ranges(self) -> list[float]:
-        """How far the descriptor and the core reach, and how far ZBL does."""
-        ranges = [self.descriptor.search_radius(), 0.0]
+        """The ops' argument `ranges`: how far the descriptor and core reach, and the added terms."""
+        of_model, of_added = self.descriptor.search_radius(), 0.0
         if self.core is not None:
-            ranges[0] = max(ranges[0], self.core.search_radius())
-        if self.zbl is not None:
-            ranges[1] = self.zbl.search_radius()
-        return ranges
+            of_model = max(of_model, self.core.search_radius())
+        for term in self._additive_terms:
+            of_added = max(of_added, term.search_radius())  # type: ignore[operator]
+        return [of_model, of_added]
 
-    def _in_one_call(self, structures: Structures, listed: list[Tensor]) -> list[Tensor]:
+    def _in_one_call(self, structures: Structures, listed: PairList | None) -> Outputs | None:
         terms = self.native_terms([structures.positions, structures.cell], self.validate)
         if terms is None:
-            return []
+            return None
         known = on_device(self._atomic_numbers, structures.positions.device)
-        energy, energies, forces, stress = ops.potential(
-            structures, listed, known, self.native_ranges(), terms
-        )
-        return [energy, energies, forces, stress]
+        return Outputs(*ops.potential(structures, listed, known, self.native_ranges(), terms))
 
     @internal
     def from_list(
@@ -333,13 +355,17 @@ class Potential(ModelHolder):
             )
 
     @internal
-    def lone_energies(self, like: Tensor) -> Tensor:
-        """The model's energy for an isolated atom of each element, with the dtype and device of `like`."""
+    def lone_features(self, like: Tensor) -> Tensor:
+        """The features of an isolated atom of each element, with the dtype and device of `like`."""
         types = torch.arange(len(self.elements), device=like.device)
         graph = Graph(types.new_zeros([types.size(0) + 1]), None, types[:0], types, types, False)
-        return self.energy_and_beta(
-            self.descriptor.edge_features(like.new_zeros([0, 3]), graph), types
-        )[0]
+        return self.descriptor.edge_features(like.new_zeros([0, 3]), graph)
+
+    @internal
+    def lone_energies(self, like: Tensor) -> Tensor:
+        """The model's energy for each of those atoms."""
+        types = torch.arange(len(self.elements), device=like.device)
+        return self.energy_and_beta(self.lone_features(like), types)[0]
 
 
 def require_potential(potential: object) -> None:

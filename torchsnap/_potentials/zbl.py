@@ -109,8 +109,8 @@ class ZBL(EnergyModule, Float64Module):
         writer.reals(table)
         self._set_table("_definition", writer.tensor(ZBL_FAMILY).to(self._atomic_numbers.device))
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         del self._table, self._screening
         self._table_names = ("_atomic_numbers",)
         self._define()

@@ -10,6 +10,7 @@ from torch import nn
 
 from .._common.errors import FormatError
 from .._common.paths import FilePath
+from .._common.randomness import seeded
 from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import Descriptor
@@ -21,7 +22,7 @@ from .._potentials.models.base import ElementwiseModel
 from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.models.polynomial import Linear, Quadratic
-from .._potentials.pace import DensityEmbedding, embedded_potential
+from .._potentials.pace import DensityEmbedding, embedded_potential, is_as_embedded
 from .._potentials.potential import Potential
 from .._potentials.zbl import ZBL
 from .npz import read_archive, write_archive
@@ -81,8 +82,14 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
     if trainable := [name for name, _ in potential.descriptor.named_parameters()]:
         descriptor.setdefault("trainable", trainable)
     zbl = None if potential.zbl is None else potential.zbl.settings()
-    core = {} if potential.core is None else {"core": potential.core.settings()}
-    return {"descriptor": descriptor, "model": model, "zbl": zbl, **core}
+    header = {"descriptor": descriptor, "model": model, "zbl": zbl}
+    if potential.core is not None and not is_as_embedded(potential):
+        header["core"] = potential.core.settings()
+    elif isinstance(potential.model, DensityEmbedding) and not is_as_embedded(potential):
+        raise ValueError("a checkpoint cannot hold a PACE potential without the core of its file")
+    if potential.provenance is not None:
+        header["provenance"] = potential.provenance
+    return header
 
 
 def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> int:
@@ -121,8 +128,9 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
         potential = embedded_potential(descriptor, zbl)
     else:
         embeddings = [Embedding(**fields) for fields in settings.pop("embeddings", ())]
-        with torch.random.fork_rng(devices=[]):
-            potential = Potential(descriptor, kind(descriptor, **settings), zbl)
+        with seeded(0):  # the weights are replaced, and must not use up the user's random numbers
+            model = kind(descriptor, **settings)
+        potential = Potential(descriptor, model, zbl)
         if isinstance(potential.model, FinnisSinclair):
             potential.model.set_embeddings(embeddings)
     if "core" in header:
@@ -130,6 +138,8 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
     if not all(array.isfinite().all() for array in arrays.values()):
         raise ValueError("a parameter is NaN or infinite")
     potential.load_state_dict(arrays)
+    if "provenance" in header:
+        potential.provenance = dict(header["provenance"])
     return potential
 
 

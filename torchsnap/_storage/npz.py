@@ -16,7 +16,7 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 
-FORMAT_VERSION = 2  # the newest
+FORMAT_VERSION = 3  # the newest
 MAX_BYTES = 4 << 30
 
 

@@ -1,11 +1,13 @@
 """From labelled structures to a potential. docs/guide/fitting.md is the guide."""
 
+from ._assess.metrics import Errors, errors
 from ._auto.fit import AutoFit, fit_auto
-from ._data import Batch, Sample, StructureDataset, Weights, collate
-from ._linear import LinearFit, fit_linear
-from ._metrics import Errors, errors
-from ._network import fit_network
-from ._readers import read_dataset
+from ._data.batches import Batch, collate
+from ._data.readers import read_dataset
+from ._data.samples import Sample, StructureDataset
+from ._data.weights import Weights
+from ._linear.fit import LinearFit, fit_linear
+from ._training.network import fit_network
 
 __all__ = [
     "AutoFit",

@@ -17,7 +17,7 @@ from ..._formats.pace.read import read_ace_spec
 from ..._formats.pace.spec import AceSpec, Function
 from ..._native import ops
 from ..._native.definition import Part
-from ..._native.kernel_arguments import KernelArguments
+from ..._native.kernel_arguments import KernelArguments, WholeKernel
 from ..atom_descriptor import AtomDescriptor
 from ..neighbors import Graph, on_densities, on_edges
 from .channels import Channels
@@ -228,10 +228,13 @@ class ACEDescriptor(AtomDescriptor):
         ]
 
     @internal
-    def whole_kernel(self, like: Tensor) -> list[Tensor]:
+    def whole_kernel(self, like: Tensor) -> WholeKernel | None:
         if len(self._widths) > 1:
-            return []
-        return [self._definition, self.radial(like)] if self._is_staged else [self._definition]
+            return None
+        mixing: Tensor | None = None
+        if self._is_staged:
+            mixing = self.radial(like)
+        return WholeKernel(self._definition, mixing)
 
     @internal
     def is_bare_kernel(self) -> bool:
@@ -330,8 +333,8 @@ class ACEDescriptor(AtomDescriptor):
         else:
             return ops.jacobian(vectors, self.kernel_arguments(graph))
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         self._rename(_model="spec")
         if self.__dict__.pop("_as_densities"):
             self.__class__ = ACEDensities

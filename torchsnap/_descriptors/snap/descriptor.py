@@ -15,7 +15,7 @@ from ..._common.internal import internal
 from ..._formats.lammps import snap_keywords, snap_settings
 from ..._native import ops
 from ..._native.definition import SNAP_FAMILY, DefinitionWriter, Part
-from ..._native.kernel_arguments import KernelArguments
+from ..._native.kernel_arguments import KernelArguments, WholeKernel
 from ..atom_descriptor import AtomDescriptor
 from ..neighbors import Graph, edge_centres, on_densities, on_edges, sum_by_centre
 from . import adaptive_cutoff
@@ -381,12 +381,12 @@ class SNAPDescriptor(AtomDescriptor):
         ]
 
     @internal
-    def whole_kernel(self, like: Tensor) -> list[Tensor]:
+    def whole_kernel(self, like: Tensor) -> WholeKernel | None:
         if len(self._widths) > 1 or self._nnn > 0 or self._trainable:
-            return []
+            return None
         if not torch.jit.is_scripting():
             self._follow_edits()
-        return [self._definition]
+        return WholeKernel(self._definition, None)
 
     @internal
     def is_bare_kernel(self) -> bool:
@@ -456,8 +456,8 @@ class SNAPDescriptor(AtomDescriptor):
             jacobian = jacobian + cutoff_gradients.unsqueeze(2) * by_cutoff.unsqueeze(1)
         return features, jacobian
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
         self._rename(_densities="num_densities")
         self._layout = MatrixLayout(self.twojmax, self.num_densities).to(self.radii.device)
         self._redefine(self.radii.tolist(), self.weights.tolist())

@@ -10,6 +10,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._descriptors.module import Float64Module
+from ..._native.kernel_arguments import Readout
 
 
 class Model(Float64Module):
@@ -36,11 +37,9 @@ class Model(Float64Module):
         raise NotImplementedError
 
     @internal
-    def readout(self) -> tuple[list[int], list[Tensor]]:
-        """Its form and parameters for the potential ops (csrc/torch/read_readout.h), if they have it."""
-        form: list[int] = []
-        parameters: list[Tensor] = []
-        return form, parameters
+    def readout(self) -> Readout | None:
+        """This model for the potential ops, or None if those cannot run it."""
+        return None
 
 
 def readout_form(kind: str) -> list[int]:
@@ -101,6 +100,11 @@ class ElementwiseModel(Model):
         raise NotImplementedError
 
     @internal
+    def constants(self) -> Tensor | None:
+        """A view [elements] of the parameter that is added to every energy, if there is one."""
+        return self.get_parameter("bias").detach()
+
+    @internal
     def settings(self) -> dict[str, Any]:
         """Plain data that a checkpoint rebuilds this model from, beside its descriptor."""
         return {}
@@ -117,7 +121,7 @@ class ElementwiseModel(Model):
         """The inverse of `in_file_order`, into the parameters."""
         parameters = list(self.parameters())
         sizes = [parameter.numel() for parameter in parameters]
-        numbers = torch.arange(sum(sizes)).split(sizes)
+        numbers = torch.arange(sum(sizes), device="cpu").split(sizes)
         numbered = [n.view_as(p) for n, p in zip(numbers, parameters, strict=True)]
         places = self.in_file_order(numbered).flatten().to(table.device)
         values = table.new_empty(sum(sizes)).scatter(0, places, table.flatten())

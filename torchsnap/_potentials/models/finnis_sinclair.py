@@ -12,6 +12,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._formats.pace.spec import Embedding
+from ..._native.kernel_arguments import Readout
 from .base import ElementwiseModel, multiply_by_element, readout_form
 
 
@@ -117,9 +118,9 @@ class FinnisSinclair(ElementwiseModel):
         return torch.cat([tensors[0].unsqueeze(-1), tensors[1].flatten(-2)], -1)
 
     @internal
-    def readout(self) -> tuple[list[int], list[Tensor]]:
+    def readout(self) -> Readout | None:
         weight = self.weight / self.scale.unsqueeze(1)
-        return readout_form("finnis_sinclair"), [self.bias, self._terms, weight]
+        return Readout(readout_form("finnis_sinclair"), [self.bias, self._terms, weight])
 
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]

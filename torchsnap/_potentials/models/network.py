@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
+from ..._native.kernel_arguments import Readout
 from .base import ElementwiseModel, multiply_by_element, readout_form
 
 _ACTIVATIONS = ("linear", "sigmoid", "tanh", "relu", "silu", "softplus")
@@ -119,12 +120,26 @@ class MLP(ElementwiseModel):
         return values.squeeze(1), gradient
 
     @internal
-    def readout(self) -> tuple[list[int], list[Tensor]]:
+    def readout(self) -> Readout | None:
         form, parameters = readout_form("network"), [self.offset, self.scale]
         for layer in self.layers:
             form.append(layer.activation_number())  # type: ignore[operator]
             parameters += [layer.bias, layer.weight]  # type: ignore[list-item]
-        return (form if len(form) <= 1 + 16 else form[:0]), parameters  # the kernels' kMaxLayers
+        if len(self.layers) > 16:  # the kernels' kMaxLayers
+            return None
+        return Readout(form, parameters)
+
+    @internal
+    def output_layer(self) -> Layer:
+        """The layer that gives the energy."""
+        layer = self.layers[-1]
+        assert isinstance(layer, Layer)
+        return layer
+
+    @internal
+    def constants(self) -> Tensor | None:
+        layer = self.output_layer()
+        return layer.bias.detach()[:, 0] if layer.activation == "linear" else None
 
     @internal
     def settings(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from ..._common import arguments
 from ..._common.internal import internal
 from ..._descriptors.base import Descriptor
 from ..._descriptors.quadratic import symmetric_indices
+from ..._native.kernel_arguments import Readout
 from .base import ElementwiseModel, multiply_by_element, readout_form
 
 
@@ -35,8 +36,8 @@ class Linear(ElementwiseModel):
         return bias + (weight * features).sum(1), weight
 
     @internal
-    def readout(self) -> tuple[list[int], list[Tensor]]:
-        return readout_form("linear"), [self.bias, self.weight]
+    def readout(self) -> Readout | None:
+        return Readout(readout_form("linear"), [self.bias, self.weight])
 
 
 class Quadratic(ElementwiseModel):
@@ -62,10 +63,10 @@ class Quadratic(ElementwiseModel):
         self._set_table("_triangle", triangle)
 
     @internal
-    def readout(self) -> tuple[list[int], list[Tensor]]:
+    def readout(self) -> Readout | None:
         matrices = self.quadratic.index_select(1, self._triangle.flatten())
         matrices = matrices.view(-1, self.num_features, self.num_features)
-        return readout_form("quadratic"), [self.bias, self.weight, matrices]
+        return Readout(readout_form("quadratic"), [self.bias, self.weight, matrices])
 
     def _of_sorted(
         self, features: Tensor, types: Tensor, counts: list[int]

@@ -2,38 +2,37 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from ase import Atoms
-from torch import Tensor
 
 from ..._common import arguments, distributed
 from ..._common.paths import FilePath
 from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.potential import Potential, require_potential
-from .._active_set import attach_grade
-from .._data import Sample, StructureDataset, Weights, check_groups, read_weights
-from .._design import DesignMatrix
-from .._least_squares import RidgePath, cross_validate, r_factor
-from .._linear import RIDGES
-from .._linear_problem import LinearProblem
-from .._objective import Objective
-from .._survey import Survey
-from .._training_state import fingerprint
-from .exact import fit_exactly
-from .new_potential import constant_energies, new_potential, without_constants
-from .probes import Probes
-from .readout import SharedReadout
-from .recipe import SIZES, Recipe, choose_recipe
-from .training import Trainer
+from .._assess.grade import attach_grade
+from .._assess.survey import Survey
+from .._data.examination import ExaminedData, examine
+from .._data.free_atoms import doubt_about_free_atoms, free_atom_energies
+from .._data.geometry import is_isolated
+from .._data.samples import Sample, as_sample
+from .._data.splitting import Split, split_examined
+from .._data.weights import Weights
+from .._provenance import provenance_of
+from .continuation import prepare
+from .job import Fitted, Job
+from .learned import continue_learned, fit_new_learned
+from .linear import continue_linear, fit_new_linear
+from .more_elements import can_take_more_elements
+from .recipe import METHODS, SIZES, WEIGHTS, Recipe, choose_form, choose_training
 
-_LONE_DISTANCE = 6.0  # Angstrom, from its own images
-_CONTINUING = 0.25  # of the epochs and of the learning rate
+_TRAINING_CHOICES = ("epochs", "learning_rate", "batch_atoms")
+_VALIDATION = 0.1  # the share that the method "learned" holds out
+_FEWEST_TO_VALIDATE = 5  # structures; with fewer, none can be spared
 
 
 class AutoFit(NamedTuple):
@@ -48,167 +47,113 @@ class AutoFit(NamedTuple):
     flags: str
 
 
-def _is_lone(atoms: Atoms) -> bool:
-    return len(atoms) == 1 and bool((atoms.cell.lengths()[atoms.pbc] > _LONE_DISTANCE).all())
-
-
-def _free_atoms(
-    samples: Sequence[Sample], given: Mapping[str, float] | None, elements: list[str]
-) -> dict[str, float]:
-    arguments.require_type("free_atoms", given, Mapping | None, "a dict by symbol")
-    if unknown := set(given or ()) - set(elements):
+def examine_for_auto(
+    data: Iterable[Sample | Atoms],
+    weights: Weights | None,
+    group_weights: Mapping[str, Weights] | None,
+    start_from: Potential | None,
+    other_groups: Iterable[str] = (),
+) -> ExaminedData:
+    """Examines the data of an automatic fit, and settles the elements of its potential."""
+    weights = weights or WEIGHTS
+    if start_from is None:
+        return examine(data, weights, group_weights, None, other_groups)
+    require_potential(start_from)
+    if not isinstance(data, ExaminedData):
+        data = [as_sample(item) for item in data]
+    bound = {x for s in data if not is_isolated(s.atoms) for x in s.atoms.symbols.species()}
+    new = sorted(bound.difference(start_from.elements))
+    if new and not can_take_more_elements(start_from):
         raise ValueError(
-            f"free_atoms names {sorted(unknown)}, but the data has the elements {elements}"
+            f"the data has {new}, but start_from has the elements {start_from.elements}. Only a "
+            "potential with embedded elements can take new ones; fit anew instead"
         )
-    by_symbol: dict[str, list[float]] = {}
-    for sample in samples:
-        if sample.energy is not None and _is_lone(sample.atoms):
-            by_symbol.setdefault(sample.atoms.symbols[0], []).append(sample.energy)
-    # Of an equation of state's far end, the highest is the nearest to free.
-    energies = {symbol: max(values) for symbol, values in by_symbol.items()}
-    return energies | {
-        symbol: arguments.real("free_atoms", value) for symbol, value in (given or {}).items()
-    }
+    return examine(data, weights, group_weights, [*start_from.elements, *new], other_groups)
 
 
-def _overridden(recipe: Recipe, **choices: Any) -> Recipe:
-    recipe = dataclasses.replace(
-        recipe, **{name: value for name, value in choices.items() if value is not None}
-    )
-    recipe.open_choices = frozenset(name for name in recipe.open_choices if choices[name] is None)
-    if choices["nmax"] is not None and choices["lmax"] is None:
-        assert not isinstance(recipe.lmax, int)
-        recipe.lmax = [*recipe.lmax, *[1] * len(recipe.nmax)][: len(recipe.nmax)]
-    arguments.integer("neurons", recipe.neurons, 0, 1024)
-    arguments.integer("epochs", recipe.epochs, 1)
-    for name in ("cutoff", "learning_rate"):
-        arguments.real(name, getattr(recipe, name), positive=True)
-    for name in ("ridge", "core"):
-        if arguments.real(name, getattr(recipe, name)) < 0:
-            raise ValueError(f"{name} must not be negative, got {getattr(recipe, name)}")
-    return recipe
-
-
-@torch.no_grad()
-def _correct_linearly(
-    potential: Potential, samples: list[Sample], objective: Objective, progress: bool
-) -> None:
-    """Adds the fit of what the potential gets wrong. Its ridge pulls towards the old coefficients."""
-    model = potential.model
-    assert isinstance(model, Linear | Quadratic)
-    design = DesignMatrix(potential.descriptor, isinstance(model, Quadratic), True, potential)
-    folds = min(5, len(samples))
-    problem = LinearProblem(
-        potential.descriptor,
-        design,
-        samples,
-        objective.weights,
-        objective.by_group,
-        folds,
-        progress,
-    )
-    ridge = (
-        cross_validate(problem.factors, problem.counts, design.free, RIDGES)[0]
-        if folds > 1
-        else RIDGES[-1]
-    )
-    correction = design.by_element(RidgePath(r_factor(problem.factors), design.free).solve(ridge))
-    table = model.in_file_order(list(model.parameters())) + correction
-    model.load_file_order(table)
-    potential.set_uncertainty(None)
-
-
-class _Run(NamedTuple):
-    objective: Objective
-    recipe: Recipe
-    seed: int
-    checkpoint: FilePath | None
-    progress: bool
-
-    def train(
-        self,
-        potential: Potential,
-        samples: list[Sample],
-        survey: Survey,
-        prior: Callable[[], Tensor] | None,
-        start: object,
-    ) -> None:
-        """`start` is whatever else a resumed run must have in common with the first."""
-        settings = [self.recipe.flags(), self.objective.by_group, self.seed, start]
-        trainer = Trainer(
-            potential, self.objective, samples, self.recipe, prior, Probes(samples, survey)
+def _choose_method(
+    method: str | None, elements: Sequence[str], start: Potential | None, given: Mapping[str, Any]
+) -> str:
+    """The method that was named, if it can do the job, or else the usual one for it."""
+    if method not in (None, *METHODS):
+        raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
+    of_training = [name for name in given if name in _TRAINING_CHOICES]
+    if start is None:
+        can_be_linear = len(elements) == 1 and not given.get("neurons")
+    else:
+        can_be_linear = isinstance(start.model, Linear | Quadratic) and elements == start.elements
+    if method == "linear" and not can_be_linear:
+        raise ValueError(
+            "method 'linear' is for one element and no neurons, or for a linear or quadratic "
+            "start_from without new elements; fit_linear takes any descriptor"
         )
-        trainer.run(
-            self.seed, self.checkpoint, fingerprint(potential, samples, [], settings), self.progress
+    if method is None and can_be_linear and start is None and of_training:
+        if "neurons" not in given:
+            warnings.warn(
+                f"{of_training[0]} selects the method 'learned', whose network stock LAMMPS cannot "
+                "run. Name the method to silence this, or leave that setting out to get linear ACE",
+                stacklevel=2,
+            )
+        return "learned"
+    method = method or ("linear" if can_be_linear else "learned")
+    if method == "linear" and of_training:
+        warnings.warn(f"{of_training[0]} has no effect with the method 'linear'", stacklevel=2)
+    return method
+
+
+def _split(
+    examined: ExaminedData, validation: float | Sequence[Sample] | None, method: str, seed: int
+) -> Split:
+    """Isolated atoms are in neither part, since their energies are held exactly."""
+    bound = examined.without_isolated()
+    if not bound:
+        raise ValueError("data has no structure, isolated atoms aside")
+    if validation is None:
+        validation = _VALIDATION if method == "learned" else 0.0
+    return split_examined(bound, validation, seed, int(len(bound) >= _FEWEST_TO_VALIDATE))
+
+
+def _fit(job: Job, recipe: Recipe, start: Potential | None, given: Mapping[str, Any]) -> Fitted:
+    def announce(settled: Recipe) -> None:
+        if job.progress and distributed.is_first():
+            print(f"choices: --auto {settled.flags()}", flush=True)
+
+    if recipe.method == "linear":
+        fitted = (
+            fit_new_linear(job, recipe, given)
+            if start is None
+            else continue_linear(job, recipe, start)
         )
-
-
-def _fit_new(
-    run: _Run, samples: list[Sample], elements: list[str], free_atoms: dict[str, float]
-) -> Potential:
-    constants = dict(
-        zip(elements, constant_energies(samples, elements, free_atoms).tolist(), strict=True)
-    )
-    lone = {
-        symbol: free_atoms[symbol] - constants[symbol]
-        for symbol in elements
-        if symbol in free_atoms
-    }
-    labelled = without_constants(samples, constants)
-    survey = Survey(labelled, elements)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(run.seed)
-        potential, prior = new_potential(labelled, survey, run.recipe, lone, run.objective.device)
-    run.train(potential, labelled, survey, prior, lone)
-    assert isinstance(potential.model, SharedReadout)
-    potential.model = potential.model.finished(
-        potential.model.lone.new_tensor(list(constants.values()))
-    )
-    return potential
-
-
-def _fit_one_element(
-    run: _Run, samples: list[Sample], element: str, free_atom: float | None
-) -> Potential:
-    labelled = without_constants(samples, {element: free_atom or 0.0})
-    survey = Survey(labelled, [element])
-    potential = fit_exactly(
-        labelled,
-        survey,
-        run.recipe,
-        run.objective,
-        free_atom is None,
-        run.seed,
-        run.checkpoint,
-        run.progress,
-    )
-    assert isinstance(potential.model, Linear)
-    potential.model.bias.data += free_atom or 0.0
-    return potential
-
-
-def _fit_further(
-    run: _Run, samples: list[Sample], survey: Survey, potential: Potential
-) -> Potential:
-    if isinstance(potential.model, Linear | Quadratic):
-        _correct_linearly(potential, samples, run.objective, run.progress)
-        return potential
-    if not any(parameter.requires_grad for parameter in potential.parameters()):
+        announce(fitted.recipe)
+        return fitted
+    announce(recipe)
+    if start is None:
+        return fit_new_learned(job, recipe)
+    if not any(parameter.requires_grad for parameter in start.parameters()):
         raise ValueError(
             "start_from has no parameter to train; read a .yace with ts.load(path, trainable=True)"
         )
-    potential.set_grade(None)
-    start = hashlib.sha256(
-        b"".join(p.detach().cpu().numpy().tobytes() for p in potential.parameters())
-    )
-    run.train(potential, samples, survey, None, start.hexdigest())
-    return potential
+    return continue_learned(job, recipe, start)
 
 
+def _summary(start: Potential) -> dict[str, Any]:
+    """What is known of an earlier fit, without its own long records."""
+    kept = ("torchsnap_version", "function", "choices", "seed", "data")
+    return {name: value for name, value in (start.provenance or {}).items() if name in kept}
+
+
+def _given(**choices: Any) -> dict[str, Any]:
+    return {name: value for name, value in choices.items() if value is not None}
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
 def fit_auto(
     data: Iterable[Sample | Atoms],
     size: str = "medium",
     *,
+    method: str | None = None,
+    validation: float | Iterable[Sample | Atoms] | None = None,
     start_from: Potential | None = None,
     free_atoms: Mapping[str, float] | None = None,
     cutoff: float | None = None,
@@ -222,6 +167,8 @@ def fit_auto(
     core: float | None = None,
     epochs: int | None = None,
     learning_rate: float | None = None,
+    batch_atoms: int | None = None,
+    substitution: bool | None = None,
     checkpoint: FilePath | None = None,
     device: torch.device | str = "cpu",
     seed: int = 0,
@@ -229,15 +176,20 @@ def fit_auto(
 ) -> AutoFit:
     """Fits an ACE potential for MD, with core repulsion and guarded against holes.
 
-    One element gets a linear model, solved exactly. Several get learned radial functions and a small
-    network, as one does if `neurons`, `epochs` or `learning_rate` is given.
-    Whatever is left at None is chosen from the data; docs/guide/fitting.md says how. Under torchrun every
-    process passes the same data, and they share each batch.
+    Whatever is left at None is chosen from the data; docs/reference/methods.md says how. The
+    potential's `provenance` has the choices, the validation errors and the learning curve. Under
+    torchrun every process passes the same data, and they share the work.
 
     Args:
         data: `Sample`s, or `ase.Atoms` with labels.
-        size: "small", "medium" or "large". A larger potential is more accurate and slower.
-        start_from: a potential to go on from, which keeps its form. It is copied, not changed.
+        size: "small", "medium" or "large": the size of the basis, and so the cost in MD.
+        method: "linear" solves for linear ACE exactly, which stock LAMMPS runs. It is the default
+            for one element, and for a linear or quadratic `start_from`. "learned" trains radial
+            functions and a small network, and keeps the epoch that validates best.
+        validation: the fraction of the data to hold out, or other data. By default "learned" holds
+            out a tenth, and "linear" cross-validates and then uses all the data.
+        start_from: a potential to go on from, which is copied and keeps its form. Its constants are
+            refitted, its core moves inwards if need be, and embedded elements take new ones.
         free_atoms: the energy of each isolated atom that is known, in eV, by symbol. Others are
             taken from isolated atoms in the data, or else left to the fit.
         cutoff: the range of the basis, in Angstrom.
@@ -248,75 +200,67 @@ def fit_auto(
         weights: those of energy, forces and stress.
         group_weights: replaces `weights` for the groups that it names.
         ridge: the strength of the prior. A network's is on the weights of standardised features,
-            and that of an exact fit is scaled as in `fit_linear`.
+            and that of the method "linear" is scaled as in `fit_linear`.
         core: where the core repulsion starts, as a share of a pair's two covalent radii; 0 for none.
         epochs: the number of passes over the data.
         learning_rate: the largest that training uses.
+        batch_atoms: the most atoms in a step, over all processes. A GPU wants thousands.
+        substitution: False switches off the prior that swaps alike metals in alloys.
         checkpoint: a file that is written as training goes. If it exists, training resumes from it.
         device: where to train.
-        seed: decides the first weights, the order of the data, and the probes for holes.
-        progress: whether to print the choices and show a progress bar.
+        seed: decides the first weights, the held-out data, the order of the rest, and the probes for holes.
+        progress: whether to print the choices and show a progress bar, with the validation errors.
     """
     if size not in list(SIZES):
         raise ValueError(f"size must be one of {list(SIZES)}, got {size!r}")
-    dataset = StructureDataset(data)
-    device = distributed.local_device(device)
-    samples = [sample for sample in dataset if not _is_lone(sample.atoms)]
-    if not samples:
-        raise ValueError("data has no structure, isolated atoms aside")
-    form = {
-        "cutoff": cutoff,
-        "nmax": nmax,
-        "lmax": lmax,
-        "max_degree": max_degree,
-        "neurons": neurons,
-        "ridge": ridge,
-        "core": core,
-    }
-    elements = StructureDataset(samples).elements
-    if start_from is not None:
-        require_potential(start_from)
-        if given := [
-            name for name, value in (form | {"free_atoms": free_atoms}).items() if value is not None
-        ]:
-            raise ValueError(f"{given[0]} has no effect with start_from, which keeps its form")
-        if unknown := set(dataset.elements) - set(start_from.elements):
-            raise ValueError(
-                f"the data has {sorted(unknown)}, but start_from has the elements {start_from.elements}"
-            )
-        samples = dataset.samples
-    survey = Survey(samples, dataset.elements if start_from is not None else elements)
-    is_trained = (
-        start_from is not None or neurons or epochs is not None or learning_rate is not None
+    seed, device = arguments.integer("seed", seed, 0), distributed.local_device(device)
+    of_form = _given(
+        cutoff=cutoff,
+        nmax=nmax,
+        lmax=lmax,
+        max_degree=max_degree,
+        neurons=neurons,
+        ridge=ridge,
+        core=core,
     )
-    recipe = choose_recipe(samples, survey, SIZES[size], len(elements) == 1 and not is_trained)
-    if start_from is not None:
-        recipe.epochs = 1 + int(_CONTINUING * recipe.epochs)
-        recipe.learning_rate = _CONTINUING * recipe.learning_rate
-    recipe = _overridden(
-        recipe, **form, weights=weights, epochs=epochs, learning_rate=learning_rate
+    of_training = _given(
+        epochs=epochs,
+        learning_rate=learning_rate,
+        batch_atoms=batch_atoms,
+        substitution=substitution,
     )
-    # A new potential is trained on small numbers, for which float32 is enough.
-    dtype = torch.float32 if start_from is None else torch.float64
-    objective = Objective(*read_weights(recipe.weights, group_weights), device, dtype)
-    check_groups(objective.by_group, {sample.group for sample in dataset})
-    run = _Run(objective, recipe, arguments.integer("seed", seed, 0), checkpoint, progress)
-
-    def announce() -> None:
-        if progress and distributed.rank_and_size()[0] == 0:
-            print(f"choices: --auto {recipe.flags(with_model=start_from is None)}", flush=True)
-
-    if start_from is not None:
-        announce()
-        potential = _fit_further(run, samples, survey, copy.deepcopy(start_from).to(device))
-    elif recipe.is_exact:
-        known = _free_atoms(dataset.samples, free_atoms, dataset.elements)
-        potential = _fit_one_element(run, samples, elements[0], known.get(elements[0]))
-        announce()
-    else:
-        announce()
-        potential = _fit_new(
-            run, samples, elements, _free_atoms(dataset.samples, free_atoms, dataset.elements)
+    if start_from is not None and of_form:
+        raise ValueError(
+            f"{next(iter(of_form))} has no effect with start_from, which keeps its form"
         )
-    attach_grade(potential, samples)
-    return AutoFit(potential, recipe.flags(with_model=start_from is None))
+    others = [as_sample(item) for item in validation] if isinstance(validation, Iterable) else []
+    examined = examine_for_auto(data, weights, group_weights, start_from, {s.group for s in others})
+    method = _choose_method(method, examined.elements, start_from, of_form | of_training)
+    split = _split(
+        examined, others if isinstance(validation, Iterable) else validation, method, seed
+    )
+    samples = split.examined.samples
+    survey, known = Survey(samples, examined.elements), free_atom_energies(examined, free_atoms)
+    if doubt := doubt_about_free_atoms(samples, known):
+        warnings.warn(doubt, stacklevel=2)
+
+    form = training = start = None
+    if start_from is None:
+        form = choose_form(samples, survey, SIZES[size], method, of_form)
+    else:
+        start, known = prepare(start_from, survey, split.training.samples, known, device)
+    if method == "learned":
+        training = choose_training(split.training.samples, SIZES[size], form is None, of_training)
+    job = Job(split, survey, known, device, seed, checkpoint, progress)
+    recipe = Recipe(method, examined.examiner.weights, form, training)
+    potential, recipe, record = _fit(job, recipe, start, of_form)
+
+    attach_grade(potential, samples + [Sample(Atoms(symbol)) for symbol in known])
+    record |= {"free_atoms": known, "flags": recipe.flags()}
+    if start_from is not None:
+        record["start_from"] = _summary(start_from)
+    choices = {"size": size, **dataclasses.asdict(recipe)}
+    potential.provenance = provenance_of(
+        "fit_auto", choices, seed, examined.examiner, examined, **record
+    )
+    return AutoFit(potential, recipe.flags())

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
 
-from .._data import Sample, Weights
-from .._survey import Survey, volume_per_atom
+from ..._common import arguments
+from .._assess.survey import Survey, volume_per_atom
+from .._data.samples import Sample
+from .._data.weights import Weights
+from .._priors.core import core_share
+from .._priors.substitution import alloy_samples
+
+METHODS = ("linear", "learned")
 
 
 class Size(NamedTuple):
-    """`passes` is how many atoms training visits in all, which sets its time.
+    """What a size of the automatic fit stands for.
 
-    `degree` limits the basis of a linear model, and the rest are for a network.
+    Attributes:
+        neighbors: how many atoms the cutoff should hold.
+        nmax, lmax, neurons: the basis and the network of a learned potential.
+        passes: how many atoms training visits in all, which sets its time.
+        degree: the `max_degree` of a linear potential.
     """
 
     neighbors: int
@@ -33,18 +43,24 @@ SIZES = {
     "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 1.5e6, 17),
     "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 1.5e6, 19),
 }
-_LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
 WEIGHTS = Weights(energy=150, forces=1, stress=20)
-BATCH_ATOMS = 256
-_MOST_EPOCHS = 400
-_CORE_MARGIN = 0.85  # MD comes somewhat closer than any training data, and should not feel the core
+_LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
+# Angstrom. A shorter cutoff misses second neighbours, and a longer one costs more than it gains.
+_CUTOFFS = (4.5, 6.0)
+# Angstrom. If the neighbours need more than the first, the data is molecules or clusters in a
+# vacuum, whose volume says nothing. It then gets the second.
+_DILUTE_RADIUS, _DILUTE_CUTOFF = 8.0, 5.0
+_EPOCHS = (2, 400)  # the least and the most
+_BATCH_ATOMS, _LEAST_BATCHES = 256, 8  # small data gets smaller batches, so that an epoch has steps
+_LEARNING_RATE, _LEARNED_RIDGE, _LINEAR_RIDGE = 2e-3, 3.0, 1e-8
+_CONTINUING = 0.25  # of the epochs and of the learning rate, for a potential that has been fitted
 
 
-@dataclass
-class Recipe:
-    """`core` is where the core repulsion starts, as a share of the pair's two covalent radii.
+@dataclass(frozen=True)
+class Form:
+    """The potential that a new fit makes.
 
-    An exact fit has no epochs, and settles its `open_choices` by cross-validation.
+    `core` is where the core repulsion starts, as a share of a pair's two covalent radii.
     """
 
     cutoff: float
@@ -52,60 +68,96 @@ class Recipe:
     lmax: int | Sequence[int]
     max_degree: int | None
     neurons: int
-    weights: Weights
     ridge: float
     core: float
+
+    def flags(self) -> list[str]:
+        nmax, lmax = (" ".join(map(str, np.ravel(values))) for values in (self.nmax, self.lmax))
+        words = [f"--cutoff {self.cutoff:g} --nmax {nmax} --lmax {lmax}"]
+        words += [] if self.max_degree is None else [f"--max-degree {self.max_degree}"]
+        words += [f"--hidden {self.neurons}" if self.neurons else "--model linear"]
+        return [*words, f"--ridge {self.ridge:g} --core {self.core:g}"]
+
+
+@dataclass(frozen=True)
+class Training:
+    """How the method "learned" trains."""
+
     epochs: int
     learning_rate: float
-    is_exact: bool = False
-    open_choices: frozenset[str] = frozenset()
+    batch_atoms: int
+    substitution: bool
 
-    def flags(self, with_model: bool = True) -> str:
+    def flags(self) -> list[str]:
+        return [
+            f"--epochs {self.epochs} --learning-rate {self.learning_rate:g}",
+            f"--batch-atoms {self.batch_atoms} --substitution {int(self.substitution)}",
+        ]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All choices of a fit. A continued one has no `form`, and a linear one no `training`."""
+
+    method: str
+    weights: Weights
+    form: Form | None
+    training: Training | None
+
+    def flags(self) -> str:
         """The same choices for `torchsnap fit --auto`."""
-        words = [f"--{name}-weight {value:g}" for name, value in vars(self.weights).items()]
-        if not self.is_exact:
-            words += [f"--epochs {self.epochs} --learning-rate {self.learning_rate:g}"]
-        if with_model:
-            nmax, lmax = (" ".join(map(str, np.ravel(values))) for values in (self.nmax, self.lmax))
-            words += [f"--cutoff {self.cutoff:g} --nmax {nmax} --lmax {lmax}"]
-            words += [] if self.max_degree is None else [f"--max-degree {self.max_degree}"]
-            words += [f"--hidden {self.neurons}" if self.neurons else "--model linear"]
-            words += [f"--ridge {self.ridge:g} --core {self.core:g}"]
+        words = [f"--method {self.method}"]
+        words += [f"--{name}-weight {value:g}" for name, value in vars(self.weights).items()]
+        for part in (self.training, self.form):
+            words += [] if part is None else part.flags()
         return " ".join(words)
 
 
-def bond_lengths(elements: Sequence[str]) -> np.ndarray:
-    """[T, T]: the sum of the two covalent radii, in Angstrom."""
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
-    return radii[:, None] + radii
-
-
 def _cutoff(samples: Sequence[Sample], neighbors: int) -> float:
-    """That which holds so many neighbours in the denser of the structures."""
+    """The radius that holds so many neighbours, at the lower quartile of the data's volumes."""
     volumes = sorted(volume_per_atom(sample.atoms) for sample in samples)
     radius = (3 * neighbors * volumes[len(volumes) // 4] / (4 * math.pi)) ** (1 / 3)
-    return round(float(np.clip(radius, 4.5, 6.0)) if radius < 8 else 5.0, 2)
-
-
-def choose_recipe(samples: Sequence[Sample], survey: Survey, size: Size, is_exact: bool) -> Recipe:
-    """Nothing here depends on which data set it is, only on its densities, distances and amount."""
-    atoms = sum(len(sample.atoms) for sample in samples)
-    closest = min(float((survey.shortest / bond_lengths(survey.elements)).min()), 1.0)
-    recipe = Recipe(
-        _cutoff(samples, size.neighbors),
-        size.nmax,
-        size.lmax,
-        None,
-        size.neurons,
-        WEIGHTS,
-        ridge=3.0,
-        core=round(_CORE_MARGIN * closest, 3),
-        epochs=int(np.clip(round(size.passes / atoms), 2, _MOST_EPOCHS)),
-        learning_rate=2e-3,
+    return round(
+        float(np.clip(radius, *_CUTOFFS)) if radius < _DILUTE_RADIUS else _DILUTE_CUTOFF, 2
     )
-    if is_exact:
-        recipe.nmax, recipe.lmax, recipe.max_degree = _LINEAR_NMAX, _LINEAR_LMAX, size.degree
-        recipe.neurons, recipe.ridge = 0, 1e-8
-        recipe.is_exact = True
-        recipe.open_choices = frozenset({"cutoff", "max_degree", "ridge"})
-    return recipe
+
+
+def choose_form(
+    samples: Sequence[Sample], survey: Survey, size: Size, method: str, given: Mapping[str, Any]
+) -> Form:
+    """A form from the data's densities and distances, with the user's `given` choices over it."""
+    cutoff, core = _cutoff(samples, size.neighbors), core_share(survey)
+    if method == "linear":
+        form = Form(cutoff, _LINEAR_NMAX, _LINEAR_LMAX, size.degree, 0, _LINEAR_RIDGE, core)
+    else:
+        form = Form(cutoff, size.nmax, size.lmax, None, size.neurons, _LEARNED_RIDGE, core)
+    choices = {name: arguments.to_python(value) for name, value in given.items()}
+    if "nmax" in choices and "lmax" not in choices:
+        arguments.require_type("nmax", choices["nmax"], Sequence, "a list of integers")
+        ranks = len(choices["nmax"])
+        choices["lmax"] = [*np.ravel(form.lmax).tolist(), *[1] * ranks][:ranks]
+    form = dataclasses.replace(form, **choices)
+    arguments.integer("neurons", form.neurons, 0, 1024)
+    arguments.real("cutoff", form.cutoff, positive=True)
+    for name in ("ridge", "core"):
+        if arguments.real(name, getattr(form, name)) < 0:
+            raise ValueError(f"{name} must not be negative, got {getattr(form, name)}")
+    return form
+
+
+def choose_training(
+    samples: Sequence[Sample], size: Size, is_continued: bool, given: Mapping[str, Any]
+) -> Training:
+    """Settings from the amount of data, with the user's `given` choices over them."""
+    atoms = sum(len(sample.atoms) for sample in samples)
+    epochs, rate = int(np.clip(round(size.passes / atoms), *_EPOCHS)), _LEARNING_RATE
+    if is_continued:
+        epochs, rate = 1 + int(_CONTINUING * epochs), _CONTINUING * rate
+    batch_atoms = min(_BATCH_ATOMS, math.ceil(atoms / _LEAST_BATCHES))
+    substitutes = arguments.flag("substitution", given.get("substitution", True))
+    return Training(
+        arguments.integer("epochs", given.get("epochs", epochs), 1),
+        arguments.real("learning_rate", given.get("learning_rate", rate), positive=True),
+        arguments.integer("batch_atoms", given.get("batch_atoms", batch_atoms), 1),
+        substitutes and bool(alloy_samples(samples)),
+    )

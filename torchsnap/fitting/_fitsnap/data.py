@@ -14,8 +14,9 @@ from ..._common.units import BAR
 from ..._formats.fitsnap.groups import DataSettings, Group
 from ..._formats.fitsnap.job import FitsnapInput
 from ..._formats.text import parse_real
-from .._data import Sample, Weights
-from .._readers import read_dataset
+from .._data.readers import read_dataset
+from .._data.samples import Sample
+from .._data.weights import Weights
 
 
 def _read_outcar(path: Path, settings: DataSettings) -> list[Sample]:
@@ -56,7 +57,7 @@ def _read_group(settings: DataSettings, name: str, group: Group) -> list[Sample]
 
 
 def _as_fitsnap_sees(sample: Sample, settings: FitsnapInput, name: str, count: int) -> Sample:
-    """Periodic, in LAMMPS's frame (which the weight of shear depends on), shifted and weighted."""
+    """Makes a sample periodic, in LAMMPS's frame (which the weight of shear depends on), shifted and weighted."""
     group, atoms = settings.data.groups[name], sample.atoms
     if atoms.cell.volume == 0:
         raise group.line.error(f"a structure of group {name} has no cell")
@@ -72,6 +73,7 @@ def _as_fitsnap_sees(sample: Sample, settings: FitsnapInput, name: str, count: i
         None if sample.stress is None else rotation @ sample.stress @ rotation.T,
         name,
         Weights(*weights.tolist()),
+        source=sample.source,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..._common.errors import blamed_on
 from ..._common.paths import FilePath
+from ..._common.randomness import seeded
 from ..._descriptors import quadratic
 from ..._descriptors.ace.descriptor import ACEDescriptor
 from ..._descriptors.ace.fitsnap_basis import in_fitsnaps_form
@@ -25,12 +27,15 @@ from ..._potentials.potential import Potential
 from ..._potentials.zbl import ZBL
 from ..._storage.from_lammps import zbl_of
 from ..._storage.load_save import load
-from .._data import Sample, Weights
-from .._design import DesignMatrix
-from .._least_squares import RidgePath, squared_residual
-from .._linear_problem import LinearProblem
-from .._network import fit_network
-from .._network_init import standardize_network
+from .._data.examination import ExaminedData, examine
+from .._data.samples import Sample
+from .._data.weights import Weights
+from .._linear.design import DesignMatrix
+from .._linear.least_squares import RidgePath, squared_residual
+from .._linear.problem import LinearProblem
+from .._provenance import provenance_of
+from .._training.network import fit_network
+from .._training.standardization import standardize_network
 from .data import read_samples
 
 
@@ -56,6 +61,27 @@ class FitsnapJob:
             self.descriptor, form.quadratic, not self.descriptor.bzeroflag, self.reference
         )
 
+    @functools.cached_property
+    def examined(self) -> ExaminedData:
+        """The training data, with the weights that its solver uses."""
+        return examine(map(self._weighted, self.training), elements=self.descriptor.elements)
+
+    def _weighted(self, sample: Sample) -> Sample:
+        if (network := self.settings.solver.network) is None:
+            return sample
+        assert sample.weights is not None
+        energy, forces = network.weights or (sample.weights.energy, sample.weights.forces)
+        uses_energy, uses_forces, _ = self.settings.uses
+        # A network's loss is a mean over structures plus one over force components, with plain weights.
+        weights = Weights(
+            math.sqrt(energy * self._components) * uses_energy, math.sqrt(forces) * uses_forces, 0
+        )
+        return dataclasses.replace(sample, weights=weights)
+
+    @functools.cached_property
+    def _components(self) -> float:
+        return float(3 * np.mean([len(sample.atoms) for sample in self.training]))
+
     def fit(self, progress: bool = False, checkpoint: FilePath | None = None) -> Potential:
         if self.settings.only_test:
             ending = ".yace" if isinstance(self.descriptor, ACEDescriptor) else ".snapcoeff"
@@ -64,25 +90,28 @@ class FitsnapJob:
             return potential.to(self.design().device)
         if self.settings.solver.network is not None:
             return self._train(self.settings.solver.network, progress, checkpoint)
+        self.examined.examine_beside(self.testing, "test")
         return self._solve(progress)
 
     def _kept_columns(self, design: DesignMatrix) -> Tensor:
-        """1 or 0 for each column: an element uses no component past its own twojmax."""
-        kept = torch.ones(design.columns, dtype=torch.float64)
+        """1 or 0 for each column, on the CPU like the factors: an element uses no component past its own twojmax."""
+        kept = torch.ones(design.columns, dtype=torch.float64, device="cpu")
         form = self.settings.descriptor
         if isinstance(form, Bispectrum) and len(set(form.twojmax)) > 1:
-            highest = torch.tensor([max(triple) for triple in momenta(max(form.twojmax))])
-            used = (highest <= torch.tensor(form.twojmax).unsqueeze(1)).double()
+            highest = kept.new_tensor([max(triple) for triple in momenta(max(form.twojmax))])
+            used = (highest <= kept.new_tensor(form.twojmax).unsqueeze(1)).double()
             used = quadratic.expand(used) if form.quadratic else used
             kept[design.free : -1] = used.flatten().sign()
-        return kept.to(design.device)
+        return kept
 
     @torch.no_grad()
     def _solve(self, progress: bool) -> Potential:
         design, solver = self.design(), self.settings.solver
-        problem = LinearProblem(self.descriptor, design, self.training, Weights(), {}, 1, progress)
+        problem = LinearProblem(self.descriptor, design, self.examined, None, None, 1, progress)
         kept = self._kept_columns(design)
-        factor = problem.factors[0] = problem.factors[0] * kept
+        for part in (*problem.factors.folds, *problem.factors.shared):
+            part *= kept
+        factor = problem.factors.merged()
         path = RidgePath(factor, design.free)
         coefficients = path.solve(0)
         if solver.name != "svd":
@@ -93,45 +122,40 @@ class FitsnapJob:
             coefficients = right.t() @ (shrunk * values * (left.t() @ system[:, -1]))
             if solver.name == "anl":
                 variance = squared_residual(factor, coefficients) / max(
-                    problem.counts[0] - len(values) - 2, 1
+                    problem.factors.rows - len(values) - 2, 1
                 )
                 self.posterior = coefficients, variance * (right.t() * shrunk) @ right
-        return problem.potential(coefficients * kept[:-1], path, 0)
+        potential = problem.potential(coefficients * kept[:-1], path, 0)
+        choices = {
+            "input": self.settings.path.name,
+            "solver": solver.name,
+            "penalty": solver.penalty,
+        }
+        potential.provenance = provenance_of(
+            "FitSNAP input", choices, self.settings.data.seed, problem.examiner, problem.data
+        )
+        return potential
 
     def _train(self, network: Network, progress: bool, checkpoint: FilePath | None) -> Potential:
         form = self.settings.descriptor
         if isinstance(form, Bispectrum) and (form.quadratic or len(set(form.twojmax)) > 1):
             raise ValueError(f"{self.settings.path}: a network takes linear SNAP with one twojmax")
-        # FitSNAP's loss is a mean over structures plus one over force components, with plain weights.
-        components = 3 * np.mean([len(sample.atoms) for sample in self.training])
-
-        def weighted(sample: Sample) -> Sample:
-            assert sample.weights is not None
-            energy, forces = network.weights or (sample.weights.energy, sample.weights.forces)
-            uses = self.settings.uses
-            roots = (
-                math.sqrt(energy * components) if uses[0] else 0,
-                math.sqrt(forces) if uses[1] else 0,
-            )
-            return dataclasses.replace(sample, weights=Weights(*roots, 0))
-
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        with seeded(0):
             model = MLP(self.descriptor, hidden=network.hidden, activation="softplus")
         potential = Potential(self.descriptor, model, self.reference).to(self.design().device)
-        standardize_network(potential, model, self.training)
+        standardize_network(potential, model, self.examined.samples)
         hooks = []
         if network.is_shared:
             # Copies that start alike and get the same gradients stay alike.
-            for values in (model.offset, model.scale, *list(model.parameters())[-2:-1]):
+            for values in (model.offset, model.scale, model.output_layer().bias):
                 values.data[:] = values.data.mean(0)
             for parameter in model.parameters():
                 parameter.data[1:] = parameter.data[0]
                 hooks.append(parameter.register_hook(lambda grad: grad.sum(0).expand_as(grad)))
         fit_network(
             potential,
-            map(weighted, self.training),
-            validation=map(weighted, self.testing),
+            self.examined,
+            validation=map(self._weighted, self.testing),
             epochs=network.epochs,
             batch_size=network.batch_size,
             learning_rate=network.learning_rate,

@@ -19,8 +19,8 @@ from ..._potentials.models.base import ElementwiseModel
 from ..._potentials.potential import Potential
 from ..._storage.load_save import save
 from ..._storage.to_lammps import stock_family
-from .._data import Weights, weight_table
-from .._design import DesignMatrix
+from .._data.batches import weight_table
+from .._linear.design import DesignMatrix
 from .job import FitsnapJob
 
 
@@ -35,14 +35,14 @@ def _arrays(job: FitsnapJob) -> dict[str, Tensor]:
     design, samples = job.design(), job.training + job.testing
     entries = sum(7 + 3 * len(sample.atoms) for sample in samples) * design.columns
     require_memory("the array of descriptors", 2 * entries, "Switch dump_descriptors off.")
-    units = torch.tensor([[1, 1, BAR]], dtype=torch.float64)
+    units = torch.tensor([[1, 1, BAR]], dtype=torch.float64, device="cpu")
     blocks = []
     weights = []
     for sample in samples:
-        energy, stress, forces = design.rows([sample], units)[0].split(
+        energy, stress, forces = design.rows([sample], units).rows.split(
             [1, 6, 3 * len(sample.atoms)]
         )
-        factors = (weight_table([sample], Weights(), {}) / units)[0].tolist()
+        factors = (weight_table([sample]) / units)[0].tolist()
         for rows, factor, is_used in zip(
             (energy, forces, stress), factors, job.settings.uses, strict=True
         ):

@@ -1,0 +1,1 @@
+"""How good a potential is, and where it can be trusted."""

@@ -1,0 +1,158 @@
+"""The method "learned": the trainer's preset for learned radial functions and a small network."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.randomness import seeded
+from ..._descriptors.ace.descriptor import ACEDescriptor
+from ..._potentials.potential import Potential
+from .._assess.survey import Survey
+from .._data.free_atoms import element_constants, element_shares
+from .._data.samples import Sample
+from .._priors.core import bond_lengths, core_starting_at, warn_of_data_in_core
+from .._priors.physics import PROBES, SMOOTHNESS
+from .._priors.probes import ProbeLoss, Probes
+from .._priors.smoothness import roughness_of
+from .._priors.substitution import SubstitutionLoss, alloy_samples
+from .._provenance import training_record
+from .._training.objective import Objective
+from .._training.rotated_adam import RotatedAdam
+from .._training.schedules import batches_by_atoms, trapezoid
+from .._training.standardization import feature_moments
+from .._training.state import StateFile, best_epoch, fingerprint
+from .._training.terms import LogDataLoss, LossTerm, Penalty
+from .._training.trainer import Trainer
+from .continuation import digest_of_parameters
+from .job import SPLINE_STEP, Fitted, Job
+from .pinning import hold_free_atoms, pinned
+from .readout import SharedReadout
+from .recipe import Form, Recipe
+
+_SAVES = 25  # of the state, in a whole run
+
+
+def _without_constants(samples: Sequence[Sample], constants: Mapping[str, float]) -> list[Sample]:
+    """Subtracts each element's constant from the energies, which leaves numbers that suit float32."""
+    shifted = list(map(copy.copy, samples))
+    for sample in shifted:
+        if sample.energy is not None:
+            counts = sample.atoms.symbols.formula.count()
+            sample.energy -= sum(constants[symbol] * count for symbol, count in counts.items())
+    return shifted
+
+
+def _new_potential(form: Form, job: Job) -> Potential:
+    """Learned ACE with a `SharedReadout`, whose inputs are standardised on the training data."""
+    elements = job.survey.elements
+    with seeded(job.seed):
+        descriptor = ACEDescriptor(
+            elements,
+            form.cutoff,
+            form.nmax,
+            form.lmax,
+            max_degree=form.max_degree,
+            spline_step=SPLINE_STEP,
+            trainable=True,
+            embed=len(elements) > 1,
+            within_channels=True,
+        )
+        unit = max(job.survey.force_size, PROBES.least_force)  # times one Angstrom
+        readout = SharedReadout(descriptor, form.neurons, unit)
+    core = core_starting_at(descriptor, form.core * bond_lengths(elements)) if form.core else None
+    potential = Potential(descriptor, readout, core=core).to(job.device)
+    readout.standardize(feature_moments(potential, job.split.training.samples))
+    return potential
+
+
+def _weight_penalty(
+    descriptor: ACEDescriptor, readout: SharedReadout, roughness: Tensor, ridge: float
+) -> Tensor:
+    squares = (readout.weight * roughness).square().sum((1, 2)) + readout.output.square().sum(1)
+    penalty = ridge * squares[0] + SMOOTHNESS.own_readout * squares[1:].sum()
+    if isinstance(by_pair := descriptor.radial.by_pair, Tensor):
+        penalty = penalty + SMOOTHNESS.own_pair * by_pair.square().sum()
+    return penalty
+
+
+def _train(
+    potential: Potential,
+    job: Job,
+    recipe: Recipe,
+    constants: Mapping[str, float],
+    dtype: torch.dtype,
+    start: str | None,
+) -> dict[str, Any]:
+    """Trains in place on energies less `constants`. Returns results for the provenance.
+
+    `start` tells apart runs that go on from different potentials.
+    """
+    settings, (examined, training, held) = recipe.training, job.split
+    assert settings is not None
+    file = StateFile(
+        job.checkpoint, fingerprint(potential, training, held, [job.settings(recipe), start])
+    )
+    samples = _without_constants(training.samples, constants)
+    survey = Survey(_without_constants(examined.samples, constants), potential.elements)
+    objective = Objective(potential, job.device, dtype)
+    data_loss = LogDataLoss(objective, samples)
+    terms: list[LossTerm] = [data_loss, ProbeLoss(Probes(samples, survey), potential, dtype)]
+    if settings.substitution:
+        terms.append(SubstitutionLoss(alloy_samples(samples), potential, dtype))
+    descriptor, model = potential.descriptor, potential.model
+    if recipe.form is not None:
+        assert isinstance(descriptor, ACEDescriptor) and isinstance(model, SharedReadout)
+        roughness = roughness_of(descriptor).to(job.device)
+        penalty = functools.partial(
+            _weight_penalty, descriptor, model, roughness, recipe.form.ridge
+        )
+        terms.append(Penalty(penalty, 1 / data_loss.rows))
+    validation = _without_constants(held.samples, constants)
+    trainer = Trainer(
+        potential,
+        batches_by_atoms(samples, settings.batch_atoms),
+        RotatedAdam([p for p in potential.parameters() if p.requires_grad], settings.learning_rate),
+        trapezoid,
+        terms,
+        functools.partial(objective.validate, validation) if validation else None,
+        epochs_per_save=math.ceil(settings.epochs / _SAVES),
+    )
+    with pinned(potential, {x: energy - constants[x] for x, energy in job.free_atoms.items()}):
+        history = trainer.run(settings.epochs, job.seed, file, job.progress)
+    return training_record(history, best_epoch(history), job.split)
+
+
+def fit_new_learned(job: Job, recipe: Recipe) -> Fitted:
+    """A new potential, trained in float32."""
+    assert recipe.form is not None
+    elements = job.survey.elements
+    labelled = [sample for sample in job.split.training.samples if sample.energy is not None]
+    constants = element_constants(
+        element_shares(labelled, elements),
+        np.array([(sample.energy or 0) / len(sample.atoms) for sample in labelled]),
+        np.array([job.free_atoms.get(symbol, 0.0) for symbol in elements]),
+    )
+    potential = _new_potential(recipe.form, job)
+    warn_of_data_in_core(potential.core, job.survey)
+    by_symbol = dict(zip(elements, constants.tolist(), strict=True))
+    record = _train(potential, job, recipe, by_symbol, torch.float32, None)
+    assert isinstance(potential.model, SharedReadout)
+    potential.model = potential.model.finished(potential.model.scale.new_tensor(constants))
+    hold_free_atoms(potential, job.free_atoms)
+    return Fitted(potential, recipe, record)
+
+
+def continue_learned(job: Job, recipe: Recipe, potential: Potential) -> Fitted:
+    """Trains any potential further, in place. Its energies may be large, so this is in float64."""
+    zeros = dict.fromkeys(potential.elements, 0.0)
+    record = _train(potential, job, recipe, zeros, torch.float64, digest_of_parameters(potential))
+    hold_free_atoms(potential, job.free_atoms)
+    return Fitted(potential, recipe, record)

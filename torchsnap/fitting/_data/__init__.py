@@ -1,0 +1,1 @@
+"""Labelled structures: reading, examining, splitting and batching them."""

@@ -1,0 +1,65 @@
+"""Training data from files and folders."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ..._common.errors import FormatError, blamed_on
+from ..._common.paths import FilePath
+from ..._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
+from .labels import LabelReader
+from .samples import Sample, StructureDataset
+
+
+def read_dataset(
+    paths: FilePath | Iterable[FilePath],
+    *,
+    energy_key: str = "energy",
+    forces_key: str = "forces",
+    stress_key: str = "stress",
+    group_key: str = "group",
+    stress_units: str | None = None,
+    elements: Sequence[str] | None = None,
+    cell: CellLike | None = None,
+) -> StructureDataset:
+    """Reads files, or folders of them at every depth. `print(dataset)` shows what was found.
+
+    Labels are found under their usual spellings; docs/guide/data.md lists those, and the formats.
+    A structure's group is its `group_key` or `config_type`; failing that, its file's name.
+    MACE's and NEP's weights become its `relative_weights`, and a label of weight 0 is not read.
+
+    Args:
+        paths: one file or folder, or several.
+        energy_key: the data's name for the energy, in eV.
+        forces_key: its name for the forces, in eV/Angstrom.
+        stress_key: its name for the stress, or for a virial in eV if the name has "virial" in it.
+        group_key: its name for the group.
+        stress_units: "ase" (eV/A^3) or "GPa", with tension positive; "kbar" (VASP's) or "fitsnap"
+            (bar), with compression positive. FitSNAP's xyz and ASE's use the same key, so without
+            this an xyz stress is accepted only beside a virial, or from a file in ASE's own style
+            and of a plausible size.
+        elements: the element of each numeric type, for files without names of their own.
+        cell: for structures without one: three lengths in Angstrom, those and three angles in
+            degrees, or three lattice vectors.
+    """
+    reader = LabelReader(energy_key, forces_key, stress_key, group_key, stress_units)
+    vectors = read_cell(cell)
+    samples: list[Sample] = []
+    with tempfile.TemporaryDirectory() as spool:
+        for trajectory, group in index_inputs(paths, elements, vectors, Path(spool)):
+            if trajectory.truncation:
+                raise FormatError(trajectory.truncation)
+            with contextlib.closing(trajectory):
+                for place, bare_frame, labels in trajectory.labelled():
+                    frame = with_cell(bare_frame, vectors)
+                    with blamed_on(place):
+                        values = reader.read(frame, labels, group)._asdict()
+                        samples.append(Sample(frame.to_ase(), **values, source=place))
+    for name in ("energy", "forces", "stress"):
+        is_found = any(label == name for label, _, _ in reader.report.used)
+        if (key := getattr(reader, name)) != name and not is_found:
+            raise ValueError(f"{name}_key is '{key}', but no structure has that key")
+    return StructureDataset.from_files(samples, reader.report)

@@ -1,0 +1,1 @@
+"""Least squares: the rows of a linear fit, their factors, and the ridge solution."""

@@ -1,0 +1,1 @@
+"""What a fit assumes where its data says nothing."""

@@ -1,0 +1,79 @@
+"""The core repulsion that a fit gives its potential, just inside the data's shortest distances."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from ..._descriptors.base import Descriptor
+from ..._potentials.core import CoreRepulsion
+from .._assess.survey import Survey
+from .physics import CORE
+
+_ROUNDING = 0.01  # Angstrom; the same data must not move a core whose start was rounded
+
+
+def bond_lengths(elements: Sequence[str]) -> np.ndarray:
+    """[T, T]: the sum of the two covalent radii, in Angstrom."""
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
+    return radii[:, None] + radii
+
+
+def core_share(survey: Survey) -> float:
+    """Where the core should start for this data, as a share of each pair's `bond_lengths`."""
+    closest = float((survey.shortest / bond_lengths(survey.elements)).min())
+    return round(CORE.start * min(closest, 1.0), 3)
+
+
+def core_starting_at(descriptor: Descriptor, inner: np.ndarray) -> CoreRepulsion:
+    """A core that starts at these distances [T, T], in Angstrom.
+
+    Each centre element has one width. With one for each pair, the energy would jump where two
+    neighbours of different elements take turns as the closest.
+    """
+    inner = np.minimum(inner, CORE.latest_start * descriptor.cutoff)
+    widths = np.broadcast_to(CORE.width * inner.min(1, keepdims=True), inner.shape)
+    return CoreRepulsion(descriptor, inner.tolist(), widths.tolist())
+
+
+def core_starts(core: CoreRepulsion) -> np.ndarray:
+    """[T, T]: the distance at which each pair's core starts."""
+    return np.array([[bond.rcut_in for bond in row] for row in core.spec.bonds])
+
+
+def moved_inside(core: CoreRepulsion, survey: Survey) -> CoreRepulsion:
+    """The same core, moved inwards for the pairs that this data has closer, and made continuous.
+
+    Only a core that switches by distance can be moved. PACE's other kinds are part of the basis.
+    """
+    if core.spec.inner_cutoff_type != "zbl":
+        return core
+    old, wanted = core_starts(core), CORE.start * survey.shortest
+    inner = np.where(wanted < old - _ROUNDING, wanted, old)
+    old_widths = np.array([[bond.dcut_in for bond in row] for row in core.spec.bonds])
+    shrinking = np.divide(inner, old, out=np.ones_like(old), where=old > 0)
+    widths = (old_widths * shrinking).min(1)
+    bonds = [
+        [
+            dataclasses.replace(bond, rcut_in=float(inner[i, j]), dcut_in=float(widths[i]))
+            for j, bond in enumerate(row)
+        ]
+        for i, row in enumerate(core.spec.bonds)
+    ]
+    return CoreRepulsion.from_spec(dataclasses.replace(core.spec, bonds=bonds))
+
+
+def warn_of_data_in_core(core: CoreRepulsion | None, survey: Survey) -> None:
+    """Inside the core the model is switched off, so labels there cannot be learned."""
+    if core is not None and (depths := core_starts(core) - survey.shortest).max() > 0:
+        i, j = np.unravel_index(depths.argmax(), depths.shape)
+        warnings.warn(
+            f"the data has {survey.elements[i]}-{survey.elements[j]} at {survey.shortest[i, j]:.3g} "
+            f"Angstrom, inside the core, which starts at {core_starts(core)[i, j]:.3g}. Such "
+            "structures cannot be fitted, and spoil the rest",
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""Gradient descent: the one training loop, its parts, and `fit_network`."""

@@ -1,0 +1,68 @@
+"""The weighted residuals of examined samples, which every fit minimises."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..._common import distributed
+from ..._common.units import VOIGT
+from ..._descriptors.module import evaluating
+from .._data.batches import batches_of, collate, weight_table
+from .._data.samples import Sample
+from .._data.weights import LABELS
+
+_VALIDATION_ATOMS = 4096  # in a batch
+
+
+def count_rows(samples: Sequence[Sample]) -> list[int]:
+    """How many numbers the samples' energies, forces and stresses have."""
+    return [
+        sum(sample.energy is not None for sample in samples),
+        sum(3 * len(sample.atoms) for sample in samples if sample.forces is not None),
+        sum(6 for sample in samples if sample.stress is not None),
+    ]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Evaluates a model on samples, on this device and in this precision."""
+
+    model: nn.Module
+    device: torch.device
+    dtype: torch.dtype
+
+    def _squares(self, samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
+        """For each structure and label [S, 3], the sum of squared residuals, and their weight."""
+        batch = collate(samples).to(self.device)
+        outputs = self.model(*batch.to(dtype=self.dtype).structures)
+        energy = ((outputs["energy"] - batch.energy) / batch.sizes).square()
+        of_atoms = (outputs["forces"] - batch.forces).square().sum(1)
+        forces = torch.zeros_like(energy).index_add(0, batch.structures.batch, of_atoms)
+        stress = (outputs["stress"] - batch.stress)[:, VOIGT[0], VOIGT[1]].square().sum(1)
+        return torch.stack([energy, forces, stress], 1), weight_table(samples).to(self.device)
+
+    def total(self, samples: Sequence[Sample]) -> Tensor:
+        """The sum of the squared weighted residuals."""
+        squares, weights = self._squares(samples)
+        return (squares * weights.square()).sum()
+
+    @torch.no_grad()
+    def validate(self, samples: Sequence[Sample]) -> dict[str, float]:
+        """The mean loss as "validation", and each label's RMSE as "validation_forces" and so on."""
+        sums = torch.zeros(1 + len(LABELS), dtype=torch.float64, device=self.device)
+        with evaluating(self.model):
+            for batch in batches_of(distributed.share_of(samples), _VALIDATION_ATOMS):
+                squares, weights = self._squares(batch)
+                sums[0] += (squares * weights.square()).sum()
+                sums[1:] += (squares * (weights > 0)).sum(0)
+        loss, *by_label = distributed.total(sums).tolist()
+        counts = count_rows(samples)
+        return {"validation": loss / sum(counts)} | {
+            f"validation_{label}": (total / count) ** 0.5
+            for label, total, count in zip(LABELS, by_label, counts, strict=True)
+            if count
+        }
