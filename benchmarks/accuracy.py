@@ -24,7 +24,7 @@ from tests.support.lammps_reference import POTENTIALS, Lammps
 
 from .cases import pair_snap, rattled
 from .pod import fit_pod, in_lammps_frame
-from .stability import holes, survives
+from .stability import deepest_relaxation, holes, survives
 from .timing import Work, race
 
 Samples = Sequence[ts.fitting.Sample]
@@ -156,7 +156,7 @@ def main() -> None:
     parser.add_argument(
         "--fit-only", action="store_true", help="read no test data, and time nothing"
     )
-    parser.add_argument("--md", action="store_true", help="also run the MD test")
+    parser.add_argument("--md", action="store_true", help="also run MD, and relax random packings")
     parser.add_argument("--plot", type=Path, help="where to draw error against cost")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -176,6 +176,8 @@ def main() -> None:
                 flush=True,
             )
             if options.md:
+                depth = deepest_relaxation(potential, train)
+                print(f"  random packings relax to {-depth:+.2f} eV/atom from the data's lowest")
                 print(
                     "  MD survives:",
                     survives(potential, _md_start(name, train), data.kelvin),

@@ -9,19 +9,48 @@ import numpy as np
 from ase import Atoms, units
 from ase.md.bussi import Bussi
 from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
+from ase.optimize import FIRE
 
 import torchsnap as ts
 from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
 
 PICOSECONDS = 20
+_PACKINGS, _PACKED_ATOMS = 20, 16
+_DENSE_LIQUID = 10.0  # cubic Angstrom for each atom, for data that is molecules
 
 
 def holes(potential: ts.Potential, samples: Sequence[ts.fitting.Sample]) -> list[str]:
-    """In the dimers, and in crystals scaled from 0.5 to 2."""
+    """The holes in the dimers, and in crystals scaled from 0.5 to 2."""
     survey = Survey(samples, potential.elements)
     curves = itertools.chain(dimer_curves(potential, survey), *volume_curves(potential, survey))
     return [f"{curve.name} {curve.hole}" for curve in curves if curve.hole]
+
+
+def deepest_relaxation(potential: ts.Potential, samples: Sequence[ts.fitting.Sample]) -> float:
+    """How far below the data's lowest structure random packings of its atoms relax, in eV/atom.
+
+    Training penalises dimers and scaled crystals, so their curves flatter a fit. It never sees
+    these: disordered cells at 60% to 100% of the data's volume, left to find a hole by themselves.
+    """
+    generator = np.random.default_rng(0)
+    bound = [s for s in samples if s.energy is not None and len(s.atoms) > 1]
+    lowest = min(bound, key=lambda sample: sample.energy / len(sample.atoms))
+    counts = lowest.atoms.symbols.formula.reduce()[0]
+    symbols = list(counts * max(1, _PACKED_ATOMS // len(counts)))
+    volume = (
+        lowest.atoms.get_volume() / len(lowest.atoms) if lowest.atoms.pbc.all() else _DENSE_LIQUID
+    )
+    energies = []
+    for share in np.linspace(0.6, 1.0, _PACKINGS):
+        side = (share * volume * len(symbols)) ** (1 / 3)
+        atoms = Atoms(
+            symbols, generator.uniform(0, side, (len(symbols), 3)), cell=[side] * 3, pbc=True
+        )
+        atoms.calc = ts.Calculator(potential)
+        FIRE(atoms, logfile=None).run(fmax=0.05, steps=300)
+        energies.append(atoms.get_potential_energy() / len(atoms))
+    return lowest.energy / len(lowest.atoms) - min(energies)
 
 
 def survives(potential: ts.Potential, start: Atoms, kelvin: float) -> bool:

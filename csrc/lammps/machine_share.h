@@ -1,60 +1,18 @@
-// The cores of this machine, and the ranks that share them and its GPUs.
+// The ranks that share this machine's cores and GPUs.
 #pragma once
 
 #include <algorithm>
-#include <bitset>
 #include <cstdlib>
-#include <cstring>
 #include <optional>
 #include <string>
-#include <thread>
 #include <vector>
 
-#if defined(__linux__)
-#include <sched.h>
-#endif
-
 #include "comm.h"
+#include "cores.h"
 #include "lammps.h"
 #include "universe.h"
 
 namespace torchsnap {
-
-using Cores = std::bitset<1024>; // glibc's CPU_SETSIZE
-
-// Those that this rank is bound to.
-inline Cores own_cores() {
-  Cores cores;
-#if defined(__linux__)
-  if (cpu_set_t set; sched_getaffinity(0, sizeof(set), &set) == 0) {
-    for (std::size_t core = 0; core < cores.size(); ++core) {
-      cores[core] = CPU_ISSET(core, &set);
-    }
-    return cores;
-  }
-#endif
-  for (std::size_t core = 0; core < cores.size(); ++core) {
-    cores[core] = core < std::max(std::thread::hardware_concurrency(), 1U);
-  }
-  return cores;
-}
-
-// How many the whole job has on this machine. Asked for all, Linux grants those of the job's
-// cpuset.
-inline int cores_of_job() {
-#if defined(__linux__)
-  cpu_set_t own;
-  cpu_set_t all;
-  std::memset(&all, 0xff, sizeof(all));
-  if (sched_getaffinity(0, sizeof(own), &own) == 0 &&
-      sched_setaffinity(0, sizeof(all), &all) == 0) {
-    const auto count = static_cast<int>(own_cores().count());
-    sched_setaffinity(0, sizeof(own), &own);
-    return count;
-  }
-#endif
-  return static_cast<int>(own_cores().count());
-}
 
 struct MachineShare {
   int rank, ranks;
@@ -109,7 +67,7 @@ inline MachineShare machine_share(const LAMMPS_NS::LAMMPS &lammps) {
     share = {universe->me, universe->nprocs};
   }
   const auto bound = static_cast<int>(own.cores.count());
-  share.cores = std::max(std::min(bound / sharers, cores_of_job() / share.ranks), 1);
+  share.cores = cores_for_rank(bound, sharers, cores_of_job(), share.ranks);
   return share;
 }
 

@@ -2,15 +2,18 @@
 
 import os
 import re
+import subprocess
 
 import ase.io
 import numpy as np
 import pytest
 import torch
+from ase import units
 
 import torchsnap as ts
 from tests.support.helpers import (
     DATA,
+    ROOT,
     assert_near,
     command,
     crystal,
@@ -130,7 +133,7 @@ def test_a_trained_network_conserves_energy(plugin, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("units", "style", "coefficients", "cause"),
+    ("unit_style", "style", "coefficients", "cause"),
     [
         ("real", "", "model.pt W", "needs units metal"),
         ("metal", "", "model.pt Cu", "unknown element Cu; the model has W Be"),
@@ -140,9 +143,9 @@ def test_a_trained_network_conserves_energy(plugin, tmp_path):
         ("metal", "speed 11", "model.pt W", "not: speed 11"),
     ],
 )
-def test_mistakes_are_lammps_errors(units, style, coefficients, cause, plugin, tmp_path):
+def test_mistakes_are_lammps_errors(unit_style, style, coefficients, cause, plugin, tmp_path):
     ts.export(random_potential(small_descriptor("snap")), tmp_path / "model.pt")
-    script = [f"units {units}", "region box block 0 9 0 9 0 9", "create_box 1 box", plugin]
+    script = [f"units {unit_style}", "region box block 0 9 0 9 0 9", "create_box 1 box", plugin]
     done = run_program(
         [*script, f"pair_style torchsnap {style}", f"pair_coeff * * {coefficients}"],
         tmp_path,
@@ -344,3 +347,52 @@ def test_a_model_of_format_version_1(plugin, tmp_path):
     expected = ts.load(path)(*ts.from_ase(atoms))
     assert_near(last[:, 4:7], expected["forces"], 1e-10)
     assert_near(thermo[0, 2], -expected["stress"][0].trace() / 3 * BAR, 1e-10)
+
+
+def test_ranks_that_are_bound_keep_their_own_cores(tmp_path):
+    """The rule itself, since a machine with two cores cannot show it in LAMMPS."""
+    cases = {
+        (8, 1, 32, 4): 8,
+        (32, 4, 32, 4): 8,
+        (16, 2, 32, 4): 8,
+        (32, 1, 32, 4): 8,
+        (2, 4, 2, 4): 1,
+    }
+    checks = [
+        f"static_assert(torchsnap::cores_for_rank{given} == {cores});"
+        for given, cores in cases.items()
+    ]
+    (tmp_path / "check.cpp").write_text("\n".join(['#include "lammps/cores.h"', *checks]))
+    subprocess.run(
+        ["c++", "-std=c++20", "-fsyntax-only", f"-I{ROOT / 'csrc'}", tmp_path / "check.cpp"],
+        check=True,
+    )
+
+
+@pytest.mark.parametrize("constant", [0.0, -0.3])
+def test_fix_gcmc_samples_an_ideal_gas_whatever_the_lone_energy(constant, plugin, tmp_path):
+    snap = ts.SNAPDescriptor(["Ar"], rcutfac=3.0, twojmax=0)
+    potential = ts.Potential(snap, ts.models.Linear(snap))
+    potential.model.bias.data += constant
+    ts.export(potential, tmp_path / "model.pt")
+    thermal = units.kB * 1000
+    wavelength = units._hplanck * units.J * units.s / np.sqrt(2 * np.pi * 39.948 * thermal)
+    chemical = constant + thermal * np.log(20 * wavelength**3 / 30**3)
+    script = [
+        "units metal",
+        "region all block 0 30 0 30 0 30",
+        "create_box 1 all",
+        "create_atoms 1 random 20 5 NULL",
+        "mass 1 39.948",
+        plugin,
+        "pair_style torchsnap",
+        "pair_coeff * * model.pt Ar",
+        "compute_modify thermo_temp dynamic/dof yes",
+        f"fix mc all gcmc 1 10 0 1 29 1000 {chemical} 0 min 1 max 150",
+        "variable count equal atoms",
+        "fix mean all ave/time 1 1000 1000 v_count",
+        "run 1000",
+        'print "MEAN $(f_mean)"',
+    ]
+    mean = float(re.search(r"(?m)^MEAN (\S+)", run_program(script, tmp_path).stdout)[1])
+    assert mean == pytest.approx(20, abs=1.5)

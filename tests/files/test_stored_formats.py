@@ -6,6 +6,7 @@ The exported models are without their debug records, which hold source paths.
 
 import gzip
 import io
+import pickle
 import shutil
 
 import numpy as np
@@ -14,7 +15,7 @@ import torch
 from ase import Atoms
 
 import torchsnap as ts
-from tests.support.helpers import DATA, assert_near
+from tests.support.helpers import DATA, assert_near, transformed
 from torchsnap._storage.checkpoint import build_descriptor
 
 FOLDER = DATA / "formats" / "v1"
@@ -69,3 +70,59 @@ def test_version_2(name):
     potential, expected = _of_version_2(name), np.load(DATA / "formats" / "v2" / "expected.npz")
     assert_near(potential(*STRUCTURES)["forces"], expected["forces"], 1e-10)
     assert_near(potential.grade(*STRUCTURES), expected["grade"], 1e-7)
+
+
+V2 = DATA / "formats" / "v2"
+
+
+def test_objects_of_version_2(tmp_path):
+    objects = pickle.loads(gzip.decompress((V2 / "objects.pkl.gz").read_bytes()))
+    expected, fitting = np.load(V2 / "expected_objects.npz"), ts.fitting
+    squeezed = ts.from_ase(transformed(ATOMS, 0.75 * np.eye(3)))
+    (again,) = ts.save(objects["pace_zbl_core"], tmp_path / "again.npz")
+    for potential in (objects["pace_zbl_core"], ts.load(V2 / "pace_zbl_core.npz"), ts.load(again)):
+        for mode in (torch.no_grad, torch.enable_grad):
+            with mode():
+                outputs = potential(squeezed.positions.clone().requires_grad_(), *squeezed[1:])
+            assert_near(outputs["forces"], expected["pace_zbl_core"], 1e-10)
+    assert objects["errors"].rmse("forces") == expected["rmse"]
+    assert_near(
+        fitting.errors(objects["auto"].potential, objects["read"]).rmse("forces"),
+        expected["rmse"],
+        1e-9,
+    )
+    assert torch.equal(objects["batch"].forces, fitting.collate(objects["read"].samples[:1]).forces)
+    assert objects["weights"] == fitting.Weights() and objects["fit"].potential.zbl.outer == 2.0
+    assert objects["functions"][:4] == [
+        fitting.fit_auto,
+        fitting.fit_linear,
+        fitting.fit_network,
+        fitting.read_dataset,
+    ]
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_network_goes_on_from_its_stored_state(version, tmp_path):
+    """The state is that after two of four epochs. The expected losses are of an unbroken run."""
+    snap = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2)
+    history = ts.fitting.fit_network(
+        ts.Potential(snap, ts.models.MLP(snap, hidden=[3])),
+        ts.fitting.read_dataset(V2 / "training_data.extxyz"),
+        epochs=4,
+        checkpoint=shutil.copy(DATA / "formats" / version / "network_state.npz", tmp_path),
+    )
+    losses = [[epoch["training"], epoch["validation"]] for epoch in history]
+    assert_near(losses, np.load(V2 / "expected_objects.npz")["history"], 1e-9)
+
+
+def test_an_automatic_fit_says_why_it_starts_again_and_keeps_the_old_state(tmp_path):
+    state, data = (
+        shutil.copy(V2 / "auto_state.npz", tmp_path),
+        ts.fitting.read_dataset(V2 / "training_data.extxyz"),
+    )
+    with pytest.warns(UserWarning, match="starts again.*earlier release.*auto_state.earlier.npz"):
+        fit = ts.fitting.fit_auto(data, nmax=[3, 1], neurons=2, epochs=3, checkpoint=state)
+    assert len(fit.potential.provenance["learning_curve"]) == 3
+    assert (tmp_path / "auto_state.earlier.npz").read_bytes() == (
+        V2 / "auto_state.npz"
+    ).read_bytes()

@@ -1,8 +1,12 @@
 """The public API on a stand-in device gives the CPU's numbers. test_native.py runs this file."""
 
+import contextlib
 import copy
+import inspect
+from pathlib import Path
 
 import ase.io
+import numpy as np
 import pytest
 import torch
 from ase.neighborlist import neighbor_list
@@ -21,6 +25,7 @@ from tests.support.helpers import (
 )
 from tests.support.lammps_reference import POTENTIALS
 from tests.support.stand_in_device import DEVICE, TRANSFERS
+from tests.test_public_surface import flags, members, takes_arguments
 from torchsnap._descriptors.module import device_of
 
 DESCRIPTORS = {
@@ -164,42 +169,178 @@ def test_computes():
     on_both(work)
 
 
-@pytest.mark.parametrize("method", ["linear", "network", "auto", "exact"])
-def test_fits(method):
-    frames = emt_frames(8, ["Cu"] if method == "exact" else ["Cu", "Au"])
+def fitted(method, frames, device):
+    snap = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2).to(device)
+    if method == "linear":
+        return ts.fitting.fit_linear(snap, frames, ridge="cv").potential
+    if method == "network":
+        with torch.device("cpu"):  # a model that is left there follows its descriptor
+            model = ts.models.MLP(snap, hidden=[4])
+        ts.fitting.fit_network(potential := ts.Potential(snap, model), frames, epochs=2)
+        return potential
+    settings = {"device": device, "epochs": 2 if "learned" in method else None}
+    potential = ts.fitting.fit_auto(
+        frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, **settings
+    ).potential
+    if "continued" in method:
+        more = emt_frames(8, ["Cu", "Ag"] if "learned" in method else ["Cu"], seed=1)
+        potential = ts.fitting.fit_auto(more, start_from=potential, **settings).potential
+    return potential
+
+
+@pytest.mark.parametrize("is_default", [False, True], ids=["moved", "as torch's default"])
+@pytest.mark.parametrize(
+    "method", ["linear", "network", "learned", "exact", "continued learned", "continued exact"]
+)
+def test_fits(method, is_default):
+    frames = emt_frames(8, ["Cu"] if "exact" in method else ["Cu", "Au"])
 
     def work(device):
-        snap = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2).to(device)
-        if method == "linear":
-            potential = ts.fitting.fit_linear(snap, frames, ridge="cv").potential
-        elif method == "network":
-            potential = ts.Potential(snap, ts.models.MLP(snap, hidden=[4]).to(device))
-            ts.fitting.fit_network(potential, frames, epochs=2)
-        else:
-            epochs = 2 if method == "auto" else None
-            potential = ts.fitting.fit_auto(
-                frames, nmax=[4, 2], epochs=epochs, device=device
-            ).potential
+        with device if is_default else contextlib.nullcontext():
+            potential = fitted(method, frames, device)
+            error = torch.tensor(ts.fitting.errors(potential, frames).rmse("forces"), device=device)
         structures = ts.from_ase(frames[:2], device=device)
-        error = torch.tensor(ts.fitting.errors(potential, frames).rmse("forces"), device=device)
         uncertainty = [potential.uncertainty(*structures)] if method == "linear" else []
         return potential(*structures)["forces"], potential.grade(*structures), error, uncertainty
 
-    on_both(work, 1e-4 if method == "auto" else 1e-6)  # that fit trains in float32
+    on_both(work, 1e-4 if "learned" in method else 1e-6)  # that method trains in float32
 
 
-def test_featurizing_and_the_commands(tmp_path, monkeypatch):
+FITSNAP_INPUT = """[BISPECTRUM]
+numTypes = 2
+type = Cu Au
+rcutfac = 4.0
+twojmax = 2 0
+wj = 1 1.5
+radelem = 0.5 0.5
+[CALCULATOR]
+stress = 0
+[SOLVER]
+solver = {}
+[SCRAPER]
+scraper = XYZ
+[PATH]
+dataPath = .
+[GROUPS]
+data = 1 0 10 1 0
+"""
+
+
+def forces_of(path):
+    return ts.load(path)(*ts.from_ase(emt_frames(1)))["forces"]
+
+
+def labels_in(path):
+    frames = ase.io.read(path, ":")
+    return torch.tensor(
+        [
+            [*atoms.positions[0], atoms.calc.results["energy"] if atoms.calc else 0]
+            for atoms in frames
+        ]
+    )
+
+
+def features_in(path):
+    return torch.from_numpy(np.load(path)["descriptors"])
+
+
+# For each command, its lines, each with the ending of its output and a reader of that.
+COMMANDS = {
+    "fit": [
+        ("data.extxyz --twojmax 2 --rcutfac 4.2 --zbl 1.5 2 --test 0.3", "", forces_of),
+        ("data.extxyz --twojmax 2 --model mlp --hidden 3 --epochs 2", "", forces_of),
+        ("data.extxyz --auto --nmax 4 2 --epochs 1", "", forces_of),
+        ("data.extxyz --start-from start", "", forces_of),
+        ("SVD.in", "", forces_of),
+        ("RIDGE.in", "", forces_of),
+    ],
+    "evaluate": [("start data.extxyz", ".extxyz", labels_in)],
+    "select": [("start more.extxyz -n 2", ".extxyz", labels_in)],
+    "export": [("start", ".pt", forces_of)],
+    "featurize": [
+        ("data.extxyz --descriptor start/potential.npz --jacobians --means", ".npz", features_in)
+    ],
+}
+
+
+@pytest.fixture
+def _with_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ase.io.write("data.extxyz", emt_frames(4))
+    ase.io.write("data.extxyz", emt_frames(8))
+    ase.io.write("more.extxyz", emt_frames(4, seed=1))
+    for solver in ("SVD", "RIDGE"):
+        Path(f"{solver}.in").write_text(FITSNAP_INPUT.format(solver))
+    assert command(*"fit data.extxyz -o start --twojmax 2 --rcutfac 4.2".split()) == 0
+
+
+@pytest.mark.usefixtures("_with_files")
+@pytest.mark.parametrize(
+    "name", sorted(text.split()[1] for text, _ in flags() if text.endswith(" --device"))
+)
+def test_every_command_that_takes_a_device(name):
+    for index, (line, ending, read) in enumerate(COMMANDS[name]):
+        for device in ("cpu", DEVICE):
+            TRANSFERS.clear()
+            output = f"{torch.device(device).type}{index}{ending}"
+            assert command(name, *line.split(), "-o", output, "--device", device) == 0
+        assert TRANSFERS, "it did not use the device"
+        assert_near(read(output), read(f"cpu{index}{ending}"), 1e-4 if "--auto" in line else 1e-7)
+
+
+def through_torch_sim(device):
+    model = ts.TorchSimModel(random_potential(small_descriptor("snap")), device=device)
+    positions, numbers, cell, pbc, batch = ts.from_ase(crystal(), device=device)
+    state = {"positions": positions, "atomic_numbers": numbers, "cell": cell.mT, "pbc": pbc[0]}
+    return model(state | {"system_idx": batch})
+
+
+def through_ase(device):
+    calculator = ts.Calculator(random_potential(small_descriptor("snap")), device=device)
+    return torch.tensor(calculator.get_forces(crystal())).to(device_of(calculator.potential))
+
+
+FUNCTIONS = {
+    "ts.Calculator": through_ase,
+    "ts.TorchSimModel": through_torch_sim,
+    "ts.from_ase": lambda device: ts.from_ase(crystal(), device=device).positions,
+    "ts.fitting.Batch.to": lambda device: ts.fitting.collate(emt_frames(2)).to(device).forces,
+    "ts.fitting.fit_auto": lambda device: (
+        fitted("exact", emt_frames(6, ["Cu"]), device).model.weight
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name, value, owner in members("ts", ts)
+        if takes_arguments(value, owner) and "device" in inspect.signature(value).parameters
+    ],
+)
+def test_every_function_that_takes_a_device(name):
+    on_both(FUNCTIONS[name], 1e-8)
+
+
+@pytest.mark.usefixtures("_with_files")
+def test_featurizing_follows_its_descriptor():
     on_both(
         lambda device: list(
             ts.featurize("data.extxyz", ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2).to(device))
         )
     )
-    for line in (
-        "fit data.extxyz -o fit --twojmax 2 --rcutfac 4.2",
-        "evaluate fit data.extxyz -o predicted.extxyz",
-        "select fit data.extxyz -n 1 -o chosen.extxyz",
-        "featurize data.extxyz -o features.npz --descriptor fit/potential.npz --jacobians --means",
+
+
+@pytest.mark.usefixtures("_with_files")
+def test_a_package_refuses_another_kind_of_device(capsys):
+    assert command("export", "start", "--format", "aoti", "--device", DEVICE) == 1
+    assert "compiled for cpu or cuda" in capsys.readouterr().err
+    assert command("export", "start", "--format", "aoti", "--device", "cpu") == 0
+    package = ts.load("model.pt2")
+    for use in (
+        lambda: ts.Calculator(package, device=DEVICE),
+        lambda: package(*ts.from_ase(emt_frames(1), device=DEVICE)),
     ):
-        assert command(*line.split(), "--device", DEVICE) == 0
+        with pytest.raises(ValueError, match="compiled for cpu.*--device standin"):
+            use()
+    assert_near(package.to("cpu")(*ts.from_ase(emt_frames(1)))["forces"], forces_of("start"), 1e-10)

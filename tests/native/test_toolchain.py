@@ -1,6 +1,8 @@
 """What a build is told, and which cached build a machine gets. Nothing is compiled."""
 
+import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -52,3 +54,33 @@ def test_nvcc_is_given_the_chosen_compiler(before, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", f"{before}{tmp_path}/chosen -g")
     command = build.nvcc_command(build.Plan(tmp_path), toolchain.Cuda("nvcc", Path(), ()))
     assert command[:3] == ["nvcc", "-ccbin", f"{tmp_path}/chosen"]
+
+
+def test_asking_for_the_gpus_does_not_initialise_cuda(tmp_path, monkeypatch):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\nprintf '9.0\\n8.6\\n9.0\\n'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    for name in ("_lazy_init", "is_available", "device_count", "get_device_capability"):
+        monkeypatch.setattr(torch.cuda, name, lambda *_: pytest.fail("this process called CUDA"))
+    assert toolchain.visible_capabilities() == [(8, 6), (9, 0)]
+
+
+def test_a_gpu_that_is_too_old_is_refused_before_compiling():
+    with pytest.raises(toolchain.BuildError, match="capability 6.0 or later, not 5.2"):
+        toolchain.architecture_flags("5.2;8.0")
+
+
+def test_a_toolkit_in_usr_leaves_the_standard_headers_usable(tmp_path, monkeypatch):
+    commands = {}
+
+    def note(self, source, command, variant=""):
+        commands[source.parent.name] = command
+        return source.name
+
+    monkeypatch.setattr(build.Plan, "compile", note)
+    monkeypatch.setattr(build.Plan, "run", lambda self: None)
+    build.build_library(loader.CSRC, tmp_path, toolchain.Cuda("/usr/bin/nvcc", Path("/usr"), ()))
+    assert "-DTS_WITH_CUDA" in commands["torch"]
+    check = [*commands["torch"], "-fsyntax-only", "-x", "c++", "-"]
+    subprocess.run(check, input="#include <cstdlib>\n", text=True, check=True)

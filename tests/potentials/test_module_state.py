@@ -130,3 +130,14 @@ def test_the_calculator_names_itself_and_its_stresses_sum_to_the_stress():
     atoms.calc = ts.Calculator(FORMS["snap"]())
     assert atoms.calc.name == "torchsnap"
     assert_near(np.sum(atoms.get_stresses(), 0), atoms.get_stress(), 1e-12)
+
+
+def test_engines_and_errors_switch_dropout_off_and_leave_the_mode_as_it_was():
+    snap, atoms = small_descriptor("snap"), crystal()
+    layers = torch.nn.Linear(snap.num_features, 8), torch.nn.Dropout(0.5), torch.nn.Linear(8, 1)
+    potential = ts.Potential(snap, torch.nn.Sequential(*layers).double())
+    expected = potential.eval()(*ts.from_ase(atoms))["energy"].item()
+    potential.train()
+    assert ts.Calculator(potential).get_potential_energy(atoms) == pytest.approx(expected, 1e-12)
+    assert ts.fitting.errors(potential, [ts.fitting.Sample(atoms, expected)]).rmse("energy") < 1e-12
+    assert layers[1].training

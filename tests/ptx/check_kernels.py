@@ -110,3 +110,27 @@ def test_no_index_leads_out_of_bounds_without_validation(wild, is_deterministic,
                 op(*arguments[:index], wrong, *arguments[index + 1 : -1], False)
                 spoiled += 1
     assert spoiled > 30
+
+
+def test_the_mixing_gradient_does_not_wait_when_it_works_in_pieces(gpu):
+    descriptor = small_descriptor("ace", embed=True)
+    *arguments, _ = next(
+        call
+        for name, call in sample_calls(descriptor, torch.float64).items()
+        if name.startswith("mixing_gradient")
+    )
+
+    def result_and_launches():
+        before = gpu.counts.launches
+        return torch.ops.torchsnap.mixing_gradient(*arguments, False), gpu.counts.launches - before
+
+    whole, launches = result_and_launches()
+    with self_check._other_gpu_kernels():
+        torch.use_deterministic_algorithms(False)
+        in_pieces, more_launches = result_and_launches()
+        assert more_launches > launches
+        assert_near(in_pieces, whole, 1e-12)
+        # A host that fetched the offsets to cut the work would refuse these.
+        gpu.configure(ignores_races=True)
+        arguments[5] = arguments[5].flip(0)
+        result_and_launches()

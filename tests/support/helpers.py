@@ -119,3 +119,16 @@ def as_users_save(text, comments=True):
     if comments:
         yield "blank lines", plain.replace(b"\n", b"\n\n")
         yield "latin-1 comment", "# Ångström\n".encode("latin-1") + plain
+
+
+def labelled(atoms, calculator=None, energy_shift=0.0):
+    """A sample with EMT's labels, or with another calculator's."""
+    atoms = atoms.copy()
+    atoms.calc = calculator or EMT()
+    stress = atoms.get_stress() if atoms.pbc.all() else None
+    energy = atoms.get_potential_energy() + energy_shift
+    return ts.fitting.Sample(atoms.copy(), energy, atoms.get_forces(), stress)
+
+
+def energy_of(potential, atoms):
+    return potential(*ts.from_ase(atoms))["energy"].item()

@@ -1,5 +1,7 @@
 """The automatic fit, and the report on holes."""
 
+import json
+
 import ase.io
 import numpy as np
 import pytest
@@ -13,13 +15,14 @@ from tests.support.helpers import (
     assert_same_outputs,
     command,
     emt_frames,
+    labelled,
     random_potential,
 )
 from tests.support.processes import kill_when, torchrun
 from torchsnap import fitting
 from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
-from torchsnap.fitting._auto import exact, substitution
+from torchsnap.fitting._auto import linear
 
 FRAMES, TEST = emt_frames(30), emt_frames(6, seed=1)
 STRUCTURES = ts.from_ase(TEST)
@@ -75,7 +78,7 @@ def test_its_flags_repeat_it_and_others_override(capsys, tmp_path):
     assert_same_outputs(ts.load("second")(*STRUCTURES), ts.load("first")(*STRUCTURES), 0)
     report = (tmp_path / "first/errors.md").read_text()
     assert (
-        "| total | 24 " in report
+        "| total | 22 " in report
         and "| total | 6 " in report
         and (tmp_path / "first/curves.png").exists()
     )
@@ -103,15 +106,39 @@ def test_the_command_and_the_function_make_the_same_choices(capsys):
     assert f"choices: --auto {auto.flags}\n" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("stretch", "given", "degree"), [(1.08, None, 12), (1, None, 13), (1.08, 9, 9)]
-)
-def test_a_wider_cutoff_costs_a_degree_unless_that_is_given(stretch, given, degree, monkeypatch):
-    monkeypatch.setattr(
-        exact._Solver, "best_cutoff", lambda self, samples, recipe, _: stretch * recipe.cutoff
+def test_the_cutoff_follows_the_range_of_the_labels():
+    """A teacher that sees further than the first guess. A wider cutoff costs a degree, unless given."""
+    teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu"], 5.7, [3], 0)))
+    data = [labelled(atoms, teacher) for atoms in emt_frames(15, ["Cu"])]
+    chosen, given = (
+        fitting.fit_auto(data, "small", nmax=[6], max_degree=degree).potential
+        for degree in (None, 9)
     )
-    auto = fitting.fit_auto(emt_frames(6, ["Cu"]), "small", nmax=[5, 2], max_degree=given)
-    assert f"--max-degree {degree} " in auto.flags
+    assert chosen.cutoff == given.cutoff > 5
+    assert [p.provenance["choices"]["form"]["max_degree"] for p in (chosen, given)] == [12, 9]
+
+
+def test_the_method_is_chosen_by_name(capsys):
+    ase.io.write("data.xyz", emt_frames(6, ["Cu"]))
+    flags = "fit data.xyz --auto --nmax 4 2 --cutoff 4.5 --epochs 1 -o".split()
+    assert command(*flags, "linear", "--method", "linear") == 0
+    assert "epochs has no effect" in capsys.readouterr().err and ts.load("linear/potential.pace")
+    assert command(*flags, "learned", "--method", "learned") == 0
+    assert "stock LAMMPS" not in capsys.readouterr().err
+    assert command(*flags, "implied") == 0
+    assert "epochs selects the method 'learned'" in capsys.readouterr().err
+    assert type(ts.load("implied").model) is type(ts.load("learned").model) is ts.models.MLP
+
+
+@pytest.mark.parametrize("flag", ["--embed", "--trainable", "--within-channels", "--float32"])
+def test_a_flag_that_it_ignores_is_named(flag, capsys):
+    assert command(*QUICK, 1, "--nmax", 3, flag, "-o", "out") == 0
+    assert f"{flag} has no effect with --auto" in capsys.readouterr().err
+
+
+def test_the_batch_is_a_setting(tmp_path):
+    assert command(*QUICK, 2, "--nmax", 3, "--batch-atoms", 1000, "-o", "out") == 0
+    assert json.loads(np.load("out/training.npz")["header"].tobytes())["steps"] == 2
 
 
 def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
@@ -150,6 +177,7 @@ def test_start_from_goes_on_with_new_data(flags):
         ("--size large", "without --auto"),
         ("--auto --free-atoms Ag=1", "names ['Ag']"),
         ("--test 1.5", "fraction"),
+        ("--auto --method linear", "is for one element"),
     ],
 )
 def test_mistakes(flags, cause, capsys):
@@ -195,7 +223,7 @@ def test_cross_validation_prefers_the_strongest_ridge_that_is_as_good():
 
 
 def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch):
-    frames, reduce, calls = emt_frames(10, ["Cu"]), exact._Solver.reduce, []
+    frames, reduce, calls = emt_frames(10, ["Cu"]), linear._Correction.reduce, []
 
     def fit(**keywords):
         return fitting.fit_auto(frames, nmax=[5, 2], **keywords)
@@ -207,7 +235,7 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
         return reduce(*arguments)
 
     expected = fit()
-    monkeypatch.setattr(exact._Solver, "reduce", counted)
+    monkeypatch.setattr(linear._Correction, "reduce", counted)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=tmp_path / "state.npz")
     resumed, needed = fit(checkpoint=tmp_path / "state.npz"), len(calls) - 2
@@ -217,21 +245,3 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
     assert len(calls) - 2 - needed == needed + 1
     with pytest.raises(ValueError, match="other data or settings"):
         fit(checkpoint=tmp_path / "state.npz", ridge=1e-3)
-
-
-def test_swapping_alike_elements_carries_binaries_over_to_a_ternary(monkeypatch):
-    frames = [
-        atoms
-        for seed, pair in enumerate((["Pd", "Ag"], ["Pd", "Au"]))
-        for atoms in emt_frames(12, pair, seed)
-    ]
-    unseen = emt_frames(10, ["Pd", "Ag", "Au"], seed=5)
-
-    def error():
-        return fitting.errors(fitting.fit_auto(frames, "small", epochs=40).potential, unseen).rmse(
-            "forces"
-        )
-
-    with_swaps = error()
-    monkeypatch.setattr(substitution, "_ALIKE", -1)
-    assert with_swaps < 0.9 * error()

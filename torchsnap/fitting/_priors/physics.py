@@ -96,7 +96,7 @@ class SubstitutionPrior:
 class SmoothnessPrior:
     """The penalty on weights."""
 
-    # A step in l counts as so many in n (Witt et al., J. Chem. Phys. 159, 164101).
+    # A step in l counts as so many in n, as in the smoothness prior of ACEpotentials.jl.
     angular_degree: float = 1.5
     # On what one element, or one pair, has beside the shared weights. It is far above the ridge, so
     # that an element with little data stays near the others.

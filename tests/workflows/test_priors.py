@@ -1,0 +1,143 @@
+"""The automatic fit's priors: the core, the probes' solver, and swaps of metals."""
+
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.calculators.calculator import Calculator
+from ase.neighborlist import neighbor_list
+from scipy.optimize import minimize
+
+import torchsnap as ts
+from tests.support.helpers import assert_near, emt_frames, energy_of, labelled
+from torchsnap import fitting
+from torchsnap.fitting._priors import holes
+from torchsnap.fitting._priors.substitution import alloy_samples
+
+
+def test_the_energy_is_continuous_through_the_core():
+    """Along a path on which a carbon takes over from a hydrogen, the work is the energy's change."""
+    frames = [molecule("C2H6") for _ in range(6)]
+    for seed, atoms in enumerate(frames):
+        atoms.rattle(0.03, seed=seed)
+    potential = fitting.fit_auto(map(labelled, frames), nmax=[4, 2], epochs=1, core=0.7).potential
+    distances = np.linspace(1.2, 0.6, 6001)
+    path = ts.from_ase([Atoms("CHC", [(0, 0, 0), (-0.65, 0, 0), (d, 0, 0)]) for d in distances])
+    for mode in (torch.no_grad, torch.enable_grad):  # the kernels, and then torch
+        with mode():
+            outputs = {name: values.detach().numpy() for name, values in potential(*path).items()}
+        push = outputs["forces"][2::3, 0]
+        work = -(push[1:] + push[:-1]) / 2 * np.diff(distances)
+        assert (
+            np.abs(np.diff(outputs["energy"]) - work).max()
+            < 0.02
+            < np.ptp(outputs["energy"]) / 1000
+        )
+
+
+def test_a_core_of_ones_own_that_would_jump_is_warned_of():
+    with pytest.warns(UserWarning, match="jumps"):
+        ts.models.CoreRepulsion(
+            ts.SNAPDescriptor(["C", "H"], 4.0, 2), 1.0, [[0.2, 0.3], [0.2, 0.2]]
+        )
+
+
+def test_data_inside_a_chosen_core_is_warned_of():
+    with pytest.warns(UserWarning, match="Cu-Cu at .* inside the core"):
+        fitting.fit_auto(emt_frames(6, ["Cu"]), nmax=[3], cutoff=4.5, core=1.0)
+
+
+@pytest.mark.parametrize("slack", [0.01, 1.0])
+def test_the_nearest_point_is_that_of_a_general_solver(slack):
+    planes, bounds = torch.randn(7, 5, dtype=torch.float64), torch.randn(7, dtype=torch.float64)
+
+    def cost(z):
+        return z @ z + (np.maximum(bounds.numpy() - planes.numpy() @ z, 0) ** 2).sum() / slack**2
+
+    expected = minimize(cost, np.zeros(5), method="BFGS", jac="3-point", tol=1e-12).x
+    assert_near(holes.nearest_point(planes, bounds, slack), expected, 1e-5)
+
+
+def test_giving_up_on_holes_is_said(monkeypatch):
+    monkeypatch.setattr(holes, "_MOST_ROUNDS", 1)
+    with pytest.warns(UserWarning, match="search for holes stopped after 1 rounds"):
+        potential = fitting.fit_auto(emt_frames(6, ["Cu"]), "small", cutoff=4.5).potential
+    assert potential.provenance["open_violation"] > 0.005
+
+
+@pytest.mark.parametrize(
+    ("atoms", "is_swapped"),
+    [
+        (bulk("NbMo", "cesiumchloride", a=3.2), True),
+        (bulk("GaAs", "zincblende", a=5.65), False),
+        (bulk("PbTe", "rocksalt", a=6.46), False),
+        (Atoms("FeCoO2", np.eye(4, 3) * 2, cell=[4, 4, 4], pbc=True), False),
+        (Atoms("PdAg", [(0, 0, 0), (0, 0, 2.6)]), False),
+        (bulk("LiW", "cesiumchloride", a=3.2), False),
+    ],
+    ids=lambda value: str(getattr(value, "symbols", value)),
+)
+def test_only_alike_metals_of_alloys_are_swapped(atoms, is_swapped):
+    assert (
+        bool(alloy_samples([fitting.Sample(atoms, forces=np.zeros((len(atoms), 3)))])) == is_swapped
+    )
+
+
+def test_swapping_alike_metals_carries_binaries_over_to_a_ternary():
+    frames = emt_frames(12, ["Pd", "Ag"], 0) + emt_frames(12, ["Pd", "Au"], 1)
+    unseen = emt_frames(10, ["Pd", "Ag", "Au"], seed=5)
+    fits = [fitting.fit_auto(frames, "small", epochs=40, substitution=on) for on in (None, False)]
+    assert "--substitution 1" in fits[0].flags and "--substitution 0" in fits[1].flags
+    with_swaps, without = (fitting.errors(fit.potential, unseen).rmse("forces") for fit in fits)
+    assert with_swaps < 0.9 * without
+
+
+class Salt(Calculator):
+    """Screened charges of +1 on gallium and -1 on arsenic, with a hard wall, faded out at 4.5 A."""
+
+    implemented_properties = ("energy", "forces", "stress")
+
+    def calculate(self, atoms, properties, changes):
+        super().calculate(atoms)
+        i, j, vectors = neighbor_list("ijD", atoms, 4.5)
+        charges = np.where(atoms.symbols == "Ga", 1.0, -1.0)
+        vectors = torch.tensor(vectors, requires_grad=True)
+        r = vectors.norm(dim=1)
+        pairs = 14.4 * torch.tensor(charges[i] * charges[j]) / r + 2000 * torch.exp(-r / 0.3)
+        energy = (pairs * (1 - (r / 4.5) ** 2) ** 2).sum() / 2
+        slopes = torch.autograd.grad(energy, vectors)[0].numpy()
+        forces = np.zeros((len(atoms), 3))
+        np.add.at(forces, i, slopes)
+        np.add.at(forces, j, -slopes)
+        stress = vectors.detach().numpy().T @ slopes / atoms.get_volume()
+        self.results = {
+            "energy": energy.item(),
+            "forces": forces,
+            "stress": stress.ravel()[[0, 4, 8, 5, 2, 1]],
+        }
+
+
+def test_an_ionic_compound_tells_its_ions_apart():
+    def cells(count, seed):
+        generator, samples = np.random.default_rng(seed), []
+        for _ in range(count):
+            atoms = bulk("GaAs", "rocksalt", a=generator.uniform(4.6, 5.0), cubic=True)
+            atoms.symbols[:2] = generator.permutation(["Ga", "As"])  # half have an antisite pair
+            atoms.rattle(0.08, rng=generator)
+            samples.append(labelled(atoms, Salt()))
+        return samples
+
+    fit, test = fitting.fit_auto(cells(30, 0), "small", cutoff=4.5, epochs=40), cells(8, 1)
+    assert "--substitution 0" in fit.flags
+    assert fitting.errors(fit.potential, test).rmse("forces") < 0.1 * np.std(
+        [s.forces for s in test]
+    )
+
+
+@pytest.mark.parametrize("settings", [{"max_degree": 8}, {"method": "learned", "epochs": 2}])
+def test_crystals_and_clusters_of_one_element_are_fitted_together(settings):
+    dimers = [labelled(Atoms("Cu2", [(0, 0, 0), (0, 0, r)])) for r in (2.1, 2.4, 2.8)]
+    fit = fitting.fit_auto([*emt_frames(6, ["Cu"]), *dimers], "small", cutoff=4.5, **settings)
+    squeezed = Atoms("Cu2", [(0, 0, 0), (0, 0, 1.2)])
+    assert energy_of(fit.potential, squeezed) > energy_of(fit.potential, dimers[0].atoms)
