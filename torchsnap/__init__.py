@@ -7,12 +7,14 @@ from ._common.errors import FormatError
 from ._common.structures import Structures, from_ase
 from ._descriptors.ace.descriptor import ACEDescriptor
 from ._descriptors.base import Descriptor
+from ._descriptors.edges import Edges, find_edges
 from ._descriptors.gaussian import GaussianDensity
 from ._descriptors.grid import GridDescriptor
 from ._descriptors.snap.descriptor import SNAPDescriptor
 from ._engines.ase_calculator import Calculator
 from ._engines.export import export
 from ._featurize.iterator import featurize
+from ._potentials.energy_model import EnergyModel
 from ._potentials.potential import Potential
 from ._released_paths import register_released_paths as _register_released_paths
 from ._storage.load_save import load, save
@@ -37,6 +39,8 @@ __all__ = [
     "ACEDescriptor",
     "Calculator",
     "Descriptor",
+    "Edges",
+    "EnergyModel",
     "FormatError",
     "GaussianDensity",
     "GridDescriptor",
@@ -48,6 +52,7 @@ __all__ = [
     "computes",
     "export",
     "featurize",
+    "find_edges",
     "fitting",
     "from_ase",
     "load",

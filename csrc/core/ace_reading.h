@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdlib>
+#include <set>
 
 #include "core/ace_products.h"
 
@@ -92,10 +93,18 @@ template <class T> std::vector<LegendreStep<T>> legendre_steps() {
 // Lays out the moments channel by channel, and then reads the functions that are made of them.
 template <class T> class MomentBuilder {
 public:
-  // A radial function: the factor that holds it, and its l.
+  // A radial function: the factor that holds it, its l, and which of an edge's weights it takes.
   struct Row {
     int factor, l;
+    int weight = 0;
   };
+
+  explicit MomentBuilder(int weight_count) : weight_count_(weight_count) {}
+
+  // Definitions without weights do not state one.
+  int read_weight(DefinitionReader &reader) const {
+    return weight_count_ == 0 ? 0 : reader.integer("a radial function's n", 0, weight_count_ - 1);
+  }
 
   // The harmonics are the factors from `first_harmonic` on.
   void add_channel(const std::vector<Row> &rows, int first_harmonic) {
@@ -103,7 +112,7 @@ public:
     int moments = 0;
     int lmax = 0;
     radials_.emplace_back();
-    for (const auto &[factor, l] : rows) {
+    for (const auto &[factor, l, weight] : rows) {
       lmax = std::max(lmax, l);
       rows_.push_back({factor, first_harmonic + l * l, 2 * l + 1, moments});
       radials_.back().push_back({l, size_of(basis_)});
@@ -122,6 +131,12 @@ public:
     expansion_.row_count = std::max(expansion_.row_count, size_of(rows));
     expansion_.moment_count += moments;
     channels_.push_back(channel);
+    list_weighted_factors(rows);
+  }
+
+  WeightedFactors weighted_factors(TableStore &store) const {
+    return weight_count_ == 0 ? WeightedFactors{}
+                              : WeightedFactors{store.put(weight_starts_), store.put(weighted_)};
   }
 
   int moment_count() const { return expansion_.moment_count; }
@@ -160,6 +175,17 @@ private:
     int l, first_basis;
   };
 
+  void list_weighted_factors(const std::vector<Row> &rows) {
+    std::vector<std::set<int>> by_weight(weight_count_);
+    for (std::size_t r = 0; weight_count_ > 0 && r < rows.size(); ++r) {
+      by_weight[rows[r].weight].insert(rows[r].factor);
+    }
+    for (const std::set<int> &factors : by_weight) {
+      weighted_.insert(weighted_.end(), factors.begin(), factors.end());
+      weight_starts_.push_back(size_of(weighted_));
+    }
+  }
+
   void read_function(DefinitionReader &reader, ProductGraph &graph, int features) const {
     const int feature = reader.integer("a function's feature", 0, features - 1);
     const bool imaginary = reader.flag("a function's parity");
@@ -181,6 +207,8 @@ private:
     }
   }
 
+  int weight_count_;
+  std::vector<int> weight_starts_{0}, weighted_;
   Expansion<T> expansion_;
   std::vector<Channel> channels_;
   std::vector<FactorRow> rows_;

@@ -12,7 +12,14 @@ namespace {
 constexpr int kMostWidening = 3;
 constexpr std::size_t kMostPremixedBytes = 12 << 20;
 
-using Mixtures = std::map<std::vector<double>, int>; // from weights to a position
+// A radial function. Two that take different weights of an edge need a factor each.
+struct Mixture {
+  std::vector<double> coefficients;
+  int edge_weight;
+
+  auto operator<=>(const Mixture &) const = default;
+};
+using Mixtures = std::map<Mixture, int>; // to a position
 
 // The definition's tables. Each is laid out for the kernels when a bond first needs it.
 template <class T> class SplineTables {
@@ -46,7 +53,8 @@ public:
     Cubics mixed{bare.bins, size_of(functions), bare.per_length,
                  std::vector<double>(rows * functions.size())};
     for (std::size_t row = 0; row < rows; ++row) {
-      for (const auto &[weights, n] : functions) {
+      for (const auto &[function, n] : functions) {
+        const std::vector<double> &weights = function.coefficients;
         mixed.numbers[row * mixed.splines + n] = std::inner_product(
             weights.begin(), weights.end(), &bare.numbers[row * bare.splines], 0.0);
       }
@@ -75,7 +83,8 @@ template <class T> class ElementBuilder {
 public:
   using Rows = std::vector<typename MomentBuilder<T>::Row>;
 
-  explicit ElementBuilder(DefinitionReader &reader) : reader_(reader) {}
+  ElementBuilder(DefinitionReader &reader, int weight_count)
+      : reader_(reader), moments_(weight_count) {}
 
   void read_bond(SplineTables<T> &tables) {
     const int table = reader_.integer("a bond's table", 0, tables.count() - 1);
@@ -85,15 +94,16 @@ public:
     Rows rows(reader_.integer("the number of radial functions", 0, kMaxRadials));
     for (auto &row : rows) {
       row.l = reader_.integer("l", 0, kMaxL);
+      row.weight = moments_.read_weight(reader_);
       bond.lmax = std::max(bond.lmax, row.l);
       std::vector<double> weights(tables.splines(table));
       for (double &weight : weights) {
         weight = reader_.real("a radial coefficient");
       }
-      row.factor = functions.try_emplace(weights, size_of(functions)).first->second;
+      row.factor = functions.try_emplace({weights, row.weight}, size_of(functions)).first->second;
     }
-    const bool mixes =
-        std::ranges::any_of(functions, [](const auto &f) { return bare_spline(f.first) < 0; });
+    const bool mixes = std::ranges::any_of(
+        functions, [](const auto &f) { return bare_spline(f.first.coefficients) < 0; });
     SplineTable<T> &splines = bond;
     if (mixes && tables.is_worth_premixing(table, size_of(functions))) {
       splines = tables.premixed(table, functions);
@@ -111,6 +121,7 @@ public:
     Ace<T> ace{moments_.place(reader_, count, features, batched, store), {}};
     ace.edge.radial.bonds = store.put(bonds_);
     ace.edge.radial.mixing = store.put(mixing_);
+    ace.edge.weighted = moments_.weighted_factors(store);
     return ace;
   }
 
@@ -118,9 +129,11 @@ private:
   // Also points each row at the factor that holds its function: a bare spline, or a mixture.
   void append_mixing(AceBond<T> &bond, const Mixtures &functions, Rows &rows) {
     std::vector<int> factors(functions.size());
-    for (const auto &[weights, position] : functions) {
+    std::set<int> taken;
+    for (const auto &[function, position] : functions) {
+      const std::vector<double> &weights = function.coefficients;
       factors[position] = bare_spline(weights);
-      if (factors[position] >= 0) {
+      if (factors[position] >= 0 && taken.insert(factors[position]).second) {
         continue;
       }
       const int n = bond.mixed++;
@@ -146,7 +159,8 @@ private:
 
 } // namespace
 
-template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store) {
+template <class T>
+Tables<T> build_ace(DefinitionReader &reader, int weight_count, bool batched, TableStore &store) {
   const int types = reader.integer("the number of elements", 1, kMaxTypes);
   const int features = reader.integer("the number of features", 1, kMaxFeatures);
   SplineTables<T> tables(reader, types, batched);
@@ -154,7 +168,7 @@ template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, T
 
   std::vector<Ace<T>> programs;
   for (int centre = 0; centre < types; ++centre) {
-    ElementBuilder<T> builder(reader);
+    ElementBuilder<T> builder(reader, weight_count);
     for (int neighbor = 0; neighbor < types; ++neighbor) {
       builder.read_bond(tables);
     }
@@ -166,10 +180,10 @@ template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, T
     program.edge.radial.tables = cubics;
     program.edge.harmonics.legendre = legendre;
   }
-  return {features, types, types, programs};
+  return {features, types, types, programs, Part::Whole, 0, weight_count};
 }
 
-template Tables<float> build_ace(DefinitionReader &, bool, TableStore &);
-template Tables<double> build_ace(DefinitionReader &, bool, TableStore &);
+template Tables<float> build_ace(DefinitionReader &, int, bool, TableStore &);
+template Tables<double> build_ace(DefinitionReader &, int, bool, TableStore &);
 
 } // namespace torchsnap

@@ -50,6 +50,7 @@ template <class T> struct Tables {
       programs;
   Part part = Part::Whole;
   int density_count = 0; // of one centre
+  int weight_count = 0;  // that an edge may have
 };
 
 // Small kernels, whose items are independent: a loop on the CPU, a thread each on the GPU.

@@ -3,7 +3,8 @@
 namespace torchsnap {
 namespace {
 
-constexpr int kFormatVersion = 2;
+constexpr int kFormatVersion = 3;
+constexpr int kMaxEdgeWeights = 256;
 constexpr int kSnapFamily = 1;
 constexpr int kAceFamily = 2;
 constexpr int kLearnedAceFamily = 3;
@@ -46,11 +47,15 @@ Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableS
   if (family == kZblFamily) {
     return build_zbl<T>(reader, store);
   }
-  if (family == kAceFamily) {
-    return build_ace<T>(reader, batched, store);
+  if (family == kSnapFamily) {
+    Tables<T> tables = build_snap<T>(reader, part, batched, store);
+    tables.weight_count = 1;
+    return tables;
   }
-  return family == kSnapFamily ? build_snap<T>(reader, part, batched, store)
-                               : build_learned_ace<T>(reader, part, batched, store);
+  const int weight_count =
+      version < 3 ? 0 : reader.integer("the number of an edge's weights", 1, kMaxEdgeWeights);
+  return family == kAceFamily ? build_ace<T>(reader, weight_count, batched, store)
+                              : build_learned_ace<T>(reader, part, weight_count, batched, store);
 }
 
 template Tables<float> build_tables(std::span<const int64_t>, bool, TableStore &);

@@ -90,8 +90,10 @@ Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableS
 
 template <class T>
 Tables<T> build_snap(DefinitionReader &reader, Part part, bool batched, TableStore &store);
-template <class T> Tables<T> build_ace(DefinitionReader &reader, bool batched, TableStore &store);
 template <class T>
-Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, TableStore &store);
+Tables<T> build_ace(DefinitionReader &reader, int weight_count, bool batched, TableStore &store);
+template <class T>
+Tables<T> build_learned_ace(DefinitionReader &reader, Part part, int weight_count, bool batched,
+                            TableStore &store);
 
 } // namespace torchsnap

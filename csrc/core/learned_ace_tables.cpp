@@ -29,7 +29,8 @@ void read_splines(LearnedRadial<T> &radial, DefinitionReader &reader, bool batch
 } // namespace
 
 template <class T>
-Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, TableStore &store) {
+Tables<T> build_learned_ace(DefinitionReader &reader, Part part, int weight_count, bool batched,
+                            TableStore &store) {
   AceEdge<T, LearnedRadial<T>> edge;
   LearnedRadial<T> &radial = edge.radial;
   const int types = radial.types = reader.integer("the number of elements", 1, kMaxTypes);
@@ -42,13 +43,17 @@ Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, T
     rows.push_back({radial.splines + n, reader.integer("l", 0, kMaxL)});
     radial.lmax = std::max(radial.lmax, rows.back().l);
   }
-  MomentBuilder<T> moments;
+  MomentBuilder<T> moments(weight_count);
+  for (auto &row : rows) {
+    row.weight = moments.read_weight(reader);
+  }
   for (int channel = 0; channel < channels; ++channel) {
     moments.add_channel(rows, radial.splines + radial.padded);
   }
   if (part != Part::Invariants) {
     read_splines(radial, reader, batched, store);
     edge.harmonics.legendre = store.put(legendre_steps<T>());
+    edge.weighted = moments.weighted_factors(store);
   }
 
   std::vector<LearnedAce<T>> programs;
@@ -63,10 +68,10 @@ Tables<T> build_learned_ace(DefinitionReader &reader, Part part, bool batched, T
     }
   }
   reader.finish();
-  return {features, types, types, programs, part, moments.moment_count()};
+  return {features, types, types, programs, part, moments.moment_count(), weight_count};
 }
 
-template Tables<float> build_learned_ace(DefinitionReader &, Part, bool, TableStore &);
-template Tables<double> build_learned_ace(DefinitionReader &, Part, bool, TableStore &);
+template Tables<float> build_learned_ace(DefinitionReader &, Part, int, bool, TableStore &);
+template Tables<double> build_learned_ace(DefinitionReader &, Part, int, bool, TableStore &);
 
 } // namespace torchsnap

@@ -5,6 +5,7 @@
 #include <ATen/core/grad_mode.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
+#include <c10/core/AutogradState.h>
 #include <c10/core/DeviceGuard.h>
 
 #include <stdexcept>
@@ -40,6 +41,27 @@ private:
   }
 
   int host_;
+};
+
+// Gives the ghost ops a halo. Autograd would run a GPU's backward pass in a thread of its own,
+// which may not call MPI.
+class LentHalo {
+public:
+  explicit LentHalo(Halo *halo)
+      : before_(torchsnap_use_halo(halo)),
+        was_threaded_(c10::AutogradState::get_tls_state().get_multithreading_enabled()) {
+    c10::AutogradState::get_tls_state().set_multithreading_enabled(false);
+  }
+  LentHalo(const LentHalo &) = delete;
+  LentHalo &operator=(const LentHalo &) = delete;
+  ~LentHalo() {
+    c10::AutogradState::get_tls_state().set_multithreading_enabled(was_threaded_);
+    torchsnap_use_halo(before_);
+  }
+
+private:
+  Halo *before_;
+  bool was_threaded_;
 };
 
 // torch's own messages end in a long backtrace.
@@ -106,8 +128,9 @@ public:
 
   double *positions() override { return positions_.mutable_data_ptr<double>(); }
 
-  ModelResults evaluate() override {
+  ModelResults evaluate(Halo *halo) override {
     return state_->run([&] {
+      const LentHalo lent(halo);
       results_ = state_->model->from_list(with_positions());
       for (at::Tensor &result : results_) {
         result = state_->download(result, &result == &results_.back());

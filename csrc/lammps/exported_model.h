@@ -6,6 +6,8 @@
 #include <string>
 #include <vector>
 
+#include "../torch/halo.h"
+
 namespace torchsnap {
 
 // One rank's neighbour list. Its centres are the first atoms, and the others are ghosts.
@@ -38,6 +40,7 @@ struct ModelHeader {
   double cutoff = 0;
   bool has_grade = false;
   bool drops_far_edges = true; // otherwise it computes every edge of a list
+  int hops = 0; // how often it passes values between atoms, for which it needs a halo
 };
 
 // A list where the model computes, and the positions of its atoms on the host.
@@ -46,7 +49,7 @@ public:
   virtual ~UploadedList() = default;
   virtual double *positions() = 0; // [atoms, 3], to be filled before each call
   // These upload the positions, and wait once for the results.
-  virtual ModelResults evaluate() = 0;
+  virtual ModelResults evaluate(Halo *halo) = 0;
   virtual std::vector<double> grades() = 0;
 };
 

@@ -81,6 +81,12 @@ public:
     }
   }
 
+  // Two neighbours that are no atoms of LAMMPS.
+  void make_dimer(std::int64_t number) {
+    list = {{number, number}, {0, 1, 2}, {1, 0}};
+    in_lammps.clear();
+  }
+
   void copy_positions(double *const *x, double *out) const {
     for (const int i : in_lammps) {
       out = std::copy_n(x[i], 3, out);

@@ -13,8 +13,8 @@
 namespace torchsnap {
 namespace {
 
-constexpr std::int64_t kScriptVersion = 2;
-constexpr int kPackageVersion = 1;
+constexpr std::int64_t kScriptVersion = 3;
+constexpr int kPackageVersion = 2;
 
 class ScriptedModel final : public LoadedModel {
 public:
@@ -28,7 +28,8 @@ public:
               module_.attr("units").toStringRef(),
               module_.attr("cutoff").toDouble(),
               module_.find_method("has_grade") && call("has_grade").toBool(),
-              module_.find_method("from_list").has_value()};
+              module_.find_method("from_list").has_value(),
+              static_cast<int>(module_.attr("hops", 0).toInt())};
   }
 
   std::vector<at::Tensor> from_list(const std::vector<at::Tensor> &list) override {
@@ -94,6 +95,7 @@ public:
     header = {read_words<std::string>(facts["elements"]),
               read_words<std::int64_t>(facts["atomic_numbers"]), facts["units"],
               read_words<double>(facts["cutoff"]).at(0), facts["has_grade"] == "1"};
+    header.hops = facts.contains("hops") ? std::stoi(facts["hops"]) : 0;
     energy_ = std::make_unique<Package>(path, "from_list", false, 1, device.index());
     if (header.has_grade) {
       grade_ = std::make_unique<Package>(path, "grade_from_list", false, 1, device.index());

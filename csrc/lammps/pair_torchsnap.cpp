@@ -3,10 +3,14 @@
 //
 // Each rank evaluates the energies of its own atoms from LAMMPS's full neighbour list. Forces on
 // ghost atoms go back to their owners in LAMMPS's reverse communication, so newton must be on.
-// The list stays on the model's device until LAMMPS builds a new one.
+// The list stays on the model's device until LAMMPS builds a new one. A model that passes
+// values between atoms gets those of the ghosts through lammps_halo.h.
 #include <algorithm>
+#include <array>
 #include <cstdlib>
 #include <cstring>
+#include <set>
+#include <utility>
 
 #include "atom.h"
 #include "comm.h"
@@ -16,6 +20,7 @@
 #include "force.h"
 #include "group.h"
 #include "lammps.h"
+#include "lammps_halo.h"
 #include "machine_share.h"
 #include "memory.h"
 #include "model_atoms.h"
@@ -36,7 +41,8 @@ constexpr int kCentroidAxes[9][2] = {{0, 0}, {1, 1}, {2, 2}, {0, 1}, {0, 2},
 
 class PairTorchsnap final : public Pair {
 public:
-  explicit PairTorchsnap(LAMMPS *lammps) : Pair(lammps) {
+  explicit PairTorchsnap(LAMMPS *lammps) : Pair(lammps), halo_(*lammps, *this) {
+    comm_forward = comm_reverse = LammpsHalo::kColumns;
     single_enable = 0;
     restartinfo = 0;
     one_coeff = 1;
@@ -144,7 +150,11 @@ public:
     ev_init(eflag, vflag);
     try {
       follow_list();
+      if (model_->header.hops > 0) {
+        require_whole_energy();
+      }
       if (atoms_.list.centres() == 0) {
+        keep_company();
         return;
       }
       if (vflag_atom != 0 || cvflag_atom != 0 || !is_scaled_evenly() ||
@@ -160,6 +170,20 @@ public:
     } catch (const std::exception &failure) {
       error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
     }
+  }
+
+  int pack_forward_comm(int count, int *atoms, double *buffer, int /*wraps*/,
+                        int * /*image*/) override {
+    return halo_.pack_owned(count, atoms, buffer);
+  }
+  void unpack_forward_comm(int count, int first, double *buffer) override {
+    halo_.unpack_ghosts(count, first, buffer);
+  }
+  int pack_reverse_comm(int count, int first, double *buffer) override {
+    return halo_.pack_ghosts(count, first, buffer);
+  }
+  void unpack_reverse_comm(int count, int *atoms, double *buffer) override {
+    halo_.add_to_owned(count, atoms, buffer);
   }
 
 private:
@@ -255,18 +279,54 @@ private:
   double scale_of(int i) const { return scale_[atom->type[i]][atom->type[i]]; }
 
   bool is_scaled_evenly() const {
+    std::set<double> scales;
     for (int type = 1; type <= atom->ntypes; ++type) {
-      if (numbers_[type] != 0 && scale_[type][type] != scale_of(atoms_.in_lammps[0])) {
-        return false;
+      if (numbers_[type] != 0) {
+        scales.insert(scale_[type][type]);
       }
     }
-    return true;
+    return scales.size() <= 1;
+  }
+
+  // With messages, an edge's force comes from the energies of many atoms, and only their sum is
+  // known.
+  void require_whole_energy() {
+    if (!is_scaled_evenly()) {
+      error->all(FLERR, "pair_style torchsnap: a model that passes values between atoms needs one "
+                        "scale for all types");
+    }
+    if (cvflag_atom != 0 && !std::exchange(has_warned_of_flux_, true) && comm->me == 0) {
+      error->warning(FLERR,
+                     "pair_style torchsnap: this model passes values between atoms. Its "
+                     "centroid stresses add up to the virial, but do not give its heat flux");
+    }
+  }
+
+  ModelResults evaluate(UploadedList &uploaded, const ModelAtoms &atoms) {
+    if (model_->header.hops == 0) {
+      return uploaded.evaluate(nullptr);
+    }
+    halo_.begin(atoms);
+    const ModelResults results = uploaded.evaluate(&halo_);
+    halo_.end();
+    return results;
+  }
+
+  // A rank without atoms still relays its neighbours' values, so it runs the model on a dimer.
+  void keep_company() {
+    if (model_->header.hops > 0) {
+      edges_.make_dimer(model_->header.atomic_numbers[0]);
+      const auto uploaded = model_->upload(edges_.list);
+      std::ranges::copy(std::array{0., 0., 0., model_->header.cutoff / 2, 0., 0.},
+                        uploaded->positions());
+      evaluate(*uploaded, edges_);
+    }
   }
 
   // The usual step, in which the host only copies positions and adds forces.
   void compute_by_atom() {
     atoms_.copy_positions(atom->x, uploaded_->positions());
-    const ModelResults results = uploaded_->evaluate();
+    const ModelResults results = evaluate(*uploaded_, atoms_);
     const double scale = scale_of(atoms_.in_lammps[0]);
     const double *next = results.forces;
     for (const int i : atoms_.in_lammps) {
@@ -285,7 +345,7 @@ private:
     edges_.separate_edges(atoms_, atom->x, model_->header.cutoff);
     const auto uploaded = model_->upload(edges_.list);
     edges_.copy_positions(atom->x, uploaded->positions());
-    const ModelResults results = uploaded->evaluate();
+    const ModelResults results = evaluate(*uploaded, edges_);
     const NeighborList &edges = edges_.list;
     for (std::size_t centre = 0; centre < edges.centres(); ++centre) {
       for (auto edge = edges.offsets[centre]; edge < edges.offsets[centre + 1]; ++edge) {
@@ -330,6 +390,8 @@ private:
     }
   }
 
+  LammpsHalo halo_;
+  bool has_warned_of_flux_ = false;
   ModelOptions options_;
   std::string model_name_;
   double **scale_ = nullptr;

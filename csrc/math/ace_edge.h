@@ -1,12 +1,14 @@
 // ACE on one edge.
 //
-//     A[n,l,m] = sum over edges of R_nl(r) Y_lm(unit vector)
+//     A[n,l,m] = sum over edges of w_n R_nl(r) Y_lm(unit vector)
 //
+// The weights w are 1 unless the job has them.
 // Factors: g_k, then the R_nl that are not a bare g_k, then the harmonics. The moments are the A
 // with m >= 0, in the order of the harmonics.
 #pragma once
 
 #include "math/ace_radial.h"
+#include "math/edge_weights.h"
 #include "math/harmonics.h"
 #include "math/moments.h"
 
@@ -18,6 +20,7 @@ inline constexpr int kGradientRows = 6;
 template <class T, class Radial> struct AceEdge {
   Radial radial;
   Harmonics<T> harmonics;
+  WeightedFactors weighted;
 
   template <class N, class Team, class Out>
   TS_DEVICE void factors(const Team &team, const Job<T> &job, int channel,
@@ -29,11 +32,21 @@ template <class T, class Radial> struct AceEdge {
       team.sync();
     }
     radial.mix(bond, out, share);
+    if constexpr (kDirections<N> <= 1) { // Jacobians take no weights
+      if (job.weight_count > 0) {
+        if (share.step > 1) {
+          team.sync();
+        }
+        weighted.template multiply<N>(job, channel, slot, out, share);
+      }
+    }
     harmonics.expand(bond.lmax, geometry, out, bond.splines + bond.mixed, share);
   }
 
-  // The factors, their adjoints, and the slopes of the splines.
-  int gradient_scratch(const Expansion<T> &expansion) const { return 3 * expansion.factor_count; }
+  // The factors, their adjoints, the slopes of the splines, and the factors before any weights.
+  int gradient_scratch(const Job<T> &job, const Expansion<T> &expansion) const {
+    return (job.weight_count > 0 ? 4 : 3) * expansion.factor_count;
+  }
 
   template <class N, class Team, class Array>
   TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> &expansion,
@@ -49,6 +62,18 @@ template <class T, class Radial> struct AceEdge {
     radial.mix(bond, factor);
     radial.mix(bond, slope);
     harmonics.expand(bond.lmax, geometry, factor, radials);
+    const bool has_weights = job.weight_count > 0;
+    const Array unweighted = slope.from(expansion.factor_count);
+    if (has_weights) {
+      for_each_weight<N>(job, slot, {}, [&](int k, const N &weight) {
+        weighted.for_each(job, channel, k, [&](int f) {
+          unweighted[f] = factor[f];
+          factor[f] = factor[f] * weight;
+          slope[f] = slope[f] * weight;
+          by_factor[f] = constant<N>(0);
+        });
+      });
+    }
 
     for (int i = 0; i < (bond.lmax + 1) * (bond.lmax + 1); ++i) {
       by_factor[radials + i] = constant<N>(0);
@@ -58,22 +83,31 @@ template <class T, class Radial> struct AceEdge {
     constexpr int most = Plain<N> ? kGradientRows : 1;
     for (int r = rows.first_row; r < rows.end_row;) {
       const int count = alike_rows(expansion.rows, r, rows.end_row, most);
-      by_length += pull_rows<most>(&expansion.rows[r], count, adjoint, factor, by_factor, slope);
+      by_length += pull_rows<most>(&expansion.rows[r], count, adjoint, factor, by_factor, slope,
+                                   has_weights);
       r += count;
+    }
+    if (has_weights) {
+      store_weight_gradient<N>(job, slot, [&](int k) {
+        N sum = constant<N>(0);
+        weighted.for_each(job, channel, k, [&](int f) { sum += by_factor[f] * unweighted[f]; });
+        return sum;
+      });
     }
     N by_unit[3] = {};
     harmonics.pull_back(bond.lmax, geometry, by_factor.from(radials), by_unit);
     store_vector_gradient(job, slot, geometry, by_length, by_unit);
   }
 
-  // For `count` rows of one l: adds to the adjoints of the harmonics, and returns d/dr.
+  // For `count` rows of one l: adds to the adjoints of the harmonics, and on request to those of
+  // the radial functions. Returns d/dr.
   template <int Count, class Array>
   TS_DEVICE static auto pull_rows(const FactorRow *rows, int count, Array adjoint, Array factor,
-                                  Array by_factor, Array slope) {
+                                  Array by_factor, Array slope, bool pulls_radials) {
     using N = std::remove_reference_t<decltype(factor[0])>;
     if constexpr (Count > 1) {
       if (count < Count) {
-        return pull_rows<Count - 1>(rows, count, adjoint, factor, by_factor, slope);
+        return pull_rows<Count - 1>(rows, count, adjoint, factor, by_factor, slope, pulls_radials);
       }
     }
     N values[Count];
@@ -96,6 +130,12 @@ template <class T, class Radial> struct AceEdge {
         sum += weight * values[r];
       }
       by_harmonics[i] = sum;
+    }
+    if (pulls_radials) {
+      TS_UNROLL
+      for (int r = 0; r < Count; ++r) {
+        by_factor[rows[r].left] += by_values[r];
+      }
     }
     N by_length = by_values[0] * slope[rows[0].left];
     TS_UNROLL
@@ -126,14 +166,16 @@ template <class T, class Radial> struct AceEdge {
 
 // What an edge adds to the gradient of adjoint . A by its pair's mixing is an outer product,
 //
-//     d/d(c_nlk) = g_k * sum over m of adjoint[n,l,m] Y_lm.
+//     d/d(c_nlk) = g_k * w_n * sum over m of adjoint[n,l,m] Y_lm.
 //
 // This stands in for an edge in EdgeGradients, and stores the two factors in job.mixing_factors as
 // [edge][value, and slope if N is dual][splines, then padded functions]. Scatter sums the products.
 template <class T> struct MixingFactors {
   AceEdge<T, LearnedRadial<T>> edge;
 
-  int gradient_scratch(const Expansion<T> &expansion) const { return expansion.factor_count; }
+  int gradient_scratch(const Job<T> & /*job*/, const Expansion<T> &expansion) const {
+    return expansion.factor_count;
+  }
 
   template <class N, class Team, class Array>
   TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> &expansion,
@@ -153,6 +195,9 @@ template <class T> struct MixingFactors {
         sum += factor[row.right + i] * primal(adjoint[row.moment + i]);
       }
       factor[row.left] = sum;
+    }
+    if (job.weight_count > 0) {
+      edge.weighted.template multiply<N>(job, channel, slot, factor);
     }
     for (int n = bond.splines + edge.radial.functions; n < width; ++n) {
       factor[n] = constant<N>(0);

@@ -82,6 +82,11 @@ template <class T> struct Job {
   Span<T> gradient;       // [edges, columns]
   Span<T> jacobian;       // [edges, 3, features]
 
+  // For weights on the edges; see math/edge_weights.h. Absent tangents are zero.
+  int weight_count = 0; // 0 without them
+  Span<const T> weights, weight_tangents;
+  Span<T> weight_gradient;
+
   // On a GPU, these may take the place of `jacobian`; see math/row_sums.h.
   Span<T> by_centre;                 // [centres, kCentreRows, features]
   Span<T> by_neighbor;               // [row_count, 3, features]; each edge's is subtracted

@@ -62,7 +62,7 @@ void run_features(Exec &exec, const Program &program, const Job<RealOf<N>> &job)
 template <class N, class Exec, class Family>
 void run_on_edges(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<N>> &expansion,
                   const Family &family, Buffer adjoint) {
-  const int per_worker = family.gradient_scratch(expansion);
+  const int per_worker = family.gradient_scratch(job, expansion);
   const Buffer scratch = exec.template reserve<N>(int64_t{per_worker} * Exec::edge_workers);
   exec.run_on_edges(EdgeGradients<N, Family>{job, expansion, family, adjoint, scratch, per_worker});
 }

@@ -7,6 +7,7 @@
 // their adjoints are read as [t][s][k][part of a^s][part of b^t]. A zeroth power has one part.
 #pragma once
 
+#include "math/edge_weights.h"
 #include "math/moments.h"
 #include "math/unrolling.h"
 
@@ -22,7 +23,8 @@ template <class N> struct SpherePoint {
   Complex<N> a, b;
   N sine, x;            // sin(theta), and X
   N fraction, per_span; // (r - rmin0) / (cutoff - rmin0), and its derivative by r
-  N weight;
+  N weight;             // the element's, times the edge's
+  LanesOf<N> element_weight;
   N outer, outer_slope; // the slope is by `fraction`
   N inner, inner_slope; // the slope is by r
 };
@@ -93,7 +95,9 @@ template <class T> struct SnapEdge {
     }
   }
 
-  int gradient_scratch(const Expansion<T> & /*expansion*/) const { return 0; }
+  int gradient_scratch(const Job<T> & /*job*/, const Expansion<T> & /*expansion*/) const {
+    return 0;
+  }
 
   // Differentiates w * P(a, b, X), where P has the adjoint moments as coefficients. All powers
   // come from recurrences, so nothing but the coefficients is read from memory.
@@ -179,6 +183,10 @@ private:
 
     SpherePoint<N> point;
     point.weight = settings[1];
+    point.element_weight = pair.weight;
+    if (job.weight_count > 0) {
+      point.weight = load_sole_weight<N>(job, slot) * pair.weight;
+    }
     point.geometry = load_geometry<N>(job, slot, select(usable, primal(cutoff), V{}));
     point.per_span =
         reciprocal(select(point.geometry.counts > T(0), cutoff - rmin0, constant<N>(1)));
@@ -338,6 +346,10 @@ private:
       const N by_settings[2] = {-(by_fraction * point.fraction * point.per_span),
                                 value * switches * geometry.counts};
       store_columns(job, slot, 3, by_settings);
+    }
+    if (job.weight_count > 0) {
+      const N by_weight = value * switches * (geometry.counts * point.element_weight);
+      store_weight_gradient<N>(job, slot, [&](int /*k*/) { return by_weight; });
     }
   }
 };

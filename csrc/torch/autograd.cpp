@@ -20,11 +20,13 @@ MaybeTensor if_defined(const Tensor &tensor) {
   return tensor.defined() ? MaybeTensor(tensor) : std::nullopt;
 }
 
-Tensor plus(const Tensor &sum, const Tensor &term) { return sum.defined() ? sum + term : term; }
+Tensor plus(const Tensor &sum, const Tensor &term) {
+  return sum.defined() && term.defined() ? sum + term : (sum.defined() ? sum : term);
+}
 
 // Calls a descriptor op, whose KernelArguments are those that `arguments` ends with.
 template <auto Kernel, class... Leading>
-Tensor dispatch(const char *name, const Arguments &arguments, const Leading &...leading) {
+auto dispatch(const char *name, const Arguments &arguments, const Leading &...leading) {
   static const auto op = find_op<decltype(Spread<Kernel, Leading...>::call)>(name);
   const auto tail = arguments.end() - 8;
   return op.call(leading..., tail[0].toTensor(), tail[1].toTensor(), tail[2].toOptional<Tensor>(),
@@ -36,12 +38,37 @@ Tensor dispatch(const char *name, const Arguments &arguments, const Leading &...
 // one of these. The scalar is linear in all but the edges. So an op's own derivatives are those of
 // the same scalar, with other tensors in their places.
 enum Operand : std::uint8_t { kEdges, kMixing, kBeta, kTangents };
-using Operands = std::array<Tensor, 4>;
 
-Tensor derivative(Operand by, const Operands &operands, const Arguments &arguments) {
-  const auto &[edges, mixing, given_beta, given_tangents] = operands;
-  const Tensor beta = by == kBeta ? Tensor() : given_beta;
-  const Tensor tangents = by == kTangents ? Tensor() : given_tangents;
+// Edges with weights, and their tangents and gradients, come in two parts.
+struct Value {
+  Tensor main, of_weights;
+
+  bool defined() const { return main.defined() || of_weights.defined(); }
+};
+using Operands = std::array<Value, 4>;
+
+Value weighted_derivative(Operand by, const Value &edges, const Tensor &mixing, const Tensor &beta,
+                          const Value &along, const Arguments &arguments) {
+  const MaybeTensor tangents = if_defined(along.main);
+  const MaybeTensor weight_tangents = if_defined(along.of_weights);
+  if (by == kMixing) {
+    return {dispatch<weighted_mixing_gradient>("torchsnap::weighted_mixing_gradient", arguments,
+                                               edges.main, edges.of_weights, mixing, beta, tangents,
+                                               weight_tangents)};
+  }
+  if (by == kBeta) {
+    return {dispatch<weighted_descriptor>("torchsnap::weighted_descriptor", arguments, edges.main,
+                                          edges.of_weights, if_defined(mixing), tangents,
+                                          weight_tangents)};
+  }
+  const auto [by_edges, by_weights] = dispatch<weighted_backward>(
+      "torchsnap::weighted_backward", arguments, edges.main, edges.of_weights, if_defined(mixing),
+      beta, tangents, weight_tangents);
+  return {by_edges, by_weights};
+}
+
+Tensor plain_derivative(Operand by, const Tensor &edges, const Tensor &mixing, const Tensor &beta,
+                        const Tensor &tangents, const Arguments &arguments) {
   if (by == kMixing) {
     return dispatch<mixing_gradient>("torchsnap::mixing_gradient", arguments, edges, mixing, beta,
                                      if_defined(tangents));
@@ -61,25 +88,41 @@ Tensor derivative(Operand by, const Operands &operands, const Arguments &argumen
                                                             arguments, edges, beta);
 }
 
-Operands replaced(Operands operands, Operand which, const Tensor &tensor) {
-  operands[which] = tensor;
+Value derivative(Operand by, const Operands &operands, const Arguments &arguments) {
+  const Value &edges = operands[kEdges];
+  const Tensor &mixing = operands[kMixing].main;
+  const Tensor beta = by == kBeta ? Tensor() : operands[kBeta].main;
+  const Value along = by == kTangents ? Value() : operands[kTangents];
+  if (edges.of_weights.defined()) {
+    return weighted_derivative(by, edges, mixing, beta, along, arguments);
+  }
+  return {plain_derivative(by, edges.main, mixing, beta, along.main, arguments)};
+}
+
+Operands replaced(Operands operands, Operand which, const Value &value) {
+  operands[which] = value;
   return operands;
 }
 
 constexpr const char *kNoThirdDerivative =
     "torchsnap descriptors have first and second derivatives, but no third";
 
-// For an op whose first arguments are these operands.
+// For an op whose first arguments are these operands. One that is named twice has two parts.
 template <bool IsByMixing, Operand... Order> struct DescriptorRule {
   static constexpr int inputs = sizeof...(Order);
   static constexpr Operand order[] = {Order...};
 
   static void reduce(Arguments & /*arguments*/) {}
 
+  static Tensor &part_of(Operands &operands, int input) {
+    Value &value = operands[order[input]];
+    return input > 0 && order[input - 1] == order[input] ? value.of_weights : value.main;
+  }
+
   static std::pair<Operands, Operand> read(const Arguments &arguments) {
     Operands operands;
     for (int i = 0; i < inputs; ++i) {
-      operands[order[i]] = tensor_or_undefined(arguments[i]);
+      part_of(operands, i) = tensor_or_undefined(arguments[i]);
     }
     if (IsByMixing || !operands[kBeta].defined()) {
       return {operands, IsByMixing ? kMixing : kBeta};
@@ -91,12 +134,17 @@ template <bool IsByMixing, Operand... Order> struct DescriptorRule {
                                 const Needs &needs) {
     const auto [given, by] = read(arguments);
     // The Hessian is symmetric, which gives its derivative by the tangents and no other.
-    const Operands operands = replaced(given, by == kEdges ? kTangents : by, grads[0]);
+    const Operands operands = replaced(given, by == kEdges ? kTangents : by,
+                                       {grads[0], grads.size() > 1 ? grads[1] : Tensor()});
+    Operands found;
     variable_list results(inputs);
     for (int i = 0; i < inputs; ++i) {
       if (needs(i) && !(by == kMixing && order[i] == kMixing)) {
         TORCH_CHECK_NOT_IMPLEMENTED(by != kEdges || order[i] == kTangents, kNoThirdDerivative);
-        results[i] = derivative(by == kEdges ? kEdges : order[i], operands, arguments);
+        if (!found[order[i]].defined()) {
+          found[order[i]] = derivative(by == kEdges ? kEdges : order[i], operands, arguments);
+        }
+        results[i] = part_of(found, i);
       }
     }
     return results;
@@ -104,23 +152,28 @@ template <bool IsByMixing, Operand... Order> struct DescriptorRule {
 
   static variable_list forward(const Arguments &arguments, const variable_list &tangents) {
     const auto [operands, by] = read(arguments);
-    Tensor slope;
+    Operands changes;
     for (int i = 0; i < inputs; ++i) {
-      if (!tangents[i].defined() || (by == kMixing && order[i] == kMixing)) {
-        continue;
-      }
-      if (order[i] != kEdges) {
-        slope = plus(slope, derivative(by, replaced(operands, order[i], tangents[i]), arguments));
-        continue;
-      }
-      TORCH_CHECK_NOT_IMPLEMENTED(by != kEdges, kNoThirdDerivative);
-      TORCH_CHECK_NOT_IMPLEMENTED(!operands[kTangents].defined(),
-                                  "a second derivative of a torchsnap descriptor needs reverse "
-                                  "mode for one of its two steps, as in torch.func.hessian");
-      slope = plus(slope, derivative(by == kTangents ? kEdges : by,
-                                     replaced(operands, kTangents, tangents[i]), arguments));
+      part_of(changes, i) = tangents[i];
     }
-    return {slope};
+    Value slope;
+    for (const Operand which : {kEdges, kMixing, kBeta, kTangents}) {
+      if (!changes[which].defined() || (by == kMixing && which == kMixing)) {
+        continue;
+      }
+      if (which == kEdges) {
+        TORCH_CHECK_NOT_IMPLEMENTED(by != kEdges, kNoThirdDerivative);
+        TORCH_CHECK_NOT_IMPLEMENTED(!operands[kTangents].defined(),
+                                    "a second derivative of a torchsnap descriptor needs reverse "
+                                    "mode for one of its two steps, as in torch.func.hessian");
+      }
+      const Value term = which == kEdges
+                             ? derivative(by == kTangents ? kEdges : by,
+                                          replaced(operands, kTangents, changes[which]), arguments)
+                             : derivative(by, replaced(operands, which, changes[which]), arguments);
+      slope = {plus(slope.main, term.main), plus(slope.of_weights, term.of_weights)};
+    }
+    return {slope.main, slope.of_weights};
   }
 };
 
@@ -137,12 +190,11 @@ struct Linear : Gradient {
       const Operands operands = read(arguments).first;
       const Tensor weights = grads[0].unsqueeze(1);
       if (needs(0)) {
-        results[0] = plus(
-            results[0],
-            derivative(kTangents, replaced(operands, kBeta, weights * operands[kBeta]), arguments));
+        const Operands scaled = replaced(operands, kBeta, {weights * operands[kBeta].main});
+        results[0] = plus(results[0], derivative(kTangents, scaled, arguments).main);
       }
       if (needs(1)) {
-        results[1] = plus(results[1], weights * derivative(kBeta, operands, arguments));
+        results[1] = plus(results[1], weights * derivative(kBeta, operands, arguments).main);
       }
     }
     return results;
@@ -152,11 +204,11 @@ struct Linear : Gradient {
     const Operands operands = read(arguments).first;
     Tensor terms;
     if (tangents[0].defined()) {
-      terms = operands[kBeta] *
-              derivative(kBeta, replaced(operands, kTangents, tangents[0]), arguments);
+      terms = operands[kBeta].main *
+              derivative(kBeta, replaced(operands, kTangents, {tangents[0]}), arguments).main;
     }
     if (tangents[1].defined()) {
-      terms = plus(terms, tangents[1] * derivative(kBeta, operands, arguments));
+      terms = plus(terms, tangents[1] * derivative(kBeta, operands, arguments).main);
     }
     return {terms.sum(1), Gradient::forward(arguments, tangents)[0]};
   }
@@ -208,6 +260,28 @@ template <bool IsAdjoint> struct EdgeRule {
   }
 };
 
+// The same holds of the two ghost ops. The arguments kept are the rows of the input and result.
+template <bool IsAdjoint> struct GhostRule {
+  static constexpr int inputs = 1;
+
+  static void reduce(Arguments &arguments) { arguments[0] = arguments[0].toTensor().sym_size(0); }
+
+  static variable_list call(bool adjoint, const Tensor &values, const c10::IValue &rows) {
+    static const auto spread = find_op<decltype(ghost_values)>("torchsnap::ghost_values");
+    static const auto collect = find_op<decltype(ghost_values)>("torchsnap::ghost_values_backward");
+    return {(adjoint ? collect : spread).call(values, rows.toSymInt())};
+  }
+
+  static variable_list backward(const Arguments &arguments, const variable_list &grads,
+                                const Needs & /*needs*/) {
+    return call(!IsAdjoint, grads[0], arguments[0]);
+  }
+
+  static variable_list forward(const Arguments &arguments, const variable_list &tangents) {
+    return call(IsAdjoint, tangents[0], arguments[1]);
+  }
+};
+
 template <class Rule> torch::CppFunction kernel() {
   return torch::CppFunction::makeFromBoxedFunction<&differentiable<Rule>>();
 }
@@ -222,6 +296,14 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("descriptor_linear", kernel<Linear>());
   m.impl("mixed_density", kernel<DescriptorRule<false, kEdges, kMixing, kBeta, kTangents>>());
   m.impl("mixing_gradient", kernel<DescriptorRule<true, kEdges, kMixing, kBeta, kTangents>>());
+  m.impl("weighted_descriptor",
+         kernel<DescriptorRule<false, kEdges, kEdges, kMixing, kTangents, kTangents>>());
+  m.impl("weighted_backward",
+         kernel<DescriptorRule<false, kEdges, kEdges, kMixing, kBeta, kTangents, kTangents>>());
+  m.impl("weighted_mixing_gradient",
+         kernel<DescriptorRule<true, kEdges, kEdges, kMixing, kBeta, kTangents, kTangents>>());
+  m.impl("ghost_values", kernel<GhostRule<false>>());
+  m.impl("ghost_values_backward", kernel<GhostRule<true>>());
   m.impl("edge_vectors", kernel<EdgeRule<false>>());
   m.impl("edge_vectors_backward", kernel<EdgeRule<true>>());
   // These give only indices.

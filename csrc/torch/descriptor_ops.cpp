@@ -7,13 +7,14 @@ namespace {
 struct Request {
   Task task;
   Tensor edges;
-  MaybeTensor beta, tangents;
+  MaybeTensor beta;
+  EdgeExtras extras;
   bool with_values = false;
   MaybeTensor mixing;
 };
 
 struct Results {
-  Tensor features, values, gradient, jacobian;
+  Tensor features, values, gradient, weight_gradient, jacobian;
 };
 
 template <class T> Results evaluate_as(const Request &request, const KernelArguments &arguments) {
@@ -28,7 +29,7 @@ template <class T> Results evaluate_as(const Request &request, const KernelArgum
                     "this op needs the definition of a density");
   TORCH_CHECK_VALUE(request.task != Task::Jacobian || !is_zbl(*tables), "ZBL has no Jacobian");
   job.task = request.task;
-  job.tangents = context.read<T>("tangents", request.tangents, request.edges.sizes());
+  read_extras(context, *tables, request.edges, request.extras, job);
   job.beta = context.read<T>("beta", request.beta, {job.graph.centres, arguments.features});
 
   const auto allocate = [&](Span<T> &target, at::IntArrayRef shape, bool by_edge) {
@@ -41,6 +42,10 @@ template <class T> Results evaluate_as(const Request &request, const KernelArgum
   Results results;
   if (request.beta.has_value()) {
     results.gradient = allocate(job.gradient, {graph.edges, job.columns}, true);
+    if (job.weight_count > 0) {
+      results.weight_gradient =
+          allocate(job.weight_gradient, {graph.edges, job.weight_count}, true);
+    }
   } else {
     results.features = allocate(job.features, {graph.centres, arguments.features}, false);
   }
@@ -53,12 +58,28 @@ template <class T> Results evaluate_as(const Request &request, const KernelArgum
   if (graph.centres > 0) {
     context.backend().evaluate(context, *tables, job);
   }
+  // A weight that is not finite shows in the features, which are far fewer numbers to look at.
+  if (request.task == Task::Features && request.extras.weights.has_value() &&
+      context.checks_values(arguments.validate) &&
+      !std::isfinite(results.features.sum().item<double>())) {
+    TORCH_CHECK_VALUE(request.extras.weights->isfinite().all().item<bool>(),
+                      "weights has a NaN or infinite value");
+  }
   return results;
 }
 
 Results evaluate(const Request &request, const KernelArguments &arguments) {
   return with_real_type("edges", request.edges,
                         [&](auto real) { return evaluate_as<decltype(real)>(request, arguments); });
+}
+
+// For the ops whose optional arguments say what the task is.
+Results evaluate_any(const Tensor &edges, const MaybeTensor &mixing, const MaybeTensor &beta,
+                     const EdgeExtras &extras, const KernelArguments &arguments) {
+  const Task plain = beta.has_value() ? Task::Gradient : Task::Features;
+  const Task dual = beta.has_value() ? Task::Hessian : Task::Tangent;
+  return evaluate({extras.has_direction() ? dual : plain, edges, beta, extras, false, mixing},
+                  arguments);
 }
 
 } // namespace
@@ -69,7 +90,7 @@ Tensor descriptor(const Tensor &edges, const KernelArguments &arguments) {
 
 Tensor descriptor_tangent(const Tensor &edges, const Tensor &tangents,
                           const KernelArguments &arguments) {
-  return evaluate({Task::Tangent, edges, {}, tangents}, arguments).features;
+  return evaluate({Task::Tangent, edges, {}, {tangents}}, arguments).features;
 }
 
 Tensor descriptor_backward(const Tensor &edges, const Tensor &beta,
@@ -85,7 +106,7 @@ TensorPair descriptor_linear(const Tensor &edges, const Tensor &beta,
 
 Tensor descriptor_hessian(const Tensor &edges, const Tensor &beta, const Tensor &tangents,
                           const KernelArguments &arguments) {
-  return evaluate({Task::Hessian, edges, beta, tangents}, arguments).gradient;
+  return evaluate({Task::Hessian, edges, beta, {tangents}}, arguments).gradient;
 }
 
 TensorPair descriptor_jacobian(const Tensor &edges, const KernelArguments &arguments) {
@@ -95,26 +116,28 @@ TensorPair descriptor_jacobian(const Tensor &edges, const KernelArguments &argum
 
 Tensor mixed_density(const Tensor &edges, const Tensor &mixing, const MaybeTensor &beta,
                      const MaybeTensor &tangents, const KernelArguments &arguments) {
-  if (beta.has_value()) {
-    return evaluate({tangents.has_value() ? Task::Hessian : Task::Gradient, edges, beta, tangents,
-                     false, mixing},
-                    arguments)
-        .gradient;
-  }
-  return evaluate({tangents.has_value() ? Task::Tangent : Task::Features,
-                   edges,
-                   {},
-                   tangents,
-                   false,
-                   mixing},
-                  arguments)
-      .features;
+  const Results results = evaluate_any(edges, mixing, beta, {tangents}, arguments);
+  return beta.has_value() ? results.gradient : results.features;
 }
 
 TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
                           const KernelArguments &arguments) {
   const Results results = evaluate({Task::Jacobian, edges, {}, {}, false, mixing}, arguments);
   return {results.features, results.jacobian};
+}
+
+Tensor weighted_descriptor(const Tensor &edges, const Tensor &weights, const MaybeTensor &mixing,
+                           const MaybeTensor &tangents, const MaybeTensor &weight_tangents,
+                           const KernelArguments &arguments) {
+  return evaluate_any(edges, mixing, {}, {tangents, weights, weight_tangents}, arguments).features;
+}
+
+TensorPair weighted_backward(const Tensor &edges, const Tensor &weights, const MaybeTensor &mixing,
+                             const Tensor &beta, const MaybeTensor &tangents,
+                             const MaybeTensor &weight_tangents, const KernelArguments &arguments) {
+  const Results results =
+      evaluate_any(edges, mixing, beta, {tangents, weights, weight_tangents}, arguments);
+  return {results.gradient, results.weight_gradient};
 }
 
 } // namespace torchsnap

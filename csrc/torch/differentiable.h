@@ -88,7 +88,9 @@ void differentiable(const c10::OperatorHandle &op, c10::DispatchKeySet keys,
   if (arguments.empty()) {
     return;
   }
-  arguments.back() = false; // the op has validated them, so its derivatives need not
+  if (arguments.back().isBool()) {
+    arguments.back() = false; // the op has validated them, so its derivatives need not
+  }
   Rule::reduce(arguments);
   const auto results = torch::jit::last(*stack, op.schema().returns().size());
   if (records) {

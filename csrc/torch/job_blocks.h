@@ -9,6 +9,15 @@ template <class T> Span<T> from(Span<T> span, int64_t first) {
   return span.address() == nullptr ? span : Span<T>(span.address() + first);
 }
 
+// Makes `first` the job's edge 0, in all that it reads by edge.
+template <class T> void skip_edges(Job<T> &job, int64_t first) {
+  job.graph.neighbors = from(job.graph.neighbors, first);
+  job.edges = from(job.edges, job.columns * first);
+  job.tangents = from(job.tangents, job.columns * first);
+  job.weights = from(job.weights, job.weight_count * first);
+  job.weight_tangents = from(job.weight_tangents, job.weight_count * first);
+}
+
 // Calls work(block, its first centre, its first edge) for `step` centres at a time. The job's edges
 // must be stored by centre. Scratch memory lasts for one call.
 template <class T, class Work>
@@ -29,10 +38,8 @@ void for_blocks(OpContext &context, const Job<T> &job, const Tensor &offsets, in
     Graph &graph = block.graph;
     graph.centres = std::min(step, job.graph.centres - first);
     graph.edges = starts[first + graph.centres] - starts[first];
-    graph.neighbors = from(graph.neighbors, starts[first]);
+    skip_edges(block, starts[first]);
     graph.centre_types = from(graph.centre_types, first);
-    block.edges = from(job.edges, job.columns * starts[first]);
-    block.tangents = from(job.tangents, job.columns * starts[first]);
     block.features = from(job.features, first * job.feature_count);
     block.beta = from(job.beta, first * job.feature_count);
     context.with_scratch([&] {

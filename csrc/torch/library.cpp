@@ -7,8 +7,8 @@
 namespace torchsnap {
 namespace {
 
-std::string with_kernel_arguments(const char *head, const char *results) {
-  return std::string(head) +
+std::string with_kernel_arguments(const std::string &head, const char *results) {
+  return head +
          ", Tensor definition, Tensor offsets, Tensor? order, Tensor neighbors, Tensor "
          "centre_types, Tensor atom_types, int features, bool validate) -> " +
          results;
@@ -49,6 +49,14 @@ template <class Attach> void for_each_kernel(Attach attach) {
   attach("mixed_density", &Spread<mixed_density, Tensor, Tensor, MaybeTensor, MaybeTensor>::call);
   attach("mixing_gradient", &Spread<mixing_gradient, Tensor, Tensor, Tensor, MaybeTensor>::call);
   attach("mixed_jacobian", &Spread<mixed_jacobian, Tensor, Tensor>::call);
+  attach("weighted_descriptor",
+         &Spread<weighted_descriptor, Tensor, Tensor, MaybeTensor, MaybeTensor, MaybeTensor>::call);
+  attach("weighted_backward", &Spread<weighted_backward, Tensor, Tensor, MaybeTensor, Tensor,
+                                      MaybeTensor, MaybeTensor>::call);
+  attach("weighted_mixing_gradient", &Spread<weighted_mixing_gradient, Tensor, Tensor, Tensor,
+                                             Tensor, MaybeTensor, MaybeTensor>::call);
+  attach("ghost_values", &ghost_values);
+  attach("ghost_values_backward", &ghost_values_backward);
   using In = const Tensor &;
   using Maybe = const MaybeTensor &;
   using Ranges = at::ArrayRef<double>;
@@ -99,6 +107,17 @@ TORCH_LIBRARY(torchsnap, m) {
   define(with_kernel_arguments(
       "mixing_gradient(Tensor edges, Tensor mixing, Tensor beta, Tensor? tangents", "Tensor"));
   define(with_kernel_arguments("mixed_jacobian(Tensor edges, Tensor mixing", "(Tensor, Tensor)"));
+  const std::string along = ", Tensor? tangents, Tensor? weight_tangents";
+  define(with_kernel_arguments(
+      "weighted_descriptor(Tensor edges, Tensor weights, Tensor? mixing" + along, "Tensor"));
+  define(with_kernel_arguments(
+      "weighted_backward(Tensor edges, Tensor weights, Tensor? mixing, Tensor beta" + along,
+      "(Tensor, Tensor)"));
+  define(with_kernel_arguments(
+      "weighted_mixing_gradient(Tensor edges, Tensor weights, Tensor mixing, Tensor beta" + along,
+      "Tensor"));
+  define("ghost_values(Tensor values, SymInt atoms) -> Tensor");
+  define("ghost_values_backward(Tensor gradient, SymInt centres) -> Tensor");
   const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor? core, Tensor? "
                             "core_table, int[] form, Tensor[] parameters, bool validate) -> ";
   define("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "

@@ -18,35 +18,37 @@ Job<T> piece_of(OpContext &context, Job<T> job, const Tensor &offsets, int64_t f
     job.graph.offsets =
         context.read<int64_t>("offsets", offsets.sub(first).clamp_(0, count), offsets.sizes());
     job.graph.edges = count;
-    job.graph.neighbors = from(job.graph.neighbors, first);
-    job.edges = from(job.edges, job.columns * first);
-    job.tangents = from(job.tangents, job.columns * first);
+    skip_edges(job, first);
   }
   return job;
 }
 
 template <class T>
 Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta,
-                   const MaybeTensor &tangents, const KernelArguments &arguments) {
+                   const EdgeExtras &extras, const KernelArguments &arguments) {
   OpContext context(edges);
   auto [tables, job] = read_job<T>(context, edges, arguments, mixing);
   TORCH_CHECK_VALUE(job.part == Part::Density, "this op needs the definition of a density");
-  job.task = tangents.has_value() ? Task::Hessian : Task::Gradient;
-  job.tangents = context.read<T>("tangents", tangents, edges.sizes());
+  const bool is_dual = extras.has_direction();
+  job.task = is_dual ? Task::Hessian : Task::Gradient;
+  read_extras(context, *tables, edges, extras, job);
   job.beta = context.read<T>("beta", beta, {job.graph.centres, arguments.features});
   if (const MaybeTensor &order = arguments.order; order.has_value()) {
     KernelArguments sorted = arguments;
     sorted.order.reset();
     sorted.neighbors = arguments.neighbors.index_select(0, *order);
-    return mixing_gradient(
+    const auto sort = [&](const MaybeTensor &by_edge) {
+      return by_edge.has_value() ? MaybeTensor(by_edge->index_select(0, *order)) : by_edge;
+    };
+    return sum_by_pair<T>(
         edges.index_select(0, *order), mixing, beta,
-        tangents.has_value() ? MaybeTensor(tangents->index_select(0, *order)) : tangents, sorted);
+        {sort(extras.tangents), sort(extras.weights), sort(extras.weight_tangents)}, sorted);
   }
 
   const Tensor result = context.output(mixing.sizes(), mixing.scalar_type()).zero_();
   const auto splines = static_cast<int>(mixing.size(2));
   const auto functions = static_cast<int>(mixing.size(3));
-  const int64_t stride = int64_t{splines + functions} * (tangents.has_value() ? 2 : 1);
+  const int64_t stride = int64_t{splines + functions} * (is_dual ? 2 : 1);
   const int64_t edge_bytes = stride * int64_t{sizeof(T)};
   Backend &backend = context.backend();
   const Tables<T> &programs = *tables;
@@ -59,10 +61,10 @@ Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta
     backend.for_each(context, FindPairs{graph, block.mixing_stride, pairs}, graph.centres);
     block.mixing_factors = context.allocate<T>(graph.edges * stride);
     backend.evaluate(context, programs, block);
-    backend.scatter(context, Scatter<T>{block.mixing_factors, pairs, graph.edges,
-                                        mixing.size(0) * mixing.size(1), splines * functions,
-                                        writable<T>(result), 1, stride, splines, functions,
-                                        tangents.has_value()});
+    backend.scatter(context,
+                    Scatter<T>{block.mixing_factors, pairs, graph.edges,
+                               mixing.size(0) * mixing.size(1), splines * functions,
+                               writable<T>(result), 1, stride, splines, functions, is_dual});
   };
   const Job<T> &whole = job;
   const int64_t count = whole.graph.edges;
@@ -88,7 +90,16 @@ Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta
 Tensor mixing_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &beta,
                        const MaybeTensor &tangents, const KernelArguments &arguments) {
   return with_real_type("edges", edges, [&]<class T>(T) {
-    return sum_by_pair<T>(edges, mixing, beta, tangents, arguments);
+    return sum_by_pair<T>(edges, mixing, beta, {tangents}, arguments);
+  });
+}
+
+Tensor weighted_mixing_gradient(const Tensor &edges, const Tensor &weights, const Tensor &mixing,
+                                const Tensor &beta, const MaybeTensor &tangents,
+                                const MaybeTensor &weight_tangents,
+                                const KernelArguments &arguments) {
+  return with_real_type("edges", edges, [&]<class T>(T) {
+    return sum_by_pair<T>(edges, mixing, beta, {tangents, weights, weight_tangents}, arguments);
   });
 }
 

@@ -28,6 +28,10 @@ TensorTriple edge_vectors_backward(const Tensor &gradient, c10::SymInt atoms,
 TensorPair jacobian_sums(const Tensor &jacobian, const Tensor &vectors, const Tensor &offsets,
                          const Tensor &targets, c10::SymInt rows, bool validate);
 
+// From the values of a rank's centres to those of all its atoms, and the adjoint; see halo.h.
+Tensor ghost_values(const Tensor &values, c10::SymInt atoms);
+Tensor ghost_values_backward(const Tensor &gradient, c10::SymInt centres);
+
 // The arguments that every descriptor op ends with.
 struct KernelArguments {
   Tensor definition, offsets;
@@ -58,6 +62,20 @@ Tensor mixing_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &
                        const MaybeTensor &tangents, const KernelArguments &arguments);
 TensorPair mixed_jacobian(const Tensor &edges, const Tensor &mixing,
                           const KernelArguments &arguments);
+
+// The same with weights [edges, any] on the edges: B, the gradient of beta . B by the edges and by
+// the weights, and that by the mixing. With either of the tangents, they give the derivative of
+// that result along both.
+Tensor weighted_descriptor(const Tensor &edges, const Tensor &weights, const MaybeTensor &mixing,
+                           const MaybeTensor &tangents, const MaybeTensor &weight_tangents,
+                           const KernelArguments &arguments);
+TensorPair weighted_backward(const Tensor &edges, const Tensor &weights, const MaybeTensor &mixing,
+                             const Tensor &beta, const MaybeTensor &tangents,
+                             const MaybeTensor &weight_tangents, const KernelArguments &arguments);
+Tensor weighted_mixing_gradient(const Tensor &edges, const Tensor &weights, const Tensor &mixing,
+                                const Tensor &beta, const MaybeTensor &tangents,
+                                const MaybeTensor &weight_tangents,
+                                const KernelArguments &arguments);
 
 // The arguments that every potential op ends with. read_readout.h describes the model's. `core` is
 // a definition whose last feature is the core's energy; its table is of CorePair, or of steps in

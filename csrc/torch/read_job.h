@@ -1,6 +1,8 @@
 // From the arguments that all descriptor ops share to the tables and a checked job.
 #pragma once
 
+#include <array>
+
 #include "torch/ops.h"
 #include "torch/table_cache.h"
 
@@ -56,6 +58,32 @@ void read_mixing(OpContext &context, const Tables<T> &tables, const MaybeTensor 
     job.mixing = context.read<T>("mixing", *mixing,
                                  {centres, radial->types, radial->splines, radial->padded});
     job.mixing_stride = centres == 1 ? 0 : radial->types;
+  }
+}
+
+// Weights on the edges, if there are any, and the direction along which to differentiate.
+struct EdgeExtras {
+  MaybeTensor tangents, weights, weight_tangents;
+
+  bool has_direction() const { return tangents.has_value() || weight_tangents.has_value(); }
+};
+
+template <class T>
+void read_extras(OpContext &context, const Tables<T> &tables, const Tensor &edges,
+                 const EdgeExtras &extras, Job<T> &job) {
+  job.tangents = context.read<T>("tangents", extras.tangents, edges.sizes());
+  if (!extras.weights.has_value()) {
+    return;
+  }
+  TORCH_CHECK_VALUE(tables.weight_count > 0 && !starts_from_density(job.part),
+                    "the definition takes no weights");
+  TORCH_CHECK_VALUE(job.columns == 3, "with weights, edges must have shape [any, 3]");
+  job.weight_count = tables.weight_count;
+  const std::array<int64_t, 2> shape{job.graph.edges, job.weight_count};
+  job.weights = context.read<T>("weights", extras.weights, shape);
+  job.weight_tangents = context.read<T>("weight_tangents", extras.weight_tangents, shape);
+  if (extras.has_direction() && !extras.tangents.has_value()) {
+    job.tangents = context.read<T>("tangents", edges.new_zeros(edges.sizes()), edges.sizes());
   }
 }
 

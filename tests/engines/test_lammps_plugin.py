@@ -22,6 +22,7 @@ from tests.support.helpers import (
     small_descriptor,
 )
 from tests.support.lammps_reference import BAR, POTENTIALS, included, run_program
+from tests.support.own_models import Messages, TwoLayers, with_terms
 
 # One worker builds the plugin for all of these.
 pytestmark = pytest.mark.xdist_group("plugin")
@@ -396,3 +397,77 @@ def test_fix_gcmc_samples_an_ideal_gas_whatever_the_lone_energy(constant, plugin
     ]
     mean = float(re.search(r"(?m)^MEAN (\S+)", run_program(script, tmp_path).stdout)[1])
     assert mean == pytest.approx(20, abs=1.5)
+
+
+@pytest.fixture(scope="module", params=["layers.pt", "messages.pt", "layers.pt2", "messages.pt2"])
+def own_model(request, tmp_path_factory):
+    """A model that passes values between atoms, and its file."""
+    model = with_terms(TwoLayers) if "layers" in request.param else Messages(hops=3)
+    path = tmp_path_factory.mktemp("own") / request.param
+    ts.export(model, path, "aoti" if path.suffix == ".pt2" else "torchscript")
+    return model, path
+
+
+def slab_in_one_half():
+    atoms = crystal(triclinic=False)
+    atoms.positions[:, 0] += 0.2
+    atoms.cell[0, 0] = 60
+    return atoms
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    "atoms",
+    [crystal(repeat=(5, 2, 2)), crystal(repeat=1), slab_in_one_half()],
+    ids=["crystal", "cell within the cutoff", "rank without atoms"],
+)
+def test_messages_cross_ranks(own_model, atoms, ranks, plugin, tmp_path):
+    model, path = own_model
+    pair = [plugin, "pair_style torchsnap", f"pair_coeff * * {path} W Be"]
+    thermo, last = simulate(tmp_path, atoms, ["W", "Be"], pair, 20, ranks)
+    moved = atoms.copy()
+    moved.positions = last[:, 1:4]
+    start, end = (model(*ts.from_ase(frame)) for frame in (atoms, moved))
+    assert_near(thermo[0, 0], start["energy"][0], 1e-10)
+    assert_near(thermo[2, 0], end["energy"][0], 1e-10)
+    assert_near(last[:, 4:7], end["forces"], 1e-10)
+    assert_near(last[:, 7], end["energies"], 1e-10)
+    stress = end["stress"][0, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * BAR
+    assert_near(last[:, 8:].sum(0) / atoms.get_volume(), stress, 1e-10)
+
+    # Without per-atom virials the pair style takes another route.
+    script = ["units metal", "processors * 1 1", "read_data start.data", *pair]
+    script += [
+        "thermo_style custom step pxx pyy pzz pxy pxz pyz",
+        "thermo_modify format float %.16g",
+    ]
+    script += [
+        "run 0",
+        "write_dump all custom forces.dump id fx fy fz modify sort id format float %.16g",
+    ]
+    output = run_program(script, tmp_path, ranks).stdout
+    pressures = np.array(re.search(r"Pyz *\n +0 (.*)", output)[1].split(), float)
+    assert_near(-pressures, start["stress"][0, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * BAR, 1e-10)
+    assert_near(np.loadtxt(tmp_path / "forces.dump", skiprows=9)[:, 1:], start["forces"], 1e-10)
+
+
+class Moody(ts.EnergyModel):
+    """It talks to the neighbours except on a rank with eight atoms."""
+
+    def __init__(self):
+        super().__init__(["W", "Be"], 4.0)
+
+    def atomic_energies(self, edges: ts.Edges) -> torch.Tensor:
+        energies = edges.sum(edges.vectors.square().sum(1))
+        if len(energies) != 8:
+            energies = energies + edges.sum(edges.of_neighbors(energies))
+        return energies
+
+
+def test_ranks_that_disagree_stop_with_the_reason(plugin, tmp_path):
+    ts.export(Moody(), tmp_path / "model.pt")
+    ase.io.write(tmp_path / "start.data", slab_in_one_half(), "lammps-data", masses=True)
+    script = ["units metal", "processors * 1 1", "read_data start.data", plugin]
+    script += ["pair_style torchsnap", "pair_coeff * * model.pt Be W", "run 0"]
+    done = run_program(script, tmp_path, 2, check=False)
+    assert done.returncode != 0 and "the ranks differ in their calls" in done.stdout + done.stderr

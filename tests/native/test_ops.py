@@ -24,7 +24,7 @@ OPS = [
     for kind, calls in CALLS.items()
     for name in calls
     if name != "group_edges sparse"
-    if kind != "ace" or "descriptor" in name
+    if kind != "ace" or "descriptor" in name or "weighted" in name
 ]
 WITHOUT_GRADIENT = (
     "neighbors",
@@ -89,7 +89,7 @@ def spoiled(argument, tensor):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize(("kind", "name"), OPS)
+@pytest.mark.parametrize(("kind", "name"), [op for op in OPS if "ghost" not in op[1]])
 def test_each_spoiled_argument_is_refused(kind, name, device):
     op = getattr(torch.ops.torchsnap, name.split()[0]).default
     arguments = arguments_of(kind, name, device)
@@ -107,7 +107,7 @@ def test_each_spoiled_argument_is_refused(kind, name, device):
 def test_a_definition_past_the_limits_is_refused():
     edges, definition, *rest = CALLS["snap"]["descriptor"]
     for position, value, cause in (
-        (0, 3, "newer torchsnap"),
+        (0, 4, "newer torchsnap"),
         (3, 21, "twojmax"),
         (4, 100, "features"),
     ):

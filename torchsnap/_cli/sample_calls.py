@@ -47,6 +47,23 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
     connections = batch, graph.offsets, graph.neighbors, shifts, True
     graph = graph._replace(validate=True)
     kernel = descriptor.kernel_arguments(graph)
+    weights, weight_tangents = torch.randn(
+        2, len(vectors), descriptor.num_channels, dtype=dtype, generator=generator
+    ).unbind()
+    directions = {"": (None, None), " along": (tangents, weight_tangents)}
+
+    def weighted_calls(
+        mixing: Tensor | None, beta: Tensor, kernel: Any
+    ) -> dict[str, tuple[Any, ...]]:
+        calls: dict[str, tuple[Any, ...]] = {}
+        for suffix, along in directions.items():
+            calls[f"weighted_descriptor{suffix}"] = (vectors, weights, mixing, *along, *kernel)
+            backward = (vectors, weights, mixing, beta, *along, *kernel)
+            calls[f"weighted_backward{suffix}"] = backward
+            if mixing is not None:
+                calls[f"weighted_mixing_gradient{suffix}"] = backward
+        return calls
+
     if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
         mixing = descriptor.radial(vectors).detach()
         of_density = descriptor.stage_arguments(graph)[0]
@@ -63,8 +80,10 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
                 *of_density,
             )
             calls[f"mixing_gradient{suffix}"] = (vectors, mixing, adjoint, along, *of_density)
-        return calls
-    return {
+        return calls | weighted_calls(mixing, adjoint, of_density)
+    return weighted_calls(None, beta, kernel) | {
+        "ghost_values": (beta, len(beta)),
+        "ghost_values_backward": (beta, len(beta)),
         "element_types": (numbers, torch.tensor([74, 4]), True),
         "neighbors": (positions, cell, pbc, batch, None, None, descriptor.cutoff),
         "group_edges": (shuffled, len(numbers), len(numbers), True),

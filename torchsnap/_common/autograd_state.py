@@ -19,6 +19,20 @@ def is_transforming() -> bool:
         return _is_transforming()
 
 
+@torch.jit.unused
+def _is_tracing() -> bool:
+    # The public query is in a module that takes a second to import.
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None  # noqa: SLF001
+
+
+def is_tracing() -> bool:
+    """Whether the ops are being recorded, so that no branch may depend on a tensor's values."""
+    if torch.jit.is_scripting():
+        return False
+    else:
+        return torch.compiler.is_compiling() or _is_tracing()
+
+
 def wants_derivative(tensors: list[Tensor]) -> bool:
     """Whether what is computed from these may be differentiated, in any mode."""
     requires_grad = any([tensor.requires_grad for tensor in tensors])  # noqa: C419 (TorchScript)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common import arguments
 from .._common.internal import internal
 from .._common.memory import require_room
+from .._common.structures import cast
 from .._native import ops
 from .._native.kernel_arguments import KernelArguments, WholeKernel
 from . import quadratic
@@ -26,16 +27,22 @@ class AtomDescriptor(Descriptor):
 
     Attributes:
         kernel_width: the number of features that the ops give.
+        num_channels: the number of weights that `describe` takes for each edge.
     """
 
-    _read_only: ClassVar[tuple[str, ...]] = ("kernel_width", "num_features")
+    _read_only: ClassVar[tuple[str, ...]] = ("kernel_width", "num_features", "num_channels")
     _definition: Tensor
 
     def __init__(
-        self, elements: str | Iterable[str | int], cutoff: float, kernel_width: int
+        self,
+        elements: str | Iterable[str | int],
+        cutoff: float,
+        kernel_width: int,
+        num_channels: int,
     ) -> None:
         super().__init__(elements, cutoff, kernel_width)
         self.kernel_width = kernel_width
+        self.num_channels = num_channels
         self._widths = [kernel_width]  # and then the width after each quadratic expansion
 
     @torch.jit.export
@@ -79,6 +86,33 @@ class AtomDescriptor(Descriptor):
     @internal
     def edge_features(self, vectors: Tensor, graph: Graph) -> Tensor:
         return self.edge_forward(vectors, graph)[0]
+
+    @internal
+    def weighted_features(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
+        if not isinstance(weights, Tensor):
+            raise TypeError("weights must be a torch tensor")
+        if self.num_channels == 0:
+            raise ValueError(
+                "the densities of a PACE potential take no weights; read its basis with "
+                "ACEDescriptor.from_file"
+            )
+        if weights.dim() == 1 and self.num_channels == 1:
+            weights = weights.unsqueeze(1)
+        if (
+            weights.dim() != 2
+            or weights.size(0) != vectors.size(0)
+            or weights.size(1) != self.num_channels
+        ):
+            raise ValueError(
+                f"weights must have shape [{vectors.size(0)}, {self.num_channels}], for the edges "
+                f"and num_channels; got {list(weights.shape)}"
+            )
+        if weights.is_complex():
+            raise TypeError("weights must be real")
+        features = self._native_weighted(vectors, graph, cast(weights, vectors.dtype))
+        for _ in self._widths[1:]:
+            features = quadratic.expand(features)
+        return features
 
     @internal
     def edge_forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
@@ -175,6 +209,9 @@ class AtomDescriptor(Descriptor):
 
     def _native_features(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
         return ops.features(vectors, self.kernel_arguments(graph)), []
+
+    def _native_weighted(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
+        return ops.weighted(vectors, weights, None, self.kernel_arguments(graph))
 
     def _native_gradient(
         self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor

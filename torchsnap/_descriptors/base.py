@@ -9,6 +9,7 @@ from torch import Tensor
 from .._common import arguments
 from .._common.internal import internal
 from .._common.structures import Structures, complete_structures
+from .edges import Edges
 from .module import ElementModule, Float64Module
 from .neighbors import Graph, Neighborhood, edge_centres, group_edges, search
 
@@ -74,6 +75,30 @@ class Descriptor(ElementModule, Float64Module):
         graph = group_edges(vectors, edge_index, types, types.size(0), self.validate)
         return self.edge_features(vectors, graph)
 
+    def describe(self, edges: Edges, weights: Tensor | None = None) -> Tensor:
+        """The features of every centre, [centres, num_features], from edges that were found before.
+
+        Args:
+            edges: from `find_edges`, or those that an `EnergyModel` is given. Any that are longer
+                than this descriptor's cutoff are ignored.
+            weights: for SNAP and ACE, [E, num_channels]. Each multiplies what its edge adds to one
+                channel of the density, so 1 changes nothing and 0 removes the edge. The features
+                are twice differentiable by them.
+        """
+        if not torch.jit.is_scripting():
+            arguments.require_type("edges", edges, Edges, "a ts.Edges, as ts.find_edges gives")
+        if self.search_radius() > edges.cutoff * (1 + 1e-12):  # beyond the rounding of a product
+            raise ValueError(
+                f"the descriptor's cutoff is {self.search_radius()}, but the edges were found with "
+                f"{edges.cutoff}, so some of its neighbours are missing"
+            )
+        offsets, order, neighbors, numbers, atom_numbers, validate = edges.graph()
+        types = self.types_of(atom_numbers)
+        graph = Graph(offsets, order, neighbors, types[: numbers.size(0)], types, validate)
+        if weights is None:
+            return self.edge_features(edges.vectors, graph)
+        return self.weighted_features(edges.vectors, graph, weights)
+
     def sum_edges(
         self, vectors: Tensor, centres: Tensor, centre_types: Tensor, neighbor_types: Tensor
     ) -> Tensor:
@@ -93,6 +118,11 @@ class Descriptor(ElementModule, Float64Module):
         """The features of a graph's centres."""
         neighbor_types = graph.atom_types[graph.neighbors]
         return self.sum_edges(vectors, edge_centres(graph), graph.centre_types, neighbor_types)
+
+    @internal
+    def weighted_features(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
+        """The same with weights on the edges."""
+        raise ValueError("only SNAP and ACE take weights")
 
     @internal
     def settings(self) -> dict[str, Any]:

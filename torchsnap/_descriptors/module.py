@@ -194,6 +194,20 @@ def device_of(module: nn.Module) -> torch.device:
     return next((tensor.device for tensor in tensors if not tensor.is_cpu), torch.device("cpu"))
 
 
+def _own_dtypes(module: nn.Module) -> Iterator[torch.dtype]:
+    if not isinstance(module, Float64Module):
+        tensors = itertools.chain(module.parameters(recurse=False), module.buffers(recurse=False))
+        yield from (tensor.dtype for tensor in tensors if tensor.is_floating_point())
+        for part in module.children():
+            yield from _own_dtypes(part)
+
+
+def own_dtype(module: nn.Module) -> torch.dtype | None:
+    """float32 or float64, if a user's layers are all in that. Ours take either, and do not count."""
+    dtypes = set(_own_dtypes(module))
+    return dtypes.pop() if dtypes in ({torch.float32}, {torch.float64}) else None
+
+
 def uncompiled(module: Any) -> Any:
     """The module behind what `torch.compile` returned; anything else as it is."""
     return getattr(module, "_orig_mod", module)

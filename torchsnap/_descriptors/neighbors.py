@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.autograd_state import is_tracing
 from .._common.structures import Structures, as_indices, check_vectors
 from .._native import ops  # noqa: F401  (registers the ops)
 from .._native.kernel_arguments import KernelArguments
@@ -75,6 +76,39 @@ def edge_centres(graph: Graph) -> Tensor:
     return centres if order is None else torch.empty_like(centres).scatter(0, order, centres)
 
 
+def _select_near(vectors: Tensor, offsets: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:
+    """The positions of the shorter edges, and their offsets. A NaN stays, so that it is reported."""
+    is_near = ~(torch.linalg.vector_norm(vectors.detach(), dim=1) >= cutoff)
+    return is_near.nonzero().squeeze(1), torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
+
+
+def nearer_edges(vectors: Tensor, graph: Graph, cutoff: float) -> tuple[Tensor, Graph]:
+    """The edges that are shorter than the cutoff, stored by centre."""
+    offsets, order, neighbors, centre_types, atom_types, validate = graph
+    if order is not None:
+        vectors, neighbors = vectors.index_select(0, order), neighbors[order]
+    near, offsets = _select_near(vectors, offsets, cutoff)
+    graph = Graph(offsets, None, neighbors[near], centre_types, atom_types, validate)
+    return vectors.index_select(0, near), graph
+
+
+def outside_inference_mode(vectors: Tensor, graph: Graph) -> tuple[Tensor, Graph]:
+    """Copies whatever was made in inference mode, since autograd could not save it."""
+    offsets, order, neighbors, centre_types, atom_types, validate = graph
+    return _savable(vectors), Graph(
+        _savable(offsets),
+        None if order is None else _savable(order),
+        _savable(neighbors),
+        _savable(centre_types),
+        _savable(atom_types),
+        validate,
+    )
+
+
+def _savable(tensor: Tensor) -> Tensor:
+    return tensor.clone() if not is_tracing() and tensor.is_inference() else tensor
+
+
 def edges_within(
     positions: Tensor, types: Tensor, offsets: Tensor, neighbors: Tensor, cutoff: float
 ) -> tuple[Tensor, Graph, Tensor]:
@@ -82,9 +116,7 @@ def edges_within(
     centre_types = types[: offsets.size(0) - 1]
     centres = edge_centres(Graph(offsets, None, neighbors, centre_types, types, False))
     vectors = positions.index_select(0, neighbors) - positions.index_select(0, centres)
-    is_near = torch.linalg.vector_norm(vectors, dim=1) < cutoff
-    near = is_near.nonzero().squeeze(1)
-    offsets = torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
+    near, offsets = _select_near(vectors, offsets, cutoff)
     return (
         vectors.index_select(0, near),
         Graph(offsets, None, neighbors[near], centre_types, types, False),

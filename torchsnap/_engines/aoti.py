@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,24 +16,25 @@ from torch import Tensor, nn
 
 from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
-from .._common.internal import internal
 from .._common.paths import FilePath
 from .._common.structures import complete_structures, from_ase
 from .._descriptors.module import device_of
-from .._descriptors.neighbors import group_edges, search
-from .._potentials.models.base import Model
+from .._descriptors.neighbors import Graph, group_edges, search
+from .._potentials.energy_model import EnergyModel
 from .._potentials.potential import Potential
 from .._version import __version__
 from .torchscript import frozen_copy
+from .tracing import TracedGradient, require_same_results
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_VERSION_WITHOUT_HOPS = 1  # which older engines run too
 _OUTPUTS = ("energy", "energies", "forces", "stress")
 
 
 class _Entry(nn.Module):
     """One function of a potential, as the module that torch.export wants."""
 
-    def __init__(self, potential: Potential, function: Callable[..., Any]) -> None:
+    def __init__(self, potential: EnergyModel, function: Callable[..., Any]) -> None:
         super().__init__()
         self.potential, self._function = potential, function
 
@@ -41,64 +42,80 @@ class _Entry(nn.Module):
         return self._function(*inputs)
 
 
-class _TracedModel(Model):
-    """A user's model with its backward pass written out, since torch.export cannot call autograd."""
-
-    def __init__(self, potential: Potential, structures: Sequence[Tensor]) -> None:
-        from torch.fx.experimental.proxy_tensor import make_fx
-
-        super().__init__()
-        features = potential.descriptor(*structures)
-        types = potential.types_of(structures[1])
-        trace = make_fx(
-            lambda b, t: potential.energy_and_beta(b, t),
-            tracing_mode="symbolic",
-            _allow_non_fake_inputs=True,
-        )
-        self.traced = trace(features, types)
-
-    @internal
-    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
-        return self.traced(features, types)
+def _traced(model: EnergyModel) -> EnergyModel:
+    try:
+        traced = TracedGradient(model)
+        require_same_results(traced, model)
+    except Exception as error:  # tracing raises many kinds
+        raise ValueError(
+            "a package needs a model without branches on the values or sizes of tensors; "
+            f"TorchScript can hold those. This one cannot be traced: {str(error).strip()}"
+        ) from error
+    return traced
 
 
-def _functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
+def _entries(model: EnergyModel, like: Tensor, hops: int) -> dict[str, _Entry]:
+    """The functions of the package, by name."""
+    energy = _traced(model) if model.has_users_code() else model
+
+    def from_edges(vectors: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Any:
+        types = energy.types_of(numbers)
+        return energy.edge_energies(vectors, Graph(offsets, None, neighbors, types, types, False))
+
+    functions: dict[str, Callable[..., Any]] = {
+        "model": lambda *structures: tuple(energy(*structures).values()),
+        "from_list": lambda *listed: energy.from_list(*listed, False),  # type: ignore[call-arg]
+    }
+    if hops:
+        functions["from_edges"] = from_edges
+    if isinstance(energy, Potential):
+        functions |= _native_functions(energy, like)
+    entries = {name: _Entry(energy, function) for name, function in functions.items()}
+    if isinstance(model, Potential) and model.has_grade():
+        entries["grade_from_list"] = _Entry(model, model.grade_from_list)
+    return entries
+
+
+def _native_functions(potential: Potential, like: Tensor) -> dict[str, Callable[..., Any]]:
     """While it is traced, a potential would go step by step. So its one op is called here."""
-    terms = potential.native_terms([like], True)
+    if (terms := potential.native_terms([like], True)) is None:
+        return {}
     ranges = potential.native_ranges()
     known = torch.tensor(
         [atomic_numbers[symbol] for symbol in potential.elements], device=like.device
     )
     ops = torch.ops.torchsnap
-    functions: dict[str, Callable[..., Any]] = {
-        "model": lambda *structures: tuple(potential(*structures).values()),
-        "from_list": lambda *listed: potential.from_list(*listed, False),  # type: ignore[call-arg]
+    checked = terms._replace(parameters=[tensor.contiguous() for tensor in terms.parameters])
+    unchecked = checked._replace(validate=False)
+    return {
+        "model": lambda *given: ops.potential(*given, None, None, None, known, ranges, *checked),
+        "from_list": lambda *given: ops.potential_listed(*given, False, known, ranges, *unchecked),
     }
-    if terms is not None:
-        terms = terms._replace(parameters=[tensor.contiguous() for tensor in terms.parameters])
-        unchecked = terms._replace(validate=False)
-        functions["model"] = lambda *structures: ops.potential(
-            *structures, None, None, None, known, ranges, *terms
-        )
-        functions["from_list"] = lambda *listed: ops.potential_listed(
-            *listed, False, known, ranges, *unchecked
-        )
-    if potential.has_grade():
-        functions["grade_from_list"] = potential.grade_from_list
-    return functions
 
 
-def _examples(symbol: str, device: torch.device) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-    """Structures and an engine's list. No two sizes are equal, or tracing might tie them."""
+def _examples(symbol: str, device: torch.device) -> dict[str, tuple[Tensor, ...]]:
+    """Inputs for each function. No two sizes are equal, or tracing might tie them."""
     chain = Atoms([symbol] * 5, [(1.5 * index, 0, 0) for index in range(5)])
     structures = from_ase([chain, chain[:2]], device=device)
+    positions, numbers = structures[:2]
     offsets, neighbors = (
         structures.batch.new_tensor(v) for v in ([0, 2, 4, 6, 8, 9], [1, 2, 0, 2, 1, 3, 2, 4, 3])
     )
-    return structures, (structures.positions, structures.numbers, offsets, neighbors)
+    listed = positions, numbers, offsets, neighbors
+    return {
+        "model": tuple(structures),
+        "from_list": listed,
+        "grade_from_list": listed,
+        "from_edges": (
+            positions.new_ones(len(neighbors), 3),
+            numbers[:5].clone(),
+            offsets,
+            neighbors,
+        ),
+    }
 
 
-def export_aoti(potential: Potential, path: FilePath) -> None:
+def export_aoti(potential: EnergyModel, path: FilePath, hops: int) -> None:
     """Compiles for the device that the potential is on."""
     from torch._inductor import aot_compile
     from torch._inductor.package import package_aoti
@@ -107,9 +124,9 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
     if device.type not in ("cpu", "cuda"):
         raise ValueError(f"a package is compiled for cpu or cuda, not for {device.type}")
     potential = frozen_copy(potential).to(device)
-    structures, listed = _examples(potential.elements[0], device)
+    examples = _examples(potential.elements[0], device)
     header = {
-        "torchsnap_format": FORMAT_VERSION,
+        "torchsnap_format": FORMAT_VERSION if hops else _VERSION_WITHOUT_HOPS,
         "torchsnap_version": __version__,
         "device": device.type,
         "elements": " ".join(potential.elements),
@@ -117,6 +134,7 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
         "cutoff": potential.cutoff,
         "units": "metal",
         "has_grade": int(potential.has_grade()),
+        "hops": hops,
     }
     options = {
         "aot_inductor.package": True,
@@ -127,15 +145,10 @@ def export_aoti(potential: Potential, path: FilePath) -> None:
     }
     files: dict[str, Any] = {}
     with torch.inference_mode(False), torch.no_grad():
-        if (
-            not isinstance(potential.model, Model)
-            or type(potential.model).forward is not Model.forward
-        ):
-            potential.model = _TracedModel(potential, structures)
-        for name, function in _functions(potential, structures[0]).items():
-            inputs = tuple(structures if name == "model" else listed)
+        for name, entry in _entries(potential, examples["model"][0], hops).items():
+            inputs = examples[name]
             sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
-            program = torch.export.export(_Entry(potential, function), inputs, dynamic_shapes=sizes)
+            program = torch.export.export(entry, inputs, dynamic_shapes=sizes)
             files[name] = aot_compile(
                 program.module(check_guards=False), inputs, options=dict(options)
             )
@@ -181,6 +194,8 @@ class CompiledPotential(nn.Module):
         self.atomic_numbers = [int(word) for word in header["atomic_numbers"].split()]
         self._path = Path(path).resolve()
         self._names = ["model", "from_list"] + ["grade_from_list"] * (header["has_grade"] == "1")
+        self.hops = int(header.get("hops", 0))
+        self._names += ["from_edges"] * (self.hops > 0)
         self._device = torch.device(header["device"])
         self._load_entries()
         self.register_buffer(
@@ -265,12 +280,19 @@ class CompiledPotential(nn.Module):
         numbers = numbers.long()
         graph = group_edges(vectors, edge_index, self._types_of(numbers), count, True)
         order = graph.order
-        energies, forces, _ = self._on_edges(
-            "from_list", vectors[order], numbers, graph.offsets, graph.neighbors[order]
-        )
+        listed = vectors[order], numbers, graph.offsets, graph.neighbors[order]
+        if self.hops == 0:
+            energies, forces, _ = self._on_edges("from_list", *listed)
+            gradient = -forces[count:]
+        elif count == len(numbers):
+            energies, gradient = self._run("from_edges", *listed)
+        else:
+            raise ValueError(
+                "this model passes values between atoms, so every atom must be a centre"
+            )
         return {
             "energies": energies,
-            "gradient": torch.empty_like(vectors).index_put((order,), -forces[count:]),
+            "gradient": torch.empty_like(vectors).index_put((order,), gradient),
         }
 
     def has_grade(self) -> bool:

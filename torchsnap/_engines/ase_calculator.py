@@ -17,6 +17,7 @@ from .._common.structures import Frame, Structures, cast, share_frame, volumes
 from .._common.units import VOIGT
 from .._descriptors.module import device_of, evaluating
 from .._descriptors.neighbors import edge_centres, search
+from .._potentials.any_module import ModuleCaller
 from .._potentials.base import require_energy_module
 from .._potentials.potential import Potential
 from .reuse import SkinList, Snapshot, differences
@@ -47,7 +48,8 @@ class Calculator(calculator.Calculator):
     "uncertainty".
 
     Args:
-        potential: a `Potential`, or an exported one.
+        potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their
+            `forward`, even one that takes its forces from autograd.
         dtype: the precision to compute in.
         device: where to compute, and to move the potential to. By default, where it is.
     """
@@ -65,6 +67,7 @@ class Calculator(calculator.Calculator):
 
     _snapshot: Snapshot | None = None
     _skin: SkinList | None = None
+    _caller: ModuleCaller | None = None
 
     def __init__(
         self,
@@ -95,14 +98,16 @@ class Calculator(calculator.Calculator):
 
     def __getstate__(self) -> dict[str, Any]:
         """What is kept between steps is no part of a pickle."""
-        return {k: v for k, v in vars(self).items() if k not in ("_snapshot", "_skin")} | {
-            "atoms": self.atoms
-        }
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_snapshot", "_skin", "_caller")
+        } | {"atoms": self.atoms}
 
     def _outputs(self, frame: Frame, structure: Structures) -> dict[str, Tensor]:
         potential = self.potential
         if not _is_plain(potential):
-            return potential(*structure)
+            if self._caller is None or self._caller.module is not potential:
+                self._caller = ModuleCaller(potential)
+            return self._caller.predict(structure)
         self._skin = self._skin or SkinList()
         return potential.evaluate(structure, self._skin.update(frame, structure, potential.cutoff))
 
@@ -164,7 +169,7 @@ class Calculator(calculator.Calculator):
         frame = self._snapshot.current()
         structure = share_frame(frame, self.dtype, self.device)
         # Walking through the modules takes as long as a small cell's forces.
-        has_modes = not _is_plain(self.potential) or self.potential.may_have_modes()
+        has_modes = not _is_plain(self.potential) or self.potential.has_users_code()
         with torch.no_grad(), evaluating(self.potential) if has_modes else contextlib.nullcontext():
             outputs = self._outputs(frame, structure)
             for name in {"uncertainty", "grade"}.intersection(properties):
@@ -175,6 +180,6 @@ class Calculator(calculator.Calculator):
             name: cast(value, torch.float64).cpu().numpy() for name, value in outputs.items()
         }
         self.results["energy"] = self.results["free_energy"] = float(self.results["energy"][0])
-        stress = self.results.pop("stress").ravel()
-        if all(map(any, frame.cell.tolist())):
-            self.results["stress"] = stress @ _TO_VOIGT
+        stress = self.results.pop("stress", None)
+        if stress is not None and all(map(any, frame.cell.tolist())):
+            self.results["stress"] = stress.ravel() @ _TO_VOIGT

@@ -25,14 +25,15 @@ from torch import Tensor, nn
 
 from .._common.atomic_write import atomic_path
 from .._common.paths import FilePath
-from .._potentials.potential import Potential
-from .torchscript import frozen_copy, quiet_deprecation
+from .._descriptors.neighbors import group_edges
+from .._potentials.energy_model import EnergyModel
+from .torchscript import quiet_deprecation, scriptable_copy
 
 
 class _Wrapper(nn.Module):
     """metatomic hands over pair vectors, and differentiates the energy itself."""
 
-    def __init__(self, potential: Potential) -> None:
+    def __init__(self, potential: EnergyModel) -> None:
         super().__init__()
         self.potential = potential
         self.pairs = NeighborListOptions(cutoff=potential.cutoff, full_list=True, strict=False)
@@ -93,21 +94,31 @@ class _Wrapper(nn.Module):
         return results
 
 
-def export_metatomic(potential: Potential, path: FilePath) -> None:
+class _MessageWrapper(_Wrapper):
+    """metatomic exchanges no values. It widens the halo, so the engine's ghosts are centres too."""
+
+    def _energies(self, system: System, wanted: Tensor) -> Tensor:
+        pairs = system.get_neighbor_list(self.pairs)
+        vectors, types = pairs.values.squeeze(-1), self.potential.types_of(system.types)
+        edge_index = pairs.samples.values[:, :2].t().long()
+        graph = group_edges(vectors, edge_index, types, types.size(0), True)
+        return self.potential.differentiable_energies(vectors, graph)
+
+
+def export_metatomic(potential: EnergyModel, path: FilePath, hops: int) -> None:
     """Writes the model, and adds the op library to the folder `extensions` beside it."""
-    potential = frozen_copy(potential)
+    potential = scriptable_copy(potential)
+    wrapper = (_MessageWrapper if hops else _Wrapper)(potential).eval()
     capabilities = ModelCapabilities(
         outputs={"energy": ModelOutput(unit="eV", sample_kind="atom")},
         atomic_types=[atomic_numbers[symbol] for symbol in potential.elements],
-        interaction_range=potential.cutoff,
+        interaction_range=potential.cutoff * (hops + 1),
         length_unit="angstrom",
         supported_devices=["cuda", "cpu"],
         dtype="float64",
     )
     with quiet_deprecation(), atomic_path(path) as scratch:
-        model = AtomisticModel(
-            _Wrapper(potential).eval(), ModelMetadata(name="torchsnap"), capabilities
-        )
+        model = AtomisticModel(wrapper, ModelMetadata(name="torchsnap"), capabilities)
         model.save(os.fspath(scratch))
         _collect_libraries(scratch, Path(path).parent / "extensions")
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .._common.arguments import require_type
-from .._common.structures import require_real_dtype
+from .._common.structures import complete_structures, require_real_dtype
 from .._descriptors.module import device_of, evaluating
+from .._potentials.any_module import ModuleCaller
 from .._potentials.base import require_energy_module
 
 # Those of the extra `torchsim` in pyproject.toml.
@@ -29,10 +30,13 @@ class TorchSimModel(ModelInterface):
     """Gives TorchSim energies, forces and stresses, for a whole batch in one call.
 
     Args:
-        potential: a `Potential`, or an exported one.
+        potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their
+            `forward`.
         dtype: the precision to compute in, and that of TorchSim's states.
         device: where to compute, and to move the potential to. By default, where it is.
     """
+
+    _caller: ModuleCaller | None = None
 
     def __init__(
         self,
@@ -68,12 +72,11 @@ class TorchSimModel(ModelInterface):
         positions = fields["positions"].to(self._dtype)
         # TorchSim has the lattice vectors in columns, and one `pbc` for the batch.
         pbc = torch.as_tensor(fields["pbc"], device=positions.device).expand(3)
+        structures = complete_structures(
+            positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx")
+        )
+        if self._caller is None or self._caller.module is not self.potential:
+            self._caller = ModuleCaller(self.potential)
         with evaluating(self.potential):
-            outputs = self.potential(
-                positions,
-                fields["atomic_numbers"],
-                fields["cell"].mT,
-                pbc,
-                fields.get("system_idx"),
-            )
-        return {name: outputs[name] for name in ("energy", "forces", "stress")}
+            outputs = self._caller.predict(structures)
+        return {name: outputs[name] for name in ("energy", "forces", "stress") if name in outputs}

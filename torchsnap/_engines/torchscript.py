@@ -1,4 +1,4 @@
-"""A potential as one TorchScript file for MD engines."""
+"""A model as one TorchScript file for MD engines."""
 
 import contextlib
 import copy
@@ -7,6 +7,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import torch
 from ase.data import atomic_numbers
@@ -20,23 +21,28 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._descriptors.module import StoredModule
+from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._potentials.energy_model import EnergyModel
 from .._potentials.potential import Potential
 from .._version import __version__
+from .tracing import TracedEnergies, require_same_results
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_VERSION_WITHOUT_HOPS = 2  # which older engines run too
 HEADER = "torchsnap.json"
 
 
-class ExportedPotential(nn.Module):
+class ExportedModel(nn.Module):
     """The interface that engines rely on; docs/reference/exported-models.md describes it."""
 
     elements: list[str]
     atomic_numbers: list[int]
 
-    def __init__(self, potential: Potential) -> None:
+    def __init__(self, potential: EnergyModel, hops: int) -> None:
         super().__init__()
         self.potential = potential
-        self.format_version = FORMAT_VERSION
+        self.format_version = FORMAT_VERSION if hops else _VERSION_WITHOUT_HOPS
+        self.hops = hops
         self.elements = list(potential.elements)
         self.atomic_numbers = [atomic_numbers[symbol] for symbol in potential.elements]
         self.cutoff = potential.cutoff
@@ -61,6 +67,28 @@ class ExportedPotential(nn.Module):
         return self.potential.from_edges(vectors, edge_index, numbers, centres)
 
     @torch.jit.export
+    def from_list(
+        self,
+        positions: Tensor,
+        numbers: Tensor,
+        offsets: Tensor,
+        neighbors: Tensor,
+        single: bool = False,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return self.potential.from_list(positions, numbers, offsets, neighbors, single)
+
+    @torch.jit.export
+    def has_grade(self) -> bool:
+        return self.potential.has_grade()
+
+
+class ExportedPotential(ExportedModel):
+    """With what a fit adds to a `Potential`."""
+
+    if TYPE_CHECKING:
+        potential: Potential
+
+    @torch.jit.export
     def uncertainty(
         self,
         positions: Tensor,
@@ -83,25 +111,10 @@ class ExportedPotential(nn.Module):
         return self.potential.grade(positions, numbers, cell, pbc, batch)
 
     @torch.jit.export
-    def from_list(
-        self,
-        positions: Tensor,
-        numbers: Tensor,
-        offsets: Tensor,
-        neighbors: Tensor,
-        single: bool = False,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        return self.potential.from_list(positions, numbers, offsets, neighbors, single)
-
-    @torch.jit.export
     def grade_from_list(
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
     ) -> Tensor:
         return self.potential.grade_from_list(positions, numbers, offsets, neighbors)
-
-    @torch.jit.export
-    def has_grade(self) -> bool:
-        return self.potential.has_grade()
 
 
 @contextlib.contextmanager
@@ -112,21 +125,50 @@ def quiet_deprecation() -> Iterator[None]:
         yield
 
 
-def frozen_copy(potential: Potential) -> Potential:
+def frozen_copy(model: EnergyModel) -> EnergyModel:
     """A copy on the CPU, for inference only."""
+    # A model may keep results of its last call, which torch refuses to copy with their history.
+    kept = (value for part in model.modules() for value in vars(part).values())
+    copies = {id(x): x.detach() for x in kept if isinstance(x, Tensor) and not x.is_leaf}
     with torch.inference_mode(False):
-        frozen = copy.deepcopy(potential).cpu().eval().requires_grad_(False)
-        frozen.descriptor = frozen.descriptor.for_inference()
+        frozen = copy.deepcopy(model, copies).cpu().eval().requires_grad_(False)
+        if isinstance(frozen, Potential):
+            frozen.descriptor = frozen.descriptor.for_inference()
     for part in frozen.modules():
+        if isinstance(part, SNAPDescriptor):
+            part.settle()
         if isinstance(part, StoredModule):
             part.tables_to_buffers()
     return frozen
 
 
-def export_torchscript(potential: Potential, path: FilePath) -> None:
+def scriptable_copy(model: EnergyModel) -> EnergyModel:
+    """A frozen copy. A user's Python that TorchScript cannot compile is traced."""
+    frozen = frozen_copy(model)
+    if isinstance(frozen, Potential):
+        return frozen
+    failures = []
+    for verb, prepare in (("compiled", frozen_copy), ("traced", TracedEnergies)):
+        try:
+            with quiet_deprecation(), torch.inference_mode(False), torch.no_grad():
+                candidate = prepare(frozen)
+                require_same_results(script(ExportedModel(candidate, 0)), frozen)
+        except Exception as error:  # torch's compilers raise many kinds
+            failures.append(f"It cannot be {verb}: {str(error).strip()}")
+        else:
+            return candidate
+    raise ValueError(
+        "atomic_energies must be code that TorchScript can compile, with its argument annotated as "
+        "ts.Edges, or else code without branches on the values or sizes of tensors.\n\n"
+        + "\n\n".join(failures)
+    )
+
+
+def export_torchscript(model: EnergyModel, path: FilePath, hops: int) -> None:
     """Writes the file."""
-    exported = ExportedPotential(frozen_copy(potential)).eval()
-    names = ("format_version", "elements", "atomic_numbers", "cutoff", "units")
+    interface = ExportedPotential if isinstance(model, Potential) else ExportedModel
+    exported = interface(scriptable_copy(model), hops).eval()
+    names = ("format_version", "elements", "atomic_numbers", "cutoff", "units", "hops")
     header = {"torchsnap_version": __version__, **{name: getattr(exported, name) for name in names}}
     # In memory first, so that a full disk is an ordinary OSError.
     content = io.BytesIO()

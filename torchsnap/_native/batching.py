@@ -13,6 +13,8 @@ from . import shape_kernels  # noqa: F401  (loads the library)
 _DIFFERENTIABLE = (
     "descriptor", "descriptor_tangent", "descriptor_backward", "descriptor_linear", "descriptor_hessian",
     "mixed_density", "mixing_gradient", "edge_vectors", "edge_vectors_backward",
+    "weighted_descriptor", "weighted_backward", "weighted_mixing_gradient",
+    "ghost_values", "ghost_values_backward",
 )  # fmt: skip
 
 

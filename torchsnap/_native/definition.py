@@ -37,8 +37,15 @@ class DefinitionWriter:
     def extend(self, other: Self) -> None:
         self._words += other._words
 
-    def tensor(self, family: int, part: Part = Part.WHOLE) -> Tensor:
-        """The definition, in the oldest version of the format that can hold it."""
-        is_first_version = part == Part.WHOLE and family in (SNAP_FAMILY, ACE_FAMILY)
-        header = np.array([1, family] if is_first_version else [2, family, part], dtype=np.int64)
-        return torch.from_numpy(np.concatenate([header, *self._words]))
+    def tensor(self, family: int, part: Part = Part.WHOLE, edge_weights: int = 0) -> Tensor:
+        """The definition, in the oldest version of the format that can hold it.
+
+        `edge_weights` is how many an edge may have, if ACE's radial functions each name theirs.
+        """
+        if edge_weights:
+            header = [3, family, part, edge_weights]
+        elif part == Part.WHOLE and family in (SNAP_FAMILY, ACE_FAMILY):
+            header = [1, family]
+        else:
+            header = [2, family, part]
+        return torch.from_numpy(np.concatenate([np.array(header, dtype=np.int64), *self._words]))

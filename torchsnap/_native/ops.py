@@ -84,6 +84,14 @@ def mixed_density(
 
 
 @interruptible
+def weighted(
+    edges: Tensor, weights: Tensor, mixing: Tensor | None, kernel: KernelArguments
+) -> Tensor:
+    """B with weights on the edges; or A, with this mixing of radial functions."""
+    return torch.ops.torchsnap.weighted_descriptor(edges, weights, mixing, None, None, *kernel)
+
+
+@interruptible
 def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
     """`jacobian`, with this mixing of radial functions."""
     return torch.ops.torchsnap.mixed_jacobian(edges, mixing, *kernel)

@@ -156,6 +156,33 @@ def _(edges: Tensor, mixing: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     return features, edges.new_empty(edges.shape[0], 3, features.shape[1])
 
 
+@_fake("weighted_descriptor")
+def _(
+    edges: Tensor, weights: Tensor, mixing: Any, along: Any, weights_along: Any, *rest: Any
+) -> Tensor:
+    return _by_centre(edges, rest)
+
+
+@_fake("weighted_backward")
+def _(edges: Tensor, weights: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return edges.new_empty(edges.shape), weights.new_empty(weights.shape)
+
+
+@_fake("weighted_mixing_gradient")
+def _(edges: Tensor, weights: Tensor, mixing: Tensor, *_: Any) -> Tensor:
+    return mixing.new_empty(mixing.shape)
+
+
+@_fake("ghost_values")
+def _(values: Tensor, atoms: int) -> Tensor:
+    return values.new_empty(atoms, *values.shape[1:])
+
+
+@_fake("ghost_values_backward")
+def _(gradient: Tensor, centres: int) -> Tensor:
+    return gradient.new_empty(centres, *gradient.shape[1:])
+
+
 @_fake("potential")
 def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> tuple[Tensor, ...]:
     shapes = cell.shape[:1], numbers.shape, positions.shape, cell.shape

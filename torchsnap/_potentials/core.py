@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.autograd_state import is_tracing
 from .._common.internal import internal
 from .._common.structures import on_device
 from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
@@ -65,7 +66,7 @@ class ClosestNeighbor(Float64Module):
     @internal
     def acts(self, vectors: Tensor, graph: Graph) -> bool:
         """False only if no edge is within its pair's range, as in nearly all training data."""
-        if torch.compiler.is_compiling() or not vectors.is_cpu:  # a GPU would have to be waited for
+        if is_tracing() or not vectors.is_cpu:  # a GPU would have to be waited for
             return True
         lengths = torch.linalg.vector_norm(vectors.detach(), dim=1)
         if not bool((lengths < self._bonds[:, :, 1].max()).any()):

@@ -1,7 +1,7 @@
 """Energies and their gradient by the features, from any kind of model."""
 
 import inspect
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._common.autograd_state import is_transforming
 from .._common.internal import internal
 from .._descriptors.module import uncompiled
-from .base import EnergyModule
+from .energy_model import EnergyModel
 from .models.base import Model
 from .models.polynomial import Linear, Quadratic
 
@@ -23,7 +23,7 @@ def _takes_types(model: nn.Module) -> bool:
     )
 
 
-class ModelHolder(EnergyModule):
+class ModelHolder(EnergyModel):
     """Has a `model`. Ours give their own gradient, and a user's module is differentiated."""
 
     # Constants, so that TorchScript compiles only the branches that suit the model.
@@ -45,13 +45,19 @@ class ModelHolder(EnergyModule):
         self._model_is_linear = gives_beta and isinstance(model, Linear)
         self._model_is_quadratic = isinstance(model, Quadratic)
         self._model_takes_types = _takes_types(model)
+        self._is_checked = False
         # TorchScript cannot look at the model's parameters, but this follows their casts.
         like = self._model_parameter(torch.empty(0, dtype=torch.float64))
         self.register_buffer("_model_dtype", like.new_empty(0), persistent=False)
 
+    def __prepare_scriptable__(self) -> Self:
+        return self
+
+    def _in_own_dtype(self, vectors: Tensor) -> Tensor:
+        return vectors  # only the features are cast
+
     @internal
-    def may_have_modes(self) -> bool:
-        """Whether `train` and `eval` could give different results, as with a user's dropout."""
+    def has_users_code(self) -> bool:
         return not self._model_gives_beta
 
     @internal
@@ -68,13 +74,15 @@ class ModelHolder(EnergyModule):
             torch.set_grad_enabled(training)
             return result
         else:
-            return self._differentiate_eagerly(features, types)
+            return self._differentiate_model_eagerly(features, types)
 
     def _model_parameter(self, fallback: Tensor) -> Tensor:
         """A tensor with the dtype that the model computes in."""
         return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
 
-    def _differentiate_eagerly(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+    def _differentiate_model_eagerly(
+        self, features: Tensor, types: Tensor
+    ) -> tuple[Tensor, Tensor]:
         training = torch.is_grad_enabled()
         like = self._model_parameter(features)
         if is_transforming():

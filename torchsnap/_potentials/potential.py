@@ -1,6 +1,6 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
-from collections.abc import Iterable
+import warnings
 from typing import Any
 
 import torch
@@ -11,7 +11,8 @@ from .._common.autograd_state import is_autocasting, wants_derivative
 from .._common.internal import internal
 from .._common.structures import Structures, check_vectors, on_device
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
-from .._descriptors.module import device_of, uncompiled
+from .._descriptors.edges import Edges
+from .._descriptors.module import device_of
 from .._descriptors.neighbors import Graph, edges_within
 from .._native import ops
 from .._native.kernel_arguments import PairList, PotentialArguments
@@ -29,7 +30,8 @@ class Potential(ModelHolder):
 
     Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
     every output is differentiable by the parameters, and by positions and cell if those ask for it.
-    Without that, one native call does everything, which is faster.
+    Without that, one native call does everything, which is faster. For a model in which atoms
+    exchange values, or that has several descriptors, subclass `EnergyModel` instead.
 
     Args:
         descriptor: a `SNAPDescriptor` or an `ACEDescriptor`.
@@ -37,14 +39,7 @@ class Potential(ModelHolder):
             types [N], to energies [N] or [N, 1]. A module of your own computes in its own dtype.
         zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
         core: a `models.CoreRepulsion`, which replaces the model at short range.
-
-    Attributes:
-        provenance: how the potential was fitted, as plain data: the function, its choices, the
-            seed, the data's size and torchsnap's version. It is None unless a fit has set it.
     """
-
-    __jit_ignored_attributes__ = ["provenance"]  # noqa: RUF012
-    __jit_unused_properties__ = ["zbl"]  # noqa: RUF012
 
     def __init__(
         self,
@@ -55,36 +50,35 @@ class Potential(ModelHolder):
     ) -> None:
         require_atom_descriptor(descriptor)
         arguments.require_type("model", model, nn.Module, "a torch module")
-        super().__init__(descriptor.elements)
+        # `edge_cutoff` follows the descriptor's, which may be learned; this one only has to be valid.
+        super().__init__(descriptor.elements, 1.0)
         self.descriptor = descriptor
         self.model = model
-        self._additive_terms = nn.ModuleList()
         self.zbl = zbl
         self.core = core
         self.follow_device(descriptor)
         self._uncertainty: Uncertainty | None = None
         self._grade: Grade | None = None
-        self.provenance: dict[str, Any] | None = None
 
-    @property
-    def zbl(self) -> ZBL | None:
-        """The ZBL term that is added to the model's energy, if there is one."""
-        return next((term for term in self._additive_terms if isinstance(term, ZBL)), None)
+    def __init_subclass__(cls) -> None:
+        if "atomic_energies" in vars(cls):
+            warnings.warn(
+                f"a Potential does not call {cls.__name__}.atomic_energies; subclass EnergyModel",
+                stacklevel=2,
+            )
 
-    @zbl.setter
-    def zbl(self, zbl: ZBL | tuple[float, float] | None) -> None:
-        terms = [term for term in self._additive_terms if not isinstance(term, ZBL)]
-        self._additive_terms = nn.ModuleList(terms if zbl is None else [*terms, self._as_zbl(zbl)])
+    def atomic_energies(self, edges: Edges) -> Tensor:
+        """The model's energy [centres] of each atom in eV, before ZBL and the core are applied.
+
+        Args:
+            edges: found with the descriptor's cutoff, or a longer one.
+        """
+        features = self.descriptor.describe(edges)
+        return self.energy_and_beta(features, self.types_of(edges.numbers))[0]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "zbl":
-            object.__setattr__(self, name, value)  # torch would pass the property by
-            return
-        if name == "descriptor" or (name == "core" and value is not None):
-            if name == "core":
-                arguments.require_type(name, value, CoreRepulsion, "a models.CoreRepulsion")
-            if (elements := uncompiled(value).elements) != self.elements:
-                raise ValueError(f"{name} must have the elements {self.elements}, got {elements}")
+        if name == "descriptor":
+            self._require_own_elements(name, value)
         elif name == "model" and isinstance(value, ElementwiseModel):
             wanted = self.descriptor.num_features, len(self.elements)
             if (value.num_features, value.num_elements) != wanted:
@@ -92,21 +86,11 @@ class Potential(ModelHolder):
                     f"model is for {value.num_features} features and {value.num_elements} elements, "
                     f"but the descriptor has {wanted[0]} and {wanted[1]}"
                 )
-        if name == "core" and value is not None:
-            value.to(device_of(self.descriptor))
         if name == "model" and (device := device_of(self.descriptor)).type not in ("cpu", "meta"):
             value.to(device)
         super().__setattr__(name, value)
         if name == "model":
             self._classify_model()
-
-    def _as_zbl(self, zbl: ZBL | tuple[float, float]) -> ZBL:
-        if not isinstance(zbl, ZBL):
-            arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
-            zbl = ZBL(self.elements, *zbl).to(device_of(self.descriptor))
-        if zbl.elements != self.elements:
-            raise ValueError(f"zbl must have the elements {self.elements}, got {zbl.elements}")
-        return zbl
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *positional: Any) -> None:
         if any(key.startswith(f"{prefix}model.") for key in state_dict):
@@ -130,7 +114,6 @@ class Potential(ModelHolder):
 
     @internal
     def forget_fit(self) -> None:
-        """Drops the uncertainty, grade and provenance, which hold for one set of parameters only."""
         self._uncertainty = self._grade = self.provenance = None
 
     @internal
@@ -198,7 +181,6 @@ class Potential(ModelHolder):
 
     @internal
     def has_grade(self) -> bool:
-        """Whether `grade` can be asked for."""
         return self._grade is not None
 
     @internal
@@ -214,8 +196,8 @@ class Potential(ModelHolder):
         return self._grade.inverse
 
     @internal
-    def search_radius(self) -> float:
-        return max(self.native_ranges())
+    def edge_cutoff(self) -> float:
+        return self.descriptor.search_radius()
 
     @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
@@ -230,19 +212,7 @@ class Potential(ModelHolder):
                 graph.atom_types,
                 terms,
             )
-        if not torch.jit.is_scripting() and is_autocasting(vectors):
-            with torch.autocast(vectors.device.type, enabled=False):
-                return self.edge_energies(vectors, graph)
-        if self.core is None:  # noqa: SIM114 (TorchScript compiles only the branch in force)
-            energies, gradient = self._model_energies(vectors, graph)
-        elif not self.core.acts(vectors, graph):
-            energies, gradient = self._model_energies(vectors, graph)
-        else:
-            energies, gradient = self._blended_energies(vectors, graph)
-        for term in self._additive_terms:
-            added, added_gradient = term.edge_energies(vectors, graph)  # type: ignore[operator]
-            energies, gradient = energies + added, gradient + added_gradient
-        return energies, gradient
+        return self._sum_terms(vectors, graph)
 
     @internal
     def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
@@ -280,16 +250,6 @@ class Potential(ModelHolder):
         else:
             return None
 
-    @internal
-    def native_ranges(self) -> list[float]:
-        """The ops' argument `ranges`: how far the descriptor and core reach, and the added terms."""
-        of_model, of_added = self.descriptor.search_radius(), 0.0
-        if self.core is not None:
-            of_model = max(of_model, self.core.search_radius())
-        for term in self._additive_terms:
-            of_added = max(of_added, term.search_radius())  # type: ignore[operator]
-        return [of_model, of_added]
-
     def _in_one_call(self, structures: Structures, listed: PairList | None) -> Outputs | None:
         terms = self.native_terms([structures.positions, structures.cell], self.validate)
         if terms is None:
@@ -301,23 +261,13 @@ class Potential(ModelHolder):
     def from_list(
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """An MD engine's step; docs/reference/exported-models.md describes it."""
         terms = self.native_terms([positions], False)
         if terms is not None:
             known = on_device(self._atomic_numbers, positions.device)
             return torch.ops.torchsnap.potential_listed(
                 positions, numbers, offsets, neighbors, single, known, self.native_ranges(), *terms
             )
-        vectors, graph, centres = edges_within(
-            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
-        )
-        energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
-        forces = gradient.new_zeros(positions.shape).index_add(0, centres, gradient)
-        return (
-            energies,
-            forces.index_add(0, graph.neighbors, -gradient),
-            vectors.t() @ gradient.double(),
-        )
+        return self._from_list_by_edges(positions, numbers, offsets, neighbors, single)
 
     @internal
     def grade_from_list(
@@ -330,6 +280,15 @@ class Potential(ModelHolder):
         return self.grade_of_features(
             self.descriptor.edge_features(vectors, graph), graph.centre_types
         )
+
+    def _model_and_core(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """With the descriptor's own gradient in place of autograd."""
+        if self.core is None:  # noqa: SIM114 (TorchScript compiles only the branch in force)
+            return self._model_energies(vectors, graph)
+        elif not self.core.acts(vectors, graph):
+            return self._model_energies(vectors, graph)
+        else:
+            return self._blended_energies(vectors, graph)
 
     def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         if self._model_is_linear:
@@ -357,13 +316,10 @@ class Potential(ModelHolder):
     @internal
     def lone_features(self, like: Tensor) -> Tensor:
         """The features of an isolated atom of each element, with the dtype and device of `like`."""
-        types = torch.arange(len(self.elements), device=like.device)
-        graph = Graph(types.new_zeros([types.size(0) + 1]), None, types[:0], types, types, False)
-        return self.descriptor.edge_features(like.new_zeros([0, 3]), graph)
+        return self.descriptor.edge_features(like.new_zeros([0, 3]), self._lone_atoms(like))
 
     @internal
     def lone_energies(self, like: Tensor) -> Tensor:
-        """The model's energy for each of those atoms."""
         types = torch.arange(len(self.elements), device=like.device)
         return self.energy_and_beta(self.lone_features(like), types)[0]
 

@@ -21,6 +21,7 @@ from .._formats.endings import FILE_TYPES, FileType, coefficients_and_settings, 
 from .._formats.lammps.pair_commands import is_our_include
 from .._formats.lammps.snap_settings import format_settings
 from .._formats.pace.yace import format_yace
+from .._potentials.energy_model import EnergyModel
 from .._potentials.potential import Potential
 from . import from_lammps, to_lammps
 from .checkpoint import load_checkpoint, save_checkpoint
@@ -135,6 +136,11 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
     Returns:
         The files that were written.
     """
+    if isinstance(module, EnergyModel) and not isinstance(module, Potential):
+        raise TypeError(
+            f"a checkpoint holds no code, so it cannot hold a {type(module).__name__}. Keep its "
+            "parameters with torch.save(model.state_dict(), path), or write it whole with ts.export"
+        )
     require_type("module", module, Potential | Descriptor, "a Potential or a descriptor")
     path = Path(path)
     require_finite(module.state_dict(), path)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._formats.pace.spec import AceSpec, Bond, Function
 from ..._native.definition import LEARNED_ACE_FAMILY, DefinitionWriter, Part
 from . import radial
-from .definition import Term, check_table_size, write_terms
+from .definition import Term, check_table_size, count_channels, write_terms
 
 
 class Channels:
@@ -74,17 +74,20 @@ class Channels:
         functions.integers(features, self._is_shared)
         for centre in range(1 if self._is_shared else len(self.spec.elements)):
             write_terms(functions, list(self._terms(centre)))
+        edge_weights = count_channels(self.spec) if self.densities is None else 0
         definitions = []
         for part in parts:
             writer = DefinitionWriter()
             writer.integers(
                 len(self.spec.elements), self.embed, self.splines, len(self.momenta), *self.momenta
             )
+            if edge_weights:
+                writer.integers(*range(self.bare), *(n for n, _ in self.mixed))
             if part != Part.INVARIANTS:
                 writer.extend(splines)
             if part != Part.DENSITY:
                 writer.extend(functions)
-            definitions.append(writer.tensor(LEARNED_ACE_FAMILY, part))
+            definitions.append(writer.tensor(LEARNED_ACE_FAMILY, part, edge_weights))
         return definitions
 
     def _write_splines(self) -> DefinitionWriter:

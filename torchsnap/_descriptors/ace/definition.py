@@ -27,20 +27,20 @@ class Term:
 
 @dataclass
 class _Element:
-    """Each bond's radial functions, as (l, weights of g_1 … g_K and the core), and the terms."""
+    """Each bond's radial functions, as (l, n from 0, weights of g_1 … g_K and the core), and the terms."""
 
-    radials: list[dict[tuple[int, tuple[float, ...]], int]]
+    radials: list[dict[tuple[int, int, tuple[float, ...]], int]]
     terms: list[Term] = field(default_factory=list)
 
-    def factor(self, neighbor: int, momentum: int, weights: np.ndarray) -> tuple[int, int]:
+    def factor(self, neighbor: int, momentum: int, n: int, weights: np.ndarray) -> tuple[int, int]:
         known = self.radials[neighbor]
-        return neighbor, known.setdefault((momentum, tuple(weights.tolist())), len(known))
+        return neighbor, known.setdefault((momentum, n, tuple(weights.tolist())), len(known))
 
     def add_pair_term(
-        self, feature: int, neighbor: int, weights: np.ndarray, scale: float = 1
+        self, feature: int, neighbor: int, n: int, weights: np.ndarray, scale: float = 1
     ) -> None:
         if scale != 0 and weights.any():
-            factors = [self.factor(neighbor, 0, weights)]
+            factors = [self.factor(neighbor, 0, n, weights)]
             self.terms.append(
                 Term(feature, False, factors, np.zeros((1, 1), int), np.array([scale]))
             )
@@ -59,7 +59,9 @@ def _collect(spec: AceSpec, centre: int, densities: int | None) -> _Element:
             mixing = table[n - 1 : n, momentum : momentum + 1].ravel()
             weights = np.pad(mixing, (0, width - len(mixing)))
             known[neighbor, n, momentum] = (
-                element.factor(neighbor, momentum, weights) if mixing.any() else None
+                element.factor(neighbor, momentum, n - 1 if densities is None else 0, weights)
+                if mixing.any()
+                else None
             )
         return known[neighbor, n, momentum]
 
@@ -77,7 +79,7 @@ def _collect(spec: AceSpec, centre: int, densities: int | None) -> _Element:
     for index, function in enumerate(spec.functions[centre]):
         neighbor, k = function.mus[0], function.ns[0] - 1
         if densities is None and function.rank == 1:
-            element.add_pair_term(index, neighbor, unit[k], function.coefficients[0, 0])
+            element.add_pair_term(index, neighbor, k, unit[k], function.coefficients[0, 0])
         elif densities is None:
             add_product(index, function, 0)
         elif function.rank == 1:
@@ -88,7 +90,7 @@ def _collect(spec: AceSpec, centre: int, densities: int | None) -> _Element:
     if densities is not None:
         pair_weights[densities, :, -1] = [bond.prehc != 0 for bond in spec.bonds[centre]]
         for density, neighbor in np.ndindex(densities + 1, num_elements):
-            element.add_pair_term(density, neighbor, pair_weights[density, neighbor])
+            element.add_pair_term(density, neighbor, 0, pair_weights[density, neighbor])
     return element
 
 
@@ -102,6 +104,12 @@ def _bond_table(
     if not 0 < len(distinct) < len(used):
         return table, weights[:, used]
     return np.einsum("rk,nkd->nrd", distinct, table), np.eye(len(distinct))[inverse.ravel()]
+
+
+def count_channels(spec: AceSpec) -> int:
+    """The largest n of any function, which is the number of weights that an edge may have."""
+    distinct = {id(functions): functions for functions in spec.functions}.values()
+    return max((max(f.ns) for functions in distinct for f in functions), default=0)
 
 
 def write_terms(writer: DefinitionWriter, terms: list[Term]) -> None:
@@ -134,7 +142,7 @@ def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Ten
     tables: dict[tuple[float, tuple[int, ...], bytes], int] = {}
     bonds = {}
     for centre, neighbor in np.ndindex(num_elements, num_elements):
-        weights = np.reshape([row for _, row in elements[centre].radials[neighbor]], (-1, width))
+        weights = np.reshape([row for _, _, row in elements[centre].radials[neighbor]], (-1, width))
         table, weights = _bond_table(spec, centre, neighbor, weights)
         key = spec.bonds[centre][neighbor].rcut, table.shape, table.tobytes()
         bonds[centre, neighbor] = tables.setdefault(key, len(tables)), weights
@@ -151,8 +159,8 @@ def write_definition(spec: AceSpec, features: int, *, as_densities: bool) -> Ten
             writer.integers(index)
             writer.reals(spec.bonds[centre][neighbor].rcut)
             writer.integers(len(radials))
-            for (momentum, _), row in zip(radials, weights, strict=True):
-                writer.integers(momentum)
+            for (momentum, n, _), row in zip(radials, weights, strict=True):
+                writer.integers(*([momentum] if as_densities else [momentum, n]))
                 writer.reals(row)
         write_terms(writer, element.terms)
-    return writer.tensor(ACE_FAMILY)
+    return writer.tensor(ACE_FAMILY, edge_weights=0 if as_densities else count_channels(spec))

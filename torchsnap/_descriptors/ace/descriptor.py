@@ -21,7 +21,7 @@ from ..._native.kernel_arguments import KernelArguments, WholeKernel
 from ..atom_descriptor import AtomDescriptor
 from ..neighbors import Graph, on_densities, on_edges
 from .channels import Channels
-from .definition import write_definition
+from .definition import count_channels, write_definition
 from .generated import PerBond, generate_spec
 from .mixing import FoldedMixing, RadialMixing
 from .stages import HarmonicLayout
@@ -47,6 +47,7 @@ class ACEDescriptor(AtomDescriptor):
 
     The generated basis is complete and linearly independent, the same for every centre element, and
     the same on every machine. A value for each bond is one number, or a table by [centre][neighbour].
+    `num_channels` is the largest n: `describe` takes one weight for each edge and radial function n.
 
     Args:
         elements: chemical symbols.
@@ -257,14 +258,17 @@ class ACEDescriptor(AtomDescriptor):
 
     def _set_spec(self, spec: AceSpec, trainable: bool, recipe: dict[str, Any] | None) -> None:
         """`recipe` has the arguments of a basis with embedded elements, which no file can hold."""
-        super().__init__(spec.elements, spec.cutoff, self._count_features(spec))
+        super().__init__(
+            spec.elements, spec.cutoff, self._count_features(spec), self._count_channels(spec)
+        )
         self.spec = spec
         self._set_learning(trainable, recipe)
-        # Before the stages, whose smaller tables would be made in vain if these are past the limit.
-        if not self._is_staged:
-            as_densities = self._densities() is not None
-            self._define(write_definition(spec, self.num_features, as_densities=as_densities))
+        self._write_definitions()
         self._set_stages()
+
+    @staticmethod
+    def _count_channels(spec: AceSpec) -> int:
+        return count_channels(spec)
 
     @staticmethod
     def _count_features(spec: AceSpec) -> int:
@@ -276,9 +280,16 @@ class ACEDescriptor(AtomDescriptor):
 
     def _set_stages(self) -> None:
         channels = Channels(self.spec, self.embed, self._densities())
-        device = self._atomic_numbers.device
         self.radial: RadialMixing = RadialMixing(channels, self.trainable)
         self._layout = HarmonicLayout(channels)
+
+    def _write_definitions(self) -> None:
+        # Before the stages, whose smaller tables would be made in vain if these are past the limit.
+        if not self._is_staged:
+            as_densities = self._densities() is not None
+            self._define(write_definition(self.spec, self.kernel_width, as_densities=as_densities))
+        channels = Channels(self.spec, self.embed, self._densities())
+        device = self._atomic_numbers.device
         parts = {"_density_definition": Part.DENSITY, "_invariants_definition": Part.INVARIANTS}
         parts |= {"_definition": Part.WHOLE} if self._is_staged else {}
         for name, definition in zip(
@@ -307,6 +318,14 @@ class ACEDescriptor(AtomDescriptor):
             return ops.features(kept[0], self._products(graph)), kept
         else:
             return ops.features(vectors, self.kernel_arguments(graph)), []
+
+    def _native_weighted(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
+        if self._is_staged:
+            kernel = on_edges(self._density_definition, self._layout.width, graph)
+            moments = ops.weighted(vectors, weights, self.radial(vectors), kernel)
+            return ops.features(moments, self._products(graph))
+        else:
+            return ops.weighted(vectors, weights, None, self.kernel_arguments(graph))
 
     def _native_gradient(
         self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
@@ -341,6 +360,11 @@ class ACEDescriptor(AtomDescriptor):
         self._set_learning(False, None)
         self._set_stages()
 
+    def _upgrade_version_2(self) -> None:
+        super()._upgrade_version_2()
+        self.num_channels = self._count_channels(self.spec)
+        self._write_definitions()
+
 
 class ACEDensities(ACEDescriptor):
     """The densities of a PACE potential, and then its core density.
@@ -359,3 +383,7 @@ class ACEDensities(ACEDescriptor):
     @staticmethod
     def _count_features(spec: AceSpec) -> int:
         return max(len(embedding.weights) for embedding in spec.embeddings) + 1
+
+    @staticmethod
+    def _count_channels(spec: AceSpec) -> int:
+        return 0  # its radial functions of rank 1 are summed beforehand

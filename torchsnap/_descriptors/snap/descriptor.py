@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..._common import arguments
 from ..._common.arguments import PerElement
+from ..._common.autograd_state import is_tracing
 from ..._common.internal import internal
 from ..._formats.lammps import snap_keywords, snap_settings
 from ..._native import ops
@@ -97,7 +98,7 @@ class SNAPDescriptor(AtomDescriptor):
         twojmax = arguments.integer("twojmax", twojmax, 0, MAX_TWOJMAX)
         num_densities, density_of = read_chem(chem, symbols)
         # `_redefine` sets the true cutoff, once the radii are known.
-        super().__init__(symbols, rcutfac, num_densities**3 * len(momenta(twojmax)))
+        super().__init__(symbols, rcutfac, num_densities**3 * len(momenta(twojmax)), 1)
         self.rcutfac, self.twojmax = rcutfac, twojmax
         self.num_densities, self._chem = num_densities, density_of
         self.rfac0 = arguments.real("rfac0", rfac0, positive=True)
@@ -299,7 +300,7 @@ class SNAPDescriptor(AtomDescriptor):
     @torch.jit.unused
     def _follow_edits(self) -> None:
         """Makes a change of the buffers `radii` and `weights` take effect."""
-        if self._trainable or torch.compiler.is_compiling():
+        if self._trainable or is_tracing():
             return
         # On a GPU the comparison waits for the device, as the checks of `validate` do.
         radii = self.radii
@@ -351,7 +352,15 @@ class SNAPDescriptor(AtomDescriptor):
         return settings
 
     @internal
+    def settle(self) -> None:
+        """For a copy that is exported: its cutoff is then a number, which a trace can hold."""
+        self._read_buffers()
+        self._is_settled = True
+
+    @internal
     def search_radius(self) -> float:
+        if not torch.jit.is_scripting() and getattr(self, "_is_settled", False):
+            return self._cutoff
         if self._trainable:
             if not bool((self.radii > 0).all() & (self.radii + self.weights).isfinite().all()):
                 raise ValueError("radii must stay positive, and radii and weights finite")
@@ -430,6 +439,12 @@ class SNAPDescriptor(AtomDescriptor):
     def _native_features(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, list[Tensor]]:
         return ops.features(self._edges(vectors, graph), self.kernel_arguments(graph)), []
 
+    def _native_weighted(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
+        edges, kernel = self._edges(vectors, graph), self.kernel_arguments(graph)
+        if self._nnn > 0 or self._trainable:  # the edges then have a weight already
+            return ops.features(torch.cat([edges[:, :4], edges[:, 4:] * weights], 1), kernel)
+        return ops.weighted(edges, weights, None, kernel)
+
     def _native_gradient(
         self, vectors: Tensor, graph: Graph, kept: list[Tensor], beta: Tensor
     ) -> Tensor:
@@ -461,3 +476,7 @@ class SNAPDescriptor(AtomDescriptor):
         self._rename(_densities="num_densities")
         self._layout = MatrixLayout(self.twojmax, self.num_densities).to(self.radii.device)
         self._redefine(self.radii.tolist(), self.weights.tolist())
+
+    def _upgrade_version_2(self) -> None:
+        super()._upgrade_version_2()
+        self.num_channels = 1

@@ -15,7 +15,14 @@ from ase.data import atomic_numbers
 from ..._common.errors import blamed_on
 from ..._common.structures import Frame
 
-_PER_ATOM_RESULTS = ("forces", "energies", "stresses", "charges", "magmoms")
+_PER_ATOM_RESULTS = (
+    "forces",
+    "energies",
+    "stresses",
+    "charges",
+    "magmoms",
+    "born_effective_charges",
+)
 _SAME_POSITION = 1e-9  # Angstrom
 
 

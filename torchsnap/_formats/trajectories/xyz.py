@@ -96,7 +96,9 @@ class XyzTrajectory(TextTrajectory):
             raise ValueError("Properties needs pos, and species or Z")
         has_names = element.name.lower() == "species"
         others = (
-            [] if labels is None else [c for c in columns.values() if c.letter == "r" and c.width]
+            []
+            if labels is None
+            else [c for c in columns.values() if c.letter in ("r", "i") and c.width]
         )
         wanted = {
             "element": Columns(element.start, 1, "S8" if has_names else "i8"),

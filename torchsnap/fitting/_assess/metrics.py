@@ -14,6 +14,7 @@ from ..._common.internal import internal
 from ..._common.structures import from_ase
 from ..._common.units import VOIGT
 from ..._descriptors.module import device_of, evaluating
+from ..._potentials.any_module import ModuleCaller
 from ..._potentials.base import require_energy_module
 from .._data.batches import batches_of
 from .._data.samples import Sample, as_sample
@@ -30,18 +31,16 @@ def predict(
     potential: nn.Module, samples: Iterable[Sample], dtype: torch.dtype = torch.float64
 ) -> Iterator[tuple[Sample, Sample]]:
     """Each sample, and the same structure with the potential's labels."""
-    device = device_of(potential)
+    device, caller = device_of(potential), ModuleCaller(potential)
     for batch in batches_of(samples, 4096):
-        with torch.no_grad(), evaluating(potential):
-            outputs = potential(*from_ase([sample.atoms for sample in batch], dtype, device))
+        with evaluating(potential):
+            outputs = caller.predict(from_ase([sample.atoms for sample in batch], dtype, device))
         forces = outputs["forces"].cpu().split([len(sample.atoms) for sample in batch])
+        stresses = outputs["stress"].cpu().numpy() if "stress" in outputs else [None] * len(batch)
         for sample, energy, on_atoms, stress in zip(
-            batch, outputs["energy"].tolist(), forces, outputs["stress"].cpu(), strict=True
+            batch, outputs["energy"].tolist(), forces, stresses, strict=True
         ):
-            yield (
-                sample,
-                Sample(sample.atoms, energy, on_atoms.numpy(), stress.numpy(), sample.group),
-            )
+            yield sample, Sample(sample.atoms, energy, on_atoms.numpy(), stress, sample.group)
 
 
 def values_of(sample: Sample, quantity: str) -> np.ndarray | None:
@@ -136,7 +135,8 @@ def errors(potential: nn.Module, data: Iterable[Sample | Atoms]) -> Errors:
     """The unweighted errors of a potential on labelled structures. Print it for a table.
 
     Args:
-        potential: a `Potential`, or an exported one.
+        potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their
+            `forward`.
         data: `Sample`s, or `ase.Atoms` with labels.
     """
     require_energy_module("potential", potential)

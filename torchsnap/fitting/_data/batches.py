@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import namedtuple
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ class Batch(NamedTuple):
     has_stress: Tensor
     sizes: Tensor
 
+    @property
+    def extra(self) -> dict[str, Tensor]:
+        """The labels of `read_dataset(extra=...)`: [N, ...] of the atoms, or [S, ...] of the structures."""
+        return self[len(Batch._fields)] if len(self) > len(Batch._fields) else {}  # type: ignore[return-value]
+
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> Batch:
@@ -50,7 +56,36 @@ class Batch(NamedTuple):
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
 
-        return Batch(Structures(*map(move, self.structures)), *map(move, self[1:]))
+        labels: Sequence[Any] = self[1 : len(Batch._fields)]
+        moved = Batch(Structures(*map(move, self.structures)), *map(move, labels))
+        return _with_extra(moved, {name: move(values) for name, values in self.extra.items()})
+
+
+class _BatchWithExtra(namedtuple("_Fields", [*Batch._fields, "extra"]), Batch):  # type: ignore[misc]
+    """A ninth field, which a `DataLoader` pins and moves too. Programs unpack the eight of `Batch`."""
+
+
+def _with_extra(batch: Batch, extra: dict[str, Tensor]) -> Batch:
+    return _BatchWithExtra(*batch, extra) if extra else batch  # type: ignore[call-arg]
+
+
+def _join_extra(samples: Sequence[Sample]) -> dict[str, Tensor]:
+    joined = {}
+    for name in dict.fromkeys(name for sample in samples for name in sample.extra or ()):
+        parts = []
+        for index, sample in enumerate(samples):
+            if sample.extra is None or name not in sample.extra:
+                raise ValueError(
+                    f"{sample.source or f'sample {index}'} lacks '{name}', which others have"
+                )
+            parts.append(sample.extra[name])
+        is_of_atoms = all(len(p) == len(s.atoms) for p, s in zip(parts, samples, strict=True))
+        is_of_structures = all(len(part) == 1 for part in parts)
+        if not (is_of_atoms or is_of_structures) or len({part.shape[1:] for part in parts}) > 1:
+            shapes = sorted({part.shape for part in parts})
+            raise ValueError(f"the samples' '{name}' cannot be joined: their shapes are {shapes}")
+        joined[name] = torch.from_numpy(np.concatenate(parts))
+    return joined
 
 
 def collate(samples: Sequence[Sample]) -> Batch:
@@ -67,7 +102,7 @@ def collate(samples: Sequence[Sample]) -> Batch:
     masks = torch.from_numpy(
         np.array([[getattr(s, x) is not None for x in LABELS] for s in samples])
     )
-    return Batch(
+    batch = Batch(
         from_ase([sample.atoms for sample in samples]),
         torch.from_numpy(np.array([sample.energy or 0.0 for sample in samples])),
         torch.from_numpy(np.concatenate(forces)),
@@ -77,6 +112,7 @@ def collate(samples: Sequence[Sample]) -> Batch:
         masks[:, 2],
         torch.from_numpy(np.array([len(sample.atoms) for sample in samples])),
     )
+    return _with_extra(batch, _join_extra(samples))
 
 
 def weight_table(samples: Sequence[Sample]) -> Tensor:

@@ -6,7 +6,7 @@ import collections
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -133,6 +133,13 @@ class LabelReport:
         ]
         if weights:
             lines.append(f"weights: {'; '.join(weights)}")
+        extra = [
+            f"'{key}' of {owner} in {count} structures"
+            for (name, key, owner), count in self.used.items()
+            if name == "extra"
+        ]
+        if extra:
+            lines.append(f"extra: {'; '.join(extra)}")
         if self.unused:
             parts = [f"'{key}' in {count} structures" for key, count in self.unused.items()]
             lines.append(f"not used: {'; '.join(parts)}")
@@ -147,6 +154,7 @@ class Values(NamedTuple):
     stress: np.ndarray | None
     group: str
     relative_weights: Weights | None
+    extra: dict[str, Any] | None
 
 
 @dataclass
@@ -158,6 +166,7 @@ class LabelReader:
     stress: str = "stress"
     group: str = "group"
     stress_units: str | None = None
+    extra: Sequence[str] = ()
     report: LabelReport = field(default_factory=LabelReport)
 
     def __post_init__(self) -> None:
@@ -175,6 +184,7 @@ class LabelReader:
             }
             for table in (labels.of_structure, labels.of_atoms)
         )
+        extra = {name: self._find_extra(name, of_structure, of_atoms) for name in self.extra}
         # Users of ASE also keep forces in `info`.
         for key in [
             key for key in of_structure if _is_spelling(key, "forces") or key == self.forces
@@ -198,7 +208,18 @@ class LabelReader:
             }
         group = _exactly(of_structure, self.group) or _exactly(of_structure, "config_type")
         name = default_group if group is None else str(of_structure[group])
-        return Values(**values, group=name, relative_weights=relative)
+        return Values(**values, group=name, relative_weights=relative, extra=extra or None)
+
+    def _find_extra(
+        self, name: str, of_structure: Mapping[str, Any], of_atoms: Mapping[str, Any]
+    ) -> Any:
+        """With a row for each atom, or one for the structure."""
+        for values, owner in ((of_atoms, "each atom"), (of_structure, "the whole")):
+            if (key := _exactly(values, name)) is not None:
+                self.report.used["extra", key, owner] += 1
+                return values[key] if values is of_atoms else [values[key]]
+        known = ", ".join(map(repr, [*of_atoms, *of_structure])) or "no keys"
+        raise ValueError(f"extra names '{name}', but this structure has {known}")
 
     def _take_weights(self, values: dict[str, Any]) -> Weights | None:
         keys = {name: key for name in _WEIGHT_KEYS if (key := _exactly(values, name)) is not None}
@@ -295,7 +316,7 @@ class LabelReader:
     ) -> None:
         """Counts what is left and looks like a label, and warns where that label was not found."""
         for key in (*of_structure, *of_atoms):
-            if match := _LOOKALIKE.search(key.lower()):
+            if key not in self.extra and (match := _LOOKALIKE.search(key.lower())):
                 self.report.unused[key] += 1
                 initial = match[0][0]
                 label = "energy" if initial in "ep" else "forces" if initial in "fg" else "stress"

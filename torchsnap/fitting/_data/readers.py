@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ..._common import arguments
 from ..._common.errors import FormatError, blamed_on
 from ..._common.paths import FilePath
 from ..._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
@@ -24,6 +25,7 @@ def read_dataset(
     stress_units: str | None = None,
     elements: Sequence[str] | None = None,
     cell: CellLike | None = None,
+    extra: str | Iterable[str] = (),
 ) -> StructureDataset:
     """Reads files, or folders of them at every depth. `print(dataset)` shows what was found.
 
@@ -44,8 +46,14 @@ def read_dataset(
         elements: the element of each numeric type, for files without names of their own.
         cell: for structures without one: three lengths in Angstrom, those and three angles in
             degrees, or three lattice vectors.
+        extra: the keys of other numeric labels, such as charges or dipoles, which every structure
+            must have. `collate` puts them into `batch.extra`, in the file's units.
     """
-    reader = LabelReader(energy_key, forces_key, stress_key, group_key, stress_units)
+    arguments.require_type("extra", extra, Iterable, "a list of keys")
+    names = list(dict.fromkeys([extra] if isinstance(extra, str) else extra))
+    for name in names:
+        arguments.require_type("each entry of extra", name, str, "the name of a key")
+    reader = LabelReader(energy_key, forces_key, stress_key, group_key, stress_units, names)
     vectors = read_cell(cell)
     samples: list[Sample] = []
     with tempfile.TemporaryDirectory() as spool:

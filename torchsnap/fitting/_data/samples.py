@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +33,8 @@ class Sample:
         weights: if set, they override those of its group and of the fit.
         relative_weights: if set, they multiply the weights that would otherwise be in force.
         source: its name in messages and reports, such as a file and a frame.
+        extra: other labels by name, for a loss of your own. Each is an array with a row for each
+            atom, or with one row for the whole structure.
     """
 
     atoms: Atoms
@@ -42,6 +45,7 @@ class Sample:
     weights: Weights | None = None
     relative_weights: Weights | None = None
     source: str | None = None
+    extra: Mapping[str, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         arguments.require_type("atoms", self.atoms, Atoms, "an ase.Atoms")
@@ -60,6 +64,18 @@ class Sample:
             self.stress = full_tensor("the stress", self.stress)
             if self.atoms.cell.volume == 0:
                 self.stress = None
+        if self.extra is not None:
+            arguments.require_type("extra", self.extra, Mapping, "a dict of arrays")
+            self.extra = {name: _rows(name, value, count) for name, value in self.extra.items()}
+
+
+def _rows(name: str, value: Any, atoms: int) -> np.ndarray:
+    rows = np.atleast_1d(label_array(f"'{name}'", value, [np.shape(value)]))
+    if len(rows) not in (1, atoms):
+        raise ValueError(
+            f"'{name}' must have one row, or one for each of {atoms} atoms; got shape {list(rows.shape)}"
+        )
+    return rows
 
 
 def as_sample(item: Sample | Atoms, reader: LabelReader | None = None) -> Sample:

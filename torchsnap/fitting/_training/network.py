@@ -7,16 +7,19 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 from ase import Atoms
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._common import arguments, distributed
 from ..._common.paths import FilePath
 from ..._common.structures import require_real_dtype
+from ..._descriptors.base import Descriptor
 from ..._descriptors.module import device_of
+from ..._potentials.base import require_energy_module
+from ..._potentials.energy_model import EnergyModel
 from ..._potentials.models.finnis_sinclair import FinnisSinclair
 from ..._potentials.models.network import MLP
-from ..._potentials.potential import Potential, require_potential
+from ..._potentials.potential import Potential
 from .._assess.grade import attach_grade
 from .._data.examination import examine
 from .._data.samples import Sample, as_sample
@@ -57,6 +60,14 @@ def _make_optimizer(
     return optimizer
 
 
+def _elements_of(module: nn.Module) -> list[str] | None:
+    """The module's own, or else those of its descriptors; None if it has neither."""
+    if isinstance(module, EnergyModel):
+        return module.elements
+    known = [set(part.elements) for part in module.modules() if isinstance(part, Descriptor)]
+    return sorted(set.union(*known)) if known else None
+
+
 def _describe(optimizer: Optimizer) -> dict[str, str]:
     settings = {name: str(value) for name, value in optimizer.defaults.items()}
     return {"name": type(optimizer).__name__, **settings}
@@ -65,7 +76,7 @@ def _describe(optimizer: Optimizer) -> dict[str, str]:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def fit_network(
-    potential: Potential,
+    potential: nn.Module,
     data: Iterable[Sample | Atoms],
     *,
     validation: float | Iterable[Sample | Atoms] = 0.1,
@@ -87,7 +98,8 @@ def fit_network(
     each batch, so their number does not change the result.
 
     Args:
-        potential: a `Potential` with any model. All its parameters that require a gradient learn.
+        potential: a `Potential` with any model, an `EnergyModel`, or any module with their
+            `forward`. All its parameters that require a gradient learn.
         data: `Sample`s, or `ase.Atoms` with labels.
         validation: the fraction of the data to hold back, or other data.
         weights: those of energy, forces and stress; by default `Weights()`.
@@ -110,7 +122,8 @@ def fit_network(
         With validation data there are also its root mean square errors, in ASE's units, as
         "validation_energy" (per atom), "validation_forces" and "validation_stress".
     """
-    require_potential(potential)
+    arguments.require_type("potential", potential, nn.Module, "a Potential or another torch module")
+    require_energy_module("potential", potential)
     device = device_of(potential)
     trained = [
         parameter for parameter in potential.to(device).parameters() if parameter.requires_grad
@@ -127,13 +140,17 @@ def fit_network(
     stepper = _make_optimizer(optimizer, trained, learning_rate)
     distributed.warn_of_shared_device(device)
     others = [as_sample(item) for item in validation] if isinstance(validation, Iterable) else []
-    examined = examine(data, weights, group_weights, potential.elements, {s.group for s in others})
+    elements = _elements_of(potential)
+    examined = examine(data, weights, group_weights, elements, {s.group for s in others})
     split = split_examined(
         examined, others if isinstance(validation, Iterable) else validation, seed
     )
     training, held = split.training, split.held
 
-    potential.forget_fit()
+    objective = Objective(potential, device, dtype)
+    objective.require_trainable(training.samples + held.samples)
+    if isinstance(potential, EnergyModel):
+        potential.forget_fit()
     examiner = examined.examiner
     settings = [
         epochs,
@@ -147,9 +164,13 @@ def fit_network(
     settings += [] if optimizer == "adam" else [_describe(stepper)]
     file = StateFile(checkpoint, fingerprint(potential, training, held, settings))
     distributed.copy_from_first([*potential.parameters(), *potential.buffers()])
-    if file.saved is None and standardize and isinstance(potential.model, MLP | FinnisSinclair):
+    is_new = file.saved is None and standardize
+    if (
+        is_new
+        and isinstance(potential, Potential)
+        and isinstance(potential.model, MLP | FinnisSinclair)
+    ):
         standardize_network(potential, potential.model, training.samples)
-    objective = Objective(potential, device, dtype)
     trainer = Trainer(
         potential,
         batches_by_count(training.samples, batch_size),
@@ -160,7 +181,10 @@ def fit_network(
         _LONGEST_GRADIENT,
     )
     history = trainer.run(epochs, seed, file, progress)
-    attach_grade(potential, training.samples + held.samples)
+    if isinstance(potential, Potential):
+        attach_grade(potential, training.samples + held.samples)
+    if not isinstance(potential, EnergyModel):
+        return history
     choices = {
         "epochs": epochs,
         "batch_size": batch_size,

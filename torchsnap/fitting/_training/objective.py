@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from ..._common import distributed
+from ..._common.structures import from_ase
 from ..._common.units import VOIGT
 from ..._descriptors.module import evaluating
+from ..._potentials.any_module import ModuleCaller
 from .._data.batches import batches_of, collate, weight_table
 from .._data.samples import Sample
 from .._data.weights import LABELS
@@ -27,18 +28,43 @@ def count_rows(samples: Sequence[Sample]) -> list[int]:
     ]
 
 
-@dataclass(frozen=True)
 class Objective:
     """Evaluates a model on samples, on this device and in this precision."""
 
-    model: nn.Module
-    device: torch.device
-    dtype: torch.dtype
+    def __init__(self, model: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+        self.model, self.device, self.dtype = model, device, dtype
+        self._caller = ModuleCaller(model)
+
+    def require_trainable(self, samples: Sequence[Sample]) -> None:
+        """Raises unless the model gives each label that the samples have, with its gradient."""
+        structures = from_ase([sample.atoms for sample in samples[:2]], self.dtype, self.device)
+        with evaluating(self.model):
+            self._caller.predict(structures)
+        buffers = [(buffer, buffer.clone()) for buffer in self.model.buffers()]
+        self.model.train()
+        with torch.random.fork_rng(devices=[]):
+            outputs = self._caller.differentiably(structures)
+        with torch.no_grad():
+            for buffer, before in buffers:  # such as the running means of a norm
+                buffer.copy_(before)
+        for label, rows in zip(LABELS, count_rows(samples), strict=True):
+            if rows and label not in outputs:
+                raise ValueError(
+                    f"the data has a {label}, but the potential gives none; to leave it out, pass "
+                    f"weights=Weights({label}=0)"
+                )
+            if rows and not outputs[label].requires_grad:
+                raise ValueError(
+                    f"the potential's {label} cannot be trained, since they have no gradient by its "
+                    "parameters. Call torch.autograd.grad with create_graph=True, or leave them out "
+                    f"with weights=Weights({label}=0)"
+                )
 
     def _squares(self, samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
         """For each structure and label [S, 3], the sum of squared residuals, and their weight."""
         batch = collate(samples).to(self.device)
-        outputs = self.model(*batch.to(dtype=self.dtype).structures)
+        call = self._caller.differentiably if torch.is_grad_enabled() else self._caller.predict
+        outputs = {"stress": batch.stress} | call(batch.to(dtype=self.dtype).structures)
         energy = ((outputs["energy"] - batch.energy) / batch.sizes).square()
         of_atoms = (outputs["forces"] - batch.forces).square().sum(1)
         forces = torch.zeros_like(energy).index_add(0, batch.structures.batch, of_atoms)

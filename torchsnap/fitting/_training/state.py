@@ -14,8 +14,11 @@ from torch import Tensor, nn
 
 from ..._common import distributed
 from ..._common.paths import FilePath
+from ..._descriptors.atom_descriptor import AtomDescriptor
+from ..._potentials.core import CoreRepulsion
 from ..._potentials.models.network import MLP
 from ..._potentials.potential import Potential
+from ..._potentials.zbl import ZBL
 from ..._storage.npz import read_archive, write_archive
 from .._data.digest import digest_of
 from .._data.examination import ExaminedData
@@ -30,15 +33,23 @@ class OtherRunError(ValueError):
 
 
 def fingerprint(
-    potential: Potential, training: ExaminedData, held: ExaminedData, settings: list[Any]
+    potential: nn.Module, training: ExaminedData, held: ExaminedData, settings: list[Any]
 ) -> str:
     """A digest of the data, the settings and the potential's form."""
-    form = [
-        potential.descriptor.fixed_settings(),
-        potential.zbl.settings() if potential.zbl is not None else None,
-        potential.model.layer_list() if isinstance(potential.model, MLP) else None,
-        {name: list(tensor.shape) for name, tensor in potential.state_dict().items()},
-    ]
+    if isinstance(potential, Potential):
+        form: list[Any] = [
+            potential.descriptor.fixed_settings(),
+            potential.zbl.settings() if potential.zbl is not None else None,
+            potential.model.layer_list() if isinstance(potential.model, MLP) else None,
+        ]
+    else:
+        parts = list(potential.modules())
+        form = [
+            [type(part).__name__ for part in parts],
+            [part.fixed_settings() for part in parts if isinstance(part, AtomDescriptor)],
+            [part.settings() for part in parts if isinstance(part, ZBL | CoreRepulsion)],
+        ]
+    form.append({name: list(tensor.shape) for name, tensor in potential.state_dict().items()})
     return digest_of([form, settings, len(held)], [*training, *held])
 
 

@@ -1,0 +1,324 @@
+"""The base class of every model of atomic energies, with its short-range terms."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._common import arguments
+from .._common.autograd_state import is_autocasting, is_tracing, is_transforming
+from .._common.internal import internal
+from .._common.structures import Structures, cast, on_device
+from .._descriptors.edges import Edges, find_edges
+from .._descriptors.module import device_of, own_dtype, uncompiled
+from .._descriptors.neighbors import Graph, edges_within, nearer_edges, outside_inference_mode
+from .base import EnergyModule
+from .core import CoreRepulsion
+from .independence import BatchDependenceError, require_independent_atoms, trial_clusters
+from .zbl import ZBL
+
+
+class EnergyModel(EnergyModule):
+    """The base class for a potential of your own. Subclass it, and write `atomic_energies`.
+
+    The model is then called like a `Potential`, and gives energy, forces and stress, under `no_grad`
+    too. It can be trained by `fit_network`, run in ASE and TorchSim, and exported to LAMMPS. If all
+    of your own parameters and buffers have one dtype, it computes in that.
+
+    Args:
+        elements: chemical symbols.
+        cutoff: the length of the longest edge that `atomic_energies` sees, in Angstrom.
+        zbl: a `models.ZBL` to add to the energy, or its (inner, outer) in Angstrom.
+        core: a `models.CoreRepulsion`, which replaces an atom's energy at short range. Like `zbl`,
+            it can also be set as an attribute later.
+
+    Attributes:
+        provenance: how the model was fitted, as plain data: the function, its choices, the seed,
+            the data's size and torchsnap's version. It is None unless a fit has set it.
+    """
+
+    __jit_ignored_attributes__ = ["provenance"]  # noqa: RUF012
+    __jit_unused_properties__ = ["zbl"]  # noqa: RUF012
+    _is_checked = False  # by `require_independent_atoms`
+
+    def __init__(
+        self,
+        elements: str | Iterable[str | int],
+        cutoff: float,
+        *,
+        zbl: ZBL | tuple[float, float] | None = None,
+        core: CoreRepulsion | None = None,
+    ) -> None:
+        super().__init__(elements, arguments.real("cutoff", cutoff, positive=True))
+        self._additive_terms = nn.ModuleList()
+        self.zbl = zbl
+        self.core = core
+        self.provenance: dict[str, Any] | None = None
+
+    def atomic_energies(self, edges: Edges) -> Tensor:
+        """The energy [centres] of each atom in eV, before ZBL and the core are applied.
+
+        An atom's energy may depend on its own edges, and through `edges.of_neighbors` on the values
+        of its neighbours. It should go smoothly to its value without an edge as that nears the cutoff.
+
+        Args:
+            edges: those within the model's cutoff.
+        """
+        raise NotImplementedError("a subclass of EnergyModel must override atomic_energies")
+
+    @property
+    def zbl(self) -> ZBL | None:
+        """The ZBL term that is added to the model's energy, if there is one."""
+        return next((term for term in self._additive_terms if isinstance(term, ZBL)), None)
+
+    @zbl.setter
+    def zbl(self, zbl: ZBL | tuple[float, float] | None) -> None:
+        terms = [term for term in self._additive_terms if not isinstance(term, ZBL)]
+        self._additive_terms = nn.ModuleList(terms if zbl is None else [*terms, self._as_zbl(zbl)])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "zbl":
+            object.__setattr__(self, name, value)  # torch would pass the property by
+            return
+        if name == "cutoff":
+            if value != self.cutoff:
+                raise AttributeError("cutoff is read-only; make a new model with that value")
+            return
+        if name == "core" and value is not None:
+            arguments.require_type(name, value, CoreRepulsion, "a models.CoreRepulsion")
+            self._require_own_elements(name, value)
+            value.to(device_of(self))
+        super().__setattr__(name, value)
+
+    def __prepare_scriptable__(self) -> Self:
+        # TorchScript cannot look at the parameters, but a buffer follows their casts.
+        like = torch.empty(0, dtype=own_dtype(self) or torch.int64, device=device_of(self))
+        self.register_buffer("_own_dtype", like, persistent=False)
+        return self
+
+    def _require_own_elements(self, name: str, part: nn.Module) -> None:
+        if (elements := uncompiled(part).elements) != self.elements:
+            raise ValueError(f"{name} must have the elements {self.elements}, got {elements}")
+
+    def _as_zbl(self, zbl: ZBL | tuple[float, float]) -> ZBL:
+        if not isinstance(zbl, ZBL):
+            arguments.require_type("zbl", zbl, Iterable, "a models.ZBL or (inner, outer)")
+            zbl = ZBL(self.elements, *zbl).to(device_of(self))
+        self._require_own_elements("zbl", zbl)
+        return zbl
+
+    @internal
+    def forget_fit(self) -> None:
+        """Drops what holds for one set of parameters only."""
+        self.provenance = None
+
+    @internal
+    def has_grade(self) -> bool:
+        """Whether an extrapolation grade can be asked for."""
+        return False
+
+    @internal
+    def edge_cutoff(self) -> float:
+        """That of the edges that `atomic_energies` sees."""
+        return self._cutoff
+
+    @internal
+    def search_radius(self) -> float:
+        return max(self.native_ranges())
+
+    @internal
+    def native_ranges(self) -> list[float]:
+        """How far the model and its core reach, and how far the added terms do."""
+        of_model, of_added = self.edge_cutoff(), 0.0
+        if self.core is not None:
+            of_model = max(of_model, self.core.search_radius())
+        for term in self._additive_terms:
+            of_added = max(of_added, term.search_radius())  # type: ignore[operator]
+        return [of_model, of_added]
+
+    @internal
+    def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        return self._sum_terms(vectors, graph)
+
+    @internal
+    def from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """An MD engine's step; docs/reference/exported-models.md describes it."""
+        return self._from_list_by_edges(positions, numbers, offsets, neighbors, single)
+
+    @internal
+    def differentiable_energies(self, vectors: Tensor, graph: Graph) -> Tensor:
+        """The energies of `edge_energies`, for an engine that differentiates them itself."""
+        energies = self._energies_with_core(vectors, graph)
+        for term in self._additive_terms:
+            energies = energies + term.edge_energies(vectors, graph)[0]  # type: ignore[operator]
+        return energies
+
+    @internal
+    def energies_of(self, edges: Edges) -> Tensor:
+        """`atomic_energies`, with its shape checked."""
+        energies, count = self.atomic_energies(edges), edges.numbers.size(0)
+        if not isinstance(energies, Tensor):
+            raise TypeError("atomic_energies must return one tensor, with an energy for each atom")
+        if energies.dim() == 0 or energies.size(0) != count or energies.numel() != count:
+            raise ValueError(
+                f"atomic_energies must return one energy for each of {count} atoms, "
+                f"got shape {list(energies.shape)}"
+            )
+        return energies.reshape([count])
+
+    @internal
+    def has_users_code(self) -> bool:
+        """Whether the energies come from code that is not torchsnap's."""
+        return True
+
+    @internal
+    def require_independent_atoms(self, like: Tensor) -> None:
+        """Raises if, on a few atoms, the energies depend on other structures of the batch."""
+        cutoff = self.edge_cutoff()
+
+        def energies_of(structures: Structures) -> Tensor:
+            positions = self._in_own_dtype(structures.positions)
+            return self.energies_of(find_edges(cutoff, positions, *structures[1:]))
+
+        require_independent_atoms(self, energies_of, trial_clusters(self.elements, cutoff), like)
+
+    def _from_list_by_edges(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        vectors, graph, centres = edges_within(
+            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
+        )
+        energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
+        forces = gradient.new_zeros(positions.shape).index_add(0, centres, gradient)
+        return (
+            energies,
+            forces.index_add(0, graph.neighbors, -gradient),
+            vectors.t() @ gradient.double(),
+        )
+
+    def _sum_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        if not torch.jit.is_scripting():
+            if is_autocasting(vectors):
+                with torch.autocast(vectors.device.type, enabled=False):
+                    return self._sum_terms(vectors, graph)
+            if not self._is_checked and self.has_users_code() and _has_values(vectors):
+                return self._check_and_sum_terms(vectors, graph)
+        energies, gradient = self._model_and_core(vectors, graph)
+        for term in self._additive_terms:
+            added, added_gradient = term.edge_energies(vectors, graph)  # type: ignore[operator]
+            energies, gradient = energies + added, gradient + added_gradient
+        return energies, gradient
+
+    def _check_and_sum_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """The check comes first, so that a model which keeps its last values keeps the real ones."""
+        obstacle: Exception | None = None
+        try:
+            self.require_independent_atoms(vectors)
+        except BatchDependenceError:
+            raise
+        except Exception as error:  # the real call raises it again, unless it is about those atoms
+            obstacle = error
+        self._is_checked = True
+        try:
+            results = self._sum_terms(vectors, graph)
+        except BaseException:
+            self._is_checked = obstacle is None
+            raise
+        if obstacle is not None:
+            warnings.warn(
+                "whether the model's results depend on the rest of a batch was not checked, since "
+                f"it fails on a small cluster of atoms: {obstacle}",
+                stacklevel=2,
+            )
+        return results
+
+    def _model_and_core(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """The energies and their gradient by autograd, whatever mode that is in."""
+        is_training = torch.is_grad_enabled()
+        if torch.jit.is_scripting():
+            was_inference = torch.ops.torchsnap.set_inference_mode(False)
+            torch.set_grad_enabled(True)
+            results = self._differentiate(vectors, graph, is_training)
+            torch.ops.torchsnap.set_inference_mode(was_inference)
+            torch.set_grad_enabled(is_training)
+            return results
+        else:
+            return self._differentiate_eagerly(vectors, graph, is_training)
+
+    def _differentiate_eagerly(
+        self, vectors: Tensor, graph: Graph, is_training: bool
+    ) -> tuple[Tensor, Tensor]:
+        if is_transforming():
+            energies, pull_back, *_ = torch.func.vjp(
+                lambda inputs: self._energies_with_core(inputs, graph), vectors
+            )
+            return energies, pull_back(torch.ones_like(energies))[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            return self._differentiate(vectors, graph, is_training)
+
+    def _differentiate(
+        self, vectors: Tensor, graph: Graph, is_training: bool
+    ) -> tuple[Tensor, Tensor]:
+        vectors, graph = outside_inference_mode(vectors, graph)
+        if not (is_training and vectors.requires_grad):
+            vectors = vectors.detach().requires_grad_(True)
+        energies = self._energies_with_core(vectors, graph)
+        gradient: Tensor | None = None
+        if energies.requires_grad:
+            gradient = torch.autograd.grad(
+                [energies.sum()], [vectors], create_graph=is_training, allow_unused=True
+            )[0]
+        if gradient is None:
+            raise ValueError(
+                "atomic_energies does not depend on the edges through autograd, so there would be "
+                "no forces; look for a detach or a no_grad in it"
+            )
+        return energies if is_training else energies.detach(), gradient
+
+    def _in_own_dtype(self, vectors: Tensor) -> Tensor:
+        if torch.jit.is_scripting():
+            like: Tensor = self._own_dtype  # type: ignore[assignment]
+            return vectors.to(like.dtype) if like.is_floating_point() else vectors
+        else:
+            return cast(vectors, own_dtype(self) or vectors.dtype)
+
+    def _energies_on(self, vectors: Tensor, graph: Graph, has_ghosts: bool) -> Tensor:
+        known = on_device(self._atomic_numbers, vectors.device)
+        numbers = known[graph.atom_types]
+        by_number = Graph(
+            graph.offsets, None, graph.neighbors, known[graph.centre_types], numbers, graph.validate
+        )
+        edges = Edges(self._in_own_dtype(vectors), by_number, self._cutoff, has_ghosts)
+        return self.energies_of(edges).to(vectors.dtype)
+
+    def _energies_with_core(self, vectors: Tensor, graph: Graph) -> Tensor:
+        near_vectors, near_graph = vectors, graph
+        # A caller's own list has an order, and may reach further than a search would.
+        if graph.order is not None or self.search_radius() > self._cutoff:
+            near_vectors, near_graph = nearer_edges(vectors, graph, self._cutoff)
+        energies = self._energies_on(near_vectors, near_graph, True)
+        if self.core is not None:  # noqa: SIM102 (TorchScript compiles only the branch in force)
+            if self.core.acts(vectors, graph):
+                lone = self.lone_energies(vectors).index_select(0, graph.centre_types)
+                energies = lone + self.core.blend(vectors, graph, energies - lone)[0]
+        return energies
+
+    @internal
+    def lone_energies(self, like: Tensor) -> Tensor:
+        """The model's energy of an isolated atom of each element, with the dtype and device of `like`."""
+        return self._energies_on(like.new_zeros([0, 3]), self._lone_atoms(like), False)
+
+    def _lone_atoms(self, like: Tensor) -> Graph:
+        """One isolated atom of each element."""
+        types = torch.arange(len(self.elements), device=like.device)
+        return Graph(types.new_zeros([types.size(0) + 1]), None, types[:0], types, types, False)
+
+
+def _has_values(vectors: Tensor) -> bool:
+    """Whether a model can be run on other atoms just now."""
+    is_real = type(vectors) is Tensor and not vectors.is_meta
+    return not is_tracing() and is_real and not is_transforming()
