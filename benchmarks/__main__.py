@@ -9,14 +9,14 @@ import torch
 
 from torchsnap._native import loader
 
-from . import ace, learning, peak, plot, snap, training, workflows
+from . import ace, learning, own_models, peak, plot, snap, training, workflows
 from .timing import Amount, Ratio
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(snap.published, snap.potentials, snap.descriptors, snap.grids, ace.ace, ace.ace_set_up),
-        *(training.training, learning.learning),
+        *(training.training, learning.learning, own_models.edge_weights, own_models.messages),
         *(
             snap.scaling,
             snap.memory,

@@ -30,8 +30,26 @@ def check_first_potential(names):
     assert Path("chosen.extxyz").exists()
 
 
+def lammps_table(columns):
+    pattern = r"(?m)^ +\d+" + r" +([-+.\de]+)" * columns + " *$"
+    return np.array(re.findall(pattern, Path("log.lammps").read_text()), float).reshape(-1, columns)
+
+
 def check_descriptors_in_your_model(names):
-    assert names["error"] < 0.2 * names["test"].forces.std()
+    labels = np.concatenate([sample.forces for sample in names["test"]])
+    assert names["errors"].rmse("forces") < 0.2 * labels.std()
+    _, potential, total = lammps_table(3).T
+    assert_near(potential[0], names["atoms"].get_potential_energy(), 1e-7)
+    assert len(total) == 5 and total.std() < 0.01 * potential.std()
+
+
+def check_dispersion(names):
+    """Two programs' D3. Their constants are rounded differently."""
+    atoms, of_d3 = names["atoms"], names["d3"].get_potential_energy(names["atoms"])
+    assert abs(lammps_table(1)[0, 0] - atoms.get_potential_energy()) < 1e-4 * abs(of_d3)
+    sizes = np.linalg.norm(np.loadtxt("forces.dump", skiprows=9)[:, 1:], axis=1)
+    gap = np.abs(sizes - np.linalg.norm(atoms.get_forces(), axis=1)).max()
+    assert gap < 1e-2 * np.abs(names["d3"].get_forces(atoms)).max()
 
 
 def check_defects(names):
@@ -65,6 +83,7 @@ def check_python_engines(names):
 CHECKS = {
     "first-potential": check_first_potential,
     "descriptors-in-your-model": check_descriptors_in_your_model,
+    "dispersion": check_dispersion,
     "defects": check_defects,
     "python-engines": check_python_engines,
 }
@@ -114,6 +133,10 @@ def test_linear_fit(capsys, tmp_path):
 def test_training_examples_learn(name, capsys):
     losses = [float(loss) for loss in re.findall(r"loss ([\d.]+)", run_example(name, capsys))]
     assert losses[-1] < 0.5 * losses[0]
+
+
+def test_charges_are_learned(capsys):
+    assert abs(float(run_example("charges", capsys).split()[-1]) - 0.8) < 0.02
 
 
 def test_selected_frames_teach_more_than_random_ones(capsys):

@@ -43,6 +43,8 @@ def members(name, value):
 def takes_arguments(value, owner):
     if owner is not None:
         return inspect.isroutine(value)
+    if inspect.isclass(value) and getattr(value.__init__, "is_internal", False):
+        return False
     return callable(value) and not (inspect.isclass(value) and issubclass(value, Exception))
 
 

@@ -132,7 +132,6 @@ def test_mistakes_are_named():
     for call, cause in (
         (lambda: ace.describe(ts.find_edges(3.0, *structures)), "neighbours are missing"),
         (lambda: ace.describe(edges, weights[:, :2]), "num_channels"),
-        (lambda: ace.describe(edges, weights * torch.nan), "weights has a NaN"),
         (lambda: ace.describe(structures), "find_edges"),
         (lambda: edges.of_neighbors(weights), "a row for each atom"),
         (lambda: edges.sum(edges.numbers), "a row for each edge"),

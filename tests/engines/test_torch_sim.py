@@ -14,6 +14,7 @@ from tests.support.helpers import (
     random_potential,
     small_descriptor,
 )
+from tests.support.own_models import TwoLayers, with_terms
 from tests.support.processes import python
 
 CPU = torch.device("cpu")
@@ -70,3 +71,11 @@ def test_without_torchsim_the_message_has_the_install_command():
         "import sys; sys.modules['torch_sim'] = None\nfrom torchsnap import *\nTorchSimModel(None)"
     )
     assert "pip install --upgrade torch-sim-atomistic" in python("-c", program, check=False).stderr
+
+
+def test_a_model_of_ones_own():
+    model, frames = with_terms(TwoLayers), [crystal(), crystal(repeat=2, seed=1)]
+    outputs = ts.TorchSimModel(model)(torch_sim.io.atoms_to_state(frames, CPU, torch.float64))
+    expected = model(*ts.from_ase(frames))
+    for name in ("energy", "forces", "stress"):
+        assert_near(outputs[name], expected[name], 1e-12)

@@ -72,6 +72,13 @@ def test_version_2(name):
     assert_near(potential.grade(*STRUCTURES), expected["grade"], 1e-7)
 
 
+def test_an_exported_model_of_version_3():
+    """Two layers, with weights on the edges of a definition of version 3."""
+    folder = DATA / "formats" / "v3"
+    forces = ts.load(folder / "two_layers.pt")(*STRUCTURES)["forces"]
+    assert_near(forces, np.load(folder / "two_layers.npy"), 1e-10)
+
+
 V2 = DATA / "formats" / "v2"
 
 

@@ -37,7 +37,12 @@ WITHOUT_GRADIENT = (
     "potential_edges",
     "potential_listed",
 )
-HESSIANS = ("descriptor_hessian", "mixed_density backward along")
+# These have derivatives by their tangents alone, which are so many tensors.
+HESSIANS = {
+    "descriptor_hessian": 1,
+    "mixed_density backward along": 1,
+    "weighted_backward along": 2,
+}
 
 
 def arguments_of(kind, name, device):
@@ -60,8 +65,7 @@ def test_opcheck(kind, name, device):
     reals = [
         value for value in arguments if isinstance(value, Tensor) and value.is_floating_point()
     ]
-    # The Hessian op has a derivative by its tangents alone.
-    for tensor in [] if name in WITHOUT_GRADIENT else reals[-1:] if name in HESSIANS else reals:
+    for tensor in [] if name in WITHOUT_GRADIENT else reals[-HESSIANS.get(name, 0) :]:
         tensor.requires_grad_()
     results = torch.library.opcheck(
         getattr(torch.ops.torchsnap, name.split()[0]).default, arguments
@@ -78,7 +82,9 @@ def spoiled(argument, tensor):
     """Wrong versions of one argument."""
     yield tensor.unsqueeze(-1)
     yield tensor.to(torch.float16 if tensor.is_floating_point() else torch.int16)
-    if tensor.dim() > 1 and argument != "jacobian":
+    if tensor.dim() > 1 and tensor.size(-1) == 1:
+        yield torch.cat([tensor, tensor], -1)
+    elif tensor.dim() > 1 and argument != "jacobian":
         yield tensor[:1] if argument == "edge_index" else tensor[..., :2]
     values = [-7, 10**12] if tensor.dtype == torch.int64 and argument != "known" else []
     values += [float("nan"), float("inf")] * (argument in ("edges", "lengths"))

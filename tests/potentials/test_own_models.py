@@ -13,6 +13,7 @@ from torch import nn
 import torchsnap as ts
 from tests.support.helpers import (
     ELEMENTS,
+    ROOT,
     assert_near,
     assert_same_outputs,
     crystal,
@@ -21,6 +22,7 @@ from tests.support.helpers import (
     small_descriptor,
 )
 from tests.support.own_models import Charges, Messages, TwoLayers, with_terms
+from tests.support.processes import python, torchrun
 
 
 class OneLayer(ts.EnergyModel):
@@ -167,3 +169,33 @@ def test_other_labels_reach_the_batch(tmp_path):
     assert len(plain) == 8 and plain.extra == {}
     with pytest.raises(ValueError, match=r"it.extxyz.*'moments'.*'REF_charges'"):
         ts.fitting.read_dataset(tmp_path / "it.extxyz", extra=["moments"])
+
+
+def test_weights_that_are_not_finite_are_named():
+    model = TwoLayers()
+    model.hidden.bias.data[0] = torch.nan
+    with pytest.raises(ValueError, match="weights has a NaN"):
+        model(*ts.from_ase(crystal()))
+
+
+TRAINING = """
+import sys, torch, torchsnap as ts
+sys.path.insert(0, sys.argv[2])
+from tests.support.helpers import crystal
+from tests.support.own_models import TwoLayers
+
+torch.manual_seed(0)
+model = TwoLayers()
+frames = [crystal(repeat=1, seed=seed) for seed in range(7)]
+data = [ts.fitting.Sample(atoms, 1.0, 0.1 * atoms.positions) for atoms in frames]
+ts.fitting.fit_network(model, data, epochs=3, batch_size=3)
+if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 1:
+    torch.save(torch.nn.utils.parameters_to_vector(model.parameters()), sys.argv[1])
+"""
+
+
+def test_two_processes_train_as_one_does(tmp_path):
+    (tmp_path / "train.py").write_text(TRAINING)
+    python(tmp_path / "train.py", tmp_path / "one", ROOT)
+    torchrun(2, tmp_path / "train.py", tmp_path / "two", ROOT)
+    assert_near(torch.load(tmp_path / "two"), torch.load(tmp_path / "one"), 1e-8)

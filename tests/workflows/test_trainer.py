@@ -132,17 +132,18 @@ def test_rotated_adam_crosses_a_narrow_valley_that_adam_crawls_along():
     stiffness = turn * torch.logspace(0, -3, 12, dtype=torch.float64)
     minimum = torch.randn(4, 12, dtype=torch.float64)
 
-    def distance_left(kind):
+    def loss_left(kind):
         point = torch.zeros_like(minimum, requires_grad=True)
         optimizer = kind([point], lr=0.05)
         for step in range(400):
             optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
             optimizer.zero_grad()
-            ((point - minimum) @ stiffness).square().sum().backward()
+            features = stiffness @ torch.randn(12, 16, dtype=torch.float64)  # a batch, correlated
+            ((point - minimum) @ features).square().sum().backward()
             optimizer.step()
-        return (point.detach() - minimum).norm()
+        return ((point.detach() - minimum) @ stiffness).square().sum()
 
-    assert distance_left(RotatedAdam) < 0.2 * distance_left(torch.optim.Adam)
+    assert loss_left(RotatedAdam) < 0.2 * loss_left(torch.optim.Adam)
 
 
 @pytest.mark.parametrize("fit", FITS)

@@ -22,6 +22,7 @@ class Edges:
         cutoff: that of the search, in Angstrom.
     """
 
+    @internal
     def __init__(self, vectors: Tensor, graph: Graph, cutoff: float, has_ghosts: bool) -> None:
         self.vectors = vectors
         self.neighbors = graph.neighbors

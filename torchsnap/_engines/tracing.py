@@ -43,13 +43,18 @@ def _require_any_size(traced: torch.fx.GraphModule) -> None:
     )
     sizes = (vectors, offsets, types)
     if all(isinstance(size, torch.SymInt) and size.node.expr.is_Symbol for size in sizes):
-        conditions = [guard.expr for guard in vectors.node.shape_env.guards]
+        environment = vectors.node.shape_env
+        conditions = [guard.expr for guard in environment.guards]
         symbols = [size.node._expr for size in (*sizes, neighbors)]  # noqa: SLF001 (before any is replaced)
         cases = [
             dict(zip(symbols, (edges, centres + 1, atoms, edges), strict=True))
             for edges, centres, atoms in _OTHER_SIZES
         ]
-        if all(bool(condition.subs(case)) for condition in conditions for case in cases):
+        # Any other symbol is the size of one of the model's tables.
+        fixed = environment.backed_var_to_val
+        if all(
+            bool(condition.subs({**fixed, **case})) for condition in conditions for case in cases
+        ):
             return
     raise ValueError("it loops over atoms or edges, or takes a branch by their number")
 

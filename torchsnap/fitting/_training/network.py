@@ -178,7 +178,8 @@ def fit_network(
         cosine_by_epoch,
         [DataLoss(objective, training.samples)],
         functools.partial(objective.validate, held.samples) if held else None,
-        _LONGEST_GRADIENT,
+        # L-BFGS takes the curvature from the gradients, so they must be the true ones.
+        None if isinstance(stepper, torch.optim.LBFGS) else _LONGEST_GRADIENT,
     )
     history = trainer.run(epochs, seed, file, progress)
     if isinstance(potential, Potential):
