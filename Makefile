@@ -2,13 +2,14 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
-RELEASE ?= c7f37f2
+RELEASE ?= d264cba
+CONDA ?= micromamba
 BIN := .venv/bin
 NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
 	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint docs test-newest test-cuda-build test-install test-cluster fuzz benchmark against-release
+.PHONY: demo test lint docs test-newest test-cuda-build test-install test-cluster conda-lammps fuzz benchmark against-release
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -62,7 +63,13 @@ fuzz: .venv/extra-test
 	$(BIN)/pip install -q atheris
 	$(BIN)/python -m tests.fuzzing $(ARGS)
 
-benchmark: .venv/extra-test
+# It has PACE and MTP, which PyPI's build lacks. Tests and benchmarks use it once it is there.
+conda-lammps: build/conda-lammps/bin/lmp
+
+build/conda-lammps/bin/lmp:
+	$(CONDA) create -q -y -p $(CURDIR)/build/conda-lammps -c conda-forge 'lammps=2025.07.22=cpu*nompi*'
+
+benchmark: .venv/extra-test .venv/extra-benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 against-release: .venv/extra-test build/release/$(RELEASE)/torchsnap/lib

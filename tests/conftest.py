@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.ptx.device import A100, Device
+from tests.support.conda_lammps import MISSING, find_program
 from torchsnap._native import loader
 
 
@@ -82,3 +83,10 @@ def public():
     return _needs(
         "TORCHSNAP_PUBLIC_DATA", "a folder with FitSNAP's and mlearn's data (docs/dev/testing.md)"
     )
+
+
+@pytest.fixture(scope="session")
+def conda_lammps():
+    if (program := find_program()) is None:
+        pytest.skip(MISSING)
+    return program

@@ -127,40 +127,106 @@ std::vector<int> ProductGraph::place_nodes(AceProducts<T> &ace, TableStore &stor
   return places;
 }
 
+// Moves the twins to the front, each after the other. The terms must be merged.
+void ProductGraph::pair_twins() {
+  const auto key = [](const Term &term) { return std::pair(term.left, term.right); };
+  const auto of_second = std::ranges::equal_range(function_terms_, 1, {}, &Term::feature);
+  std::vector<Term> twins;
+  for (Term &term : std::ranges::equal_range(function_terms_, 0, {}, &Term::feature)) {
+    const auto twin = std::ranges::lower_bound(of_second, key(term), {}, key);
+    if (twin != of_second.end() && key(*twin) == key(term)) {
+      twins.insert(twins.end(), {term, *twin});
+      term.feature = twin->feature = -1;
+    }
+  }
+  std::erase_if(function_terms_, [](const Term &term) { return term.feature < 0; });
+  function_terms_.insert(function_terms_.begin(), twins.begin(), twins.end());
+  twin_terms_ = size_of(twins);
+}
+
 template <class T>
 void ProductGraph::place_functions(AceProducts<T> &ace, int features, bool batched,
                                    TableStore &store) const {
   std::vector<NodeTerm<T>> terms;
   std::vector<int> offsets;
-  std::vector<int> owners;
+  std::vector<int> owners; // the feature of each number that the pieces give
   for (const Term &term : function_terms_) {
-    if (owners.empty() || owners.back() != term.feature ||
-        (batched && size_of(terms) - offsets.back() == kTermsPerPiece)) {
+    const int index = size_of(terms);
+    const bool is_twin = index < twin_terms_;
+    if (index == 0 || index == twin_terms_ || (!is_twin && owners.back() != term.feature) ||
+        (batched && index - offsets.back() == kTermsPerPiece)) {
       owners.push_back(term.feature);
-      offsets.push_back(size_of(terms));
+      if (is_twin) {
+        owners.push_back(1);
+        ++ace.twin_pieces;
+      }
+      offsets.push_back(index);
     }
     terms.push_back({term.left, term.right, static_cast<T>(term.coefficient)});
   }
   offsets.push_back(size_of(terms));
   SparseBuilder to_features(features, size_of(owners));
+  ace.pieces_are_features = size_of(owners) == features;
   for (int piece = 0; piece < size_of(owners); ++piece) {
     to_features.add(owners[piece], piece, 1);
+    ace.pieces_are_features &= owners[piece] == piece;
   }
   ace.function_terms = store.put(terms);
   ace.piece_offsets = store.put(offsets);
   ace.to_features = to_features.place<T>(store);
 }
 
+// Nodes that meet in no product, directly or through others, are in different parts of the graph.
+// With products within channels, each channel is one. Nodes go by half of their place.
+std::vector<int> ProductGraph::find_parts(const std::vector<int> &places) const {
+  std::vector<int> parts(places.size());
+  std::iota(parts.begin(), parts.end(), 0);
+  const auto root = [&](int index) {
+    while (parts[index] != index) {
+      index = parts[index] = parts[parts[index]];
+    }
+    return index;
+  };
+  const auto join = [&](int a, int b) {
+    if (a >= kConstants && b >= kConstants) {
+      const int other = root(b);
+      parts[root(a)] = other;
+    }
+  };
+  for (const Term &term : function_terms_) {
+    if (term.left / 2 >= leaf_count()) { // pairs of leaves cross the channels, but read little
+      join(term.left / 2, term.right / 2);
+    }
+  }
+  for (int node = leaf_count(); node < size_of(places); ++node) {
+    join(places[node] / 2, places[nodes_[node - leaf_count()].left] / 2);
+    join(places[node] / 2, places[nodes_[node - leaf_count()].right] / 2);
+  }
+  for (int index = 0; index < size_of(parts); ++index) {
+    parts[index] = root(index);
+  }
+  std::fill_n(parts.begin(), kConstants, size_of(parts)); // every part has them, so they go last
+  return parts;
+}
+
 template <class T>
-void ProductGraph::place_links(AceProducts<T> &ace, const std::vector<int> &places,
+void ProductGraph::place_links(AceProducts<T> &ace, const std::vector<int> &places, bool batched,
                                TableStore &store) const {
   // Both go by half of a node's place. A product is numbered after its factors.
   std::vector<std::vector<NodeUse<T>>> uses_of(places.size());
   std::vector<std::vector<NodePair>> products_of(places.size());
-  for (const Term &term : function_terms_) {
-    const auto coefficient = static_cast<T>(term.coefficient);
-    uses_of[term.left / 2].push_back({8U * term.right, 8U * term.feature, coefficient});
-    uses_of[term.right / 2].push_back({8U * term.left, 8U * term.feature, coefficient});
+  std::vector<int> twins_of(places.size());
+  for (int first = 0, count = 0; first < size_of(function_terms_); first += count) {
+    count = first < twin_terms_ ? 2 : 1;
+    const std::span terms(&function_terms_[first], count);
+    for (const auto &[node, partner] :
+         {std::pair(terms[0].left, terms[0].right), std::pair(terms[0].right, terms[0].left)}) {
+      for (const Term &term : terms) {
+        uses_of[node / 2].push_back(
+            {8U * partner, 8U * term.feature, static_cast<T>(term.coefficient)});
+      }
+      twins_of[node / 2] += count == 2 ? 2 : 0;
+    }
   }
   const auto is_needed = [&](int index) {
     return index < leaf_count() || !uses_of[index].empty() || !products_of[index].empty();
@@ -172,27 +238,37 @@ void ProductGraph::place_links(AceProducts<T> &ace, const std::vector<int> &plac
     }
   }
 
-  std::vector<NodeLinks> links;
-  std::vector<NodeUse<T>> uses;
-  std::vector<NodePair> products;
+  std::vector<int> order;
+  std::vector<int> levels;
   for (int level = 0, index = 0; level <= kMaxNodeLevels; ++level) {
-    std::vector<int> order;
     for (; index < ace.level_ends[level]; ++index) {
-      uses_of[index].resize((uses_of[index].size() + 1) / 2 * 2); // a use of zeros adds nothing
+      levels.push_back(level);
       if (is_needed(index)) {
         order.push_back(index);
       }
     }
-    // Loops of equal length go together, which keeps the CPU's branches predictable.
-    std::ranges::stable_sort(
-        order, {}, [&](int i) { return std::pair(uses_of[i].size(), products_of[i].size()); });
-    for (const int i : order) {
-      links.push_back({2 * i, size_of(uses), size_of(uses) + size_of(uses_of[i]), size_of(products),
-                       size_of(products) + size_of(products_of[i])});
-      uses.insert(uses.end(), uses_of[i].begin(), uses_of[i].end());
-      products.insert(products.end(), products_of[i].begin(), products_of[i].end());
-    }
-    ace.link_starts[level + 1] = size_of(links);
+    ace.link_starts[level + 1] = size_of(order);
+  }
+  // A GPU's workers share one level at a time. The CPU takes one part through all levels while that
+  // is in its first cache. Loops of equal length go together, which keeps its branches predictable.
+  const std::vector<int> parts = find_parts(places);
+  std::ranges::stable_sort(order, {}, [&](int i) {
+    return std::tuple(batched ? levels[i] : parts[i], -levels[i], uses_of[i].size(),
+                      products_of[i].size());
+  });
+  if (!batched) {
+    std::fill(ace.link_starts.begin() + 1, ace.link_starts.end(), size_of(order));
+  }
+
+  std::vector<NodeLinks> links;
+  std::vector<NodeUse<T>> uses;
+  std::vector<NodePair> products;
+  for (const int i : order) {
+    links.push_back({2 * i, size_of(uses), size_of(uses) + twins_of[i],
+                     size_of(uses) + size_of(uses_of[i]), size_of(products),
+                     size_of(products) + size_of(products_of[i])});
+    uses.insert(uses.end(), uses_of[i].begin(), uses_of[i].end());
+    products.insert(products.end(), products_of[i].begin(), products_of[i].end());
   }
   ace.links = store.put(links);
   ace.uses = store.put(uses);
@@ -254,8 +330,9 @@ std::vector<std::vector<Segment<T>>> ProductGraph::place(AceProducts<T> &ace, in
     }
     merge(*terms);
   }
+  pair_twins();
   place_functions(ace, features, batched, store);
-  place_links(ace, places, store);
+  place_links(ace, places, batched, store);
   return place_derivatives(ace, store);
 }
 

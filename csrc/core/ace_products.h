@@ -50,12 +50,15 @@ private:
   int product(std::span<const int> leaves);
   Term split(int basis, int feature, std::span<const int> leaves, double coefficient);
   static void merge(std::vector<Term> &terms);
+  void pair_twins();
 
   template <class T> std::vector<int> place_nodes(AceProducts<T> &ace, TableStore &store) const;
   template <class T>
   void place_functions(AceProducts<T> &ace, int features, bool batched, TableStore &store) const;
+  std::vector<int> find_parts(const std::vector<int> &places) const;
   template <class T>
-  void place_links(AceProducts<T> &ace, const std::vector<int> &places, TableStore &store) const;
+  void place_links(AceProducts<T> &ace, const std::vector<int> &places, bool batched,
+                   TableStore &store) const;
   template <class T>
   std::vector<std::vector<Segment<T>>> place_derivatives(AceProducts<T> &ace,
                                                          TableStore &store) const;
@@ -64,6 +67,7 @@ private:
   std::vector<Node> nodes_; // numbered from leaf_count()
   std::unordered_map<std::uint64_t, int> known_;
   std::vector<Term> function_terms_, derivative_terms_;
+  int twin_terms_ = 0; // at the front of function_terms_
 };
 
 } // namespace torchsnap

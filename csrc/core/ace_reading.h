@@ -114,7 +114,7 @@ public:
     radials_.emplace_back();
     for (const auto &[factor, l, weight] : rows) {
       lmax = std::max(lmax, l);
-      rows_.push_back({factor, first_harmonic + l * l, 2 * l + 1, moments});
+      rows_.push_back(factor_row(factor, first_harmonic + l * l, 2 * l + 1, moments));
       radials_.back().push_back({l, size_of(basis_)});
       for (int m = 0; m <= l; ++m) {
         basis_.push_back({channel.first_moment + moments + std::max(2 * m - 1, 0), m == 0 ? 1 : 2,
@@ -125,6 +125,7 @@ public:
     // Rows with the same harmonics go together, so that they can share their loads.
     std::stable_sort(rows_.begin() + channel.first_row, rows_.end(),
                      [](const FactorRow &a, const FactorRow &b) { return a.right < b.right; });
+    count_alike_rows(std::span(rows_).subspan(channel.first_row));
     expansion_.factor_count =
         std::max(expansion_.factor_count, first_harmonic + (lmax + 1) * (lmax + 1));
     expansion_.channel_basis = std::max(expansion_.channel_basis, moments);

@@ -14,6 +14,19 @@ template <class Container> int size_of(const Container &container) {
   return static_cast<int>(container.size());
 }
 
+inline FactorRow factor_row(int left, int right, int count, int moment) {
+  return {left, right, static_cast<std::int16_t>(count), 1, moment};
+}
+
+// Sets `alike` in the rows of one channel.
+inline void count_alike_rows(std::span<FactorRow> rows) {
+  for (int r = size_of(rows) - 2; r >= 0; --r) {
+    if (rows[r].right == rows[r + 1].right && rows[r].count == rows[r + 1].count) {
+      rows[r].alike = static_cast<std::int16_t>(rows[r + 1].alike + 1);
+    }
+  }
+}
+
 // Segments over the same stretch of the basis go side by side, to be summed together. For a CPU,
 // long ones are cut, so that their stretch stays in the first cache meanwhile.
 template <class T>

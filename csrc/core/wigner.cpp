@@ -142,7 +142,7 @@ MomentLayout snap_moment_layout(int twojmax) {
     for (int k = 0; s + 2 * k <= twojmax; ++k) {
       for (int part = 0; part < parts(s); ++part) {
         const int count = 2 * (twojmax - s - 2 * k) + 1;
-        layout.rows.push_back({layout.factor_count++, 0, count, layout.moment_count});
+        layout.rows.push_back(factor_row(layout.factor_count++, 0, count, layout.moment_count));
         for (int right = 0; right < count; ++right) {
           const int moment = index(s, (right + 1) / 2, k, part, right == 0 ? 0 : (right + 1) % 2);
           layout.summed_at[moment] = layout.moment_count++;
@@ -151,6 +151,7 @@ MomentLayout snap_moment_layout(int twojmax) {
     }
   }
   std::ranges::stable_sort(layout.rows, std::greater{}, &FactorRow::count);
+  count_alike_rows(layout.rows);
   return layout;
 }
 

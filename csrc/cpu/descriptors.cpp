@@ -85,6 +85,54 @@ void spread(SimdTeam &team, int used) {
   }
 }
 
+template <class T> void prefetch_rows(Span<T> array, int64_t begin, int64_t end) {
+  for (int64_t at = begin; array.present() && at < end; at += kCacheLine / sizeof(T)) {
+    prefetch(&array[at]);
+  }
+}
+
+// A group's edges lie in as many places as it has lanes, which the CPU does not foresee.
+void prefetch_edges(const Job<Real> &job, int64_t centre) {
+  if (!job.graph.order.present() && !starts_from_density(job.part)) {
+    const int64_t begin = job.graph.begin_of(centre);
+    const int64_t end = job.graph.end_of(centre);
+    prefetch_rows(job.edges, begin * job.columns, end * job.columns);
+    prefetch_rows(job.gradient, begin * job.columns, end * job.columns);
+    prefetch_rows(job.graph.neighbors, begin, end);
+  }
+}
+
+// The channel of each type, if the edges are walked channel by channel.
+template <class Program>
+Span<const int> channels_of_walk(const Program &program, const Job<Real> &job) {
+  if constexpr (HasMixing<Program>) {
+    if (program.sums.serve(job)) {
+      return program.sums.expansion.channel_of;
+    }
+  }
+  if constexpr (requires { program.expansion; }) {
+    return starts_from_density(job.part) ? Span<const int>() : program.expansion.channel_of;
+  }
+  return {};
+}
+
+// A measure of a centre's edges. Where it is alike, the lanes of a group end their walks together.
+// With channels it is their rough number, and then the first channel's lead over the others.
+int64_t count_slots(const Graph &graph, int64_t centre, Span<const int> channels) {
+  constexpr int64_t roughly = 16;
+  constexpr int64_t leads = 4096; // more than any that matters
+  const int64_t begin = graph.offsets[centre];
+  const int64_t end = graph.end_of(centre);
+  if (!channels.present()) {
+    return end - begin;
+  }
+  int64_t measure = (end - begin) / roughly * leads + leads / 2;
+  for (int64_t at = begin; at < end; ++at) {
+    measure += channels[graph.neighbor_type(graph.edge_at(at))] == 0 ? 1 : -1;
+  }
+  return measure;
+}
+
 template <class Program>
 void run_window(const Program *programs, bool by_type, const Job<Real> &job, int64_t begin,
                 int count, Vector *workspace) {
@@ -92,9 +140,10 @@ void run_window(const Program *programs, bool by_type, const Job<Real> &job, int
   const auto program_of = [&](int64_t centre) { return by_type ? graph.centre_types[centre] : 0; };
   const bool sorts_types = by_type || job.mixing_stride > 0 ||
                            (job.readout != nullptr && job.readout->kind != ReadoutKind::Linear);
+  const Span<const int> channels = channels_of_walk(programs[0], job);
   std::array<int64_t, kWindow> keys{};
   for (int i = 0; i < count; ++i) {
-    const int64_t edges = graph.end_of(begin + i) - graph.offsets[begin + i];
+    const int64_t edges = count_slots(graph, begin + i, channels);
     // Centres of one type read the same part of a mixing or of a read-out.
     const int64_t type = sorts_types ? graph.centre_types[begin + i] : 0;
     keys[i] = ((type << 32) + edges) * kWindow + i;
@@ -109,6 +158,9 @@ void run_window(const Program *programs, bool by_type, const Job<Real> &job, int
     for (int64_t &centre : exec.team.centre) {
       const bool fits = next < count && program_of(begin + keys[next] % kWindow) == program;
       centre = fits ? begin + keys[next++] % kWindow : -1;
+    }
+    for (int i = next; i < std::min(count, next + SimdTeam::lanes); ++i) {
+      prefetch_edges(job, begin + keys[i] % kWindow);
     }
     // So few centres are one window, and grouped alike, for any number of threads.
     if (job.task == Task::Energy && graph.centres <= SimdTeam::lanes * (by_type ? 2 : 1)) {

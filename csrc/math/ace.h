@@ -10,7 +10,7 @@
 
 #include <array>
 
-#include "math/ace_edge.h"
+#include "math/ace_sums.h"
 
 namespace torchsnap {
 
@@ -53,17 +53,34 @@ template <class N> struct MultiplyNodes {
   }
 };
 
-// out[i] = Re of the terms offsets[i] .. offsets[i + 1]
+// The two densities of a PACE potential are sums of the same products. So a term of feature 0 is
+// followed by its "twin" of feature 1, if there is one, and the two share their loads.
+
+// Sums the real parts of the terms offsets[i] .. offsets[i + 1]. The first `twin_count` of these
+// pieces consist of twins, and give two numbers each.
 template <class N> struct SumFunctions {
   Span<const NodeTerm<RealOf<N>>> terms;
   Span<const int> offsets;
-  int count;
+  int count, twin_count;
   Buffer nodes, target;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto values = team.template rows<N>(nodes);
+    const auto out = team.template rows<N>(target);
     for (int i = team.first; i < count; i += team.step) {
-      team.template rows<N>(target)[i] =
-          sum_terms(terms, offsets[i], offsets[i + 1], team.template rows<N>(nodes)).re;
+      if (i >= twin_count) {
+        out[twin_count + i] = sum_terms(terms, offsets[i], offsets[i + 1], values).re;
+        continue;
+      }
+      N sums[2] = {};
+      for (int t = offsets[i], end = offsets[i + 1]; t < end; t += 2) {
+        const N product =
+            multiply(values.complex(terms[t].left), values.complex(terms[t].right)).re;
+        sums[0] += product * terms[t].coefficient;
+        sums[1] += product * terms[t + 1].coefficient;
+      }
+      out[2 * i] = sums[0];
+      out[2 * i + 1] = sums[1];
     }
   }
 };
@@ -111,15 +128,17 @@ template <class T> struct alignas(2 * sizeof(T)) NodeUse {
   T coefficient;
 };
 
-// A node's uses, and the products that it is a factor of, as pairs (the product, its other factor).
+// A node's uses, with twins first, and the products that it is a factor of, as pairs (the product,
+// its other factor).
 struct NodeLinks {
-  int node, first_use, end_use, first_product, end_product;
+  int node, first_use, end_twins, end_use, first_product, end_product;
 };
 
-// For the nodes of one level, the gradient of beta . B by their two parts:
+// For the nodes of one level, or on the CPU of all levels in turn, the gradient of beta . B by
+// their two parts:
 //     adjoint[node] = sum over uses of beta c conj(partner) + sum of adjoint[product] conj(other)
 // The first sum, dotted with the node, goes into `shares`. Those add up to twice beta . B.
-template <class N> struct PullNodes {
+template <class N, class Beta = LanesOf<N>> struct PullNodes {
   using T = RealOf<N>;
   Span<const NodeLinks> links;
   Span<const NodeUse<T>> uses;
@@ -130,16 +149,23 @@ template <class N> struct PullNodes {
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
     const auto values = team.template rows<N>(nodes).pinned();
-    const auto weights = team.template rows<LanesOf<N>>(beta).pinned();
+    const auto weights = team.template rows<Beta>(beta).pinned();
     const auto out = team.template rows<N>(adjoint);
     for (int index = begin + team.first; index < end; index += team.step) {
-      const NodeLinks link = links[index];
+      const NodeLinks &link = links[index];
       // Two sums, so that each need not wait for the other.
       Complex<N> even{constant<N>(0), constant<N>(0)};
       Complex<N> odd{constant<N>(0), constant<N>(0)};
-      for (int64_t i = link.first_use; i < link.end_use; i += 2) { // their number is even
-        add_use(even, uses[i], values, weights);
-        add_use(odd, uses[i + 1], values, weights);
+      if (link.first_use < link.end_twins) {
+        add_twins(even, link, values, weights);
+      }
+      int64_t use = link.end_twins;
+      for (; use + 1 < link.end_use; use += 2) {
+        add_use(even, uses[use], values, weights);
+        add_use(odd, uses[use + 1], values, weights);
+      }
+      if (use < link.end_use) {
+        add_use(odd, uses[use], values, weights);
       }
       Complex<N> sum{even.re + odd.re, -(even.im + odd.im)};
       if constexpr (Plain<N>) {
@@ -161,9 +187,22 @@ template <class N> struct PullNodes {
   }
 
   template <class Values, class Weights>
+  TS_DEVICE void add_twins(Complex<N> &sum, const NodeLinks &link, Values values,
+                           Weights weights) const {
+    const Beta first = weights[0];
+    const Beta second = weights[1];
+    for (int64_t i = link.first_use; i < link.end_twins; i += 2) {
+      const Beta weight = first * uses[i].coefficient + second * uses[i + 1].coefficient;
+      const Values partner = values.from_eighths(uses[i].partner);
+      sum.re += partner[0] * weight;
+      sum.im += partner[1] * weight;
+    }
+  }
+
+  template <class Values, class Weights>
   TS_DEVICE static void add_use(Complex<N> &sum, const NodeUse<T> use, Values values,
                                 Weights weights) {
-    const LanesOf<N> weight = weights.from_eighths(use.feature)[0] * use.coefficient;
+    const Beta weight = weights.from_eighths(use.feature)[0] * use.coefficient;
     const Values partner = values.from_eighths(use.partner);
     sum.re += partner[0] * weight;
     sum.im += partner[1] * weight;
@@ -182,7 +221,9 @@ template <class T> struct AceProducts {
   // A long function is summed in pieces, so that the workers of a GPU share it.
   Span<const NodeTerm<T>> function_terms;
   Span<const int> piece_offsets;
+  int twin_pieces = 0;
   SparseMatrix<T> to_features;
+  bool pieces_are_features = false;
 
   Span<const NodeLinks> links; // of the nodes that the functions need, level by level
   std::array<int, kMaxNodeLevels + 2> link_starts{};
@@ -220,14 +261,15 @@ template <class T> struct AceProducts {
   }
 
   template <class N, class Exec> Buffer features(Exec &exec, Buffer nodes) const {
-    const int count = to_features.width;
-    const Buffer pieces = exec.template reserve<N>(count);
-    exec.run(SumFunctions<N>{function_terms, piece_offsets, count, nodes, pieces}, count);
-    return apply<N>(exec, to_features, pieces);
+    const int count = to_features.width - twin_pieces;
+    const Buffer pieces = exec.template reserve<N>(to_features.width);
+    exec.run(SumFunctions<N>{function_terms, piece_offsets, count, twin_pieces, nodes, pieces},
+             count);
+    return pieces_are_features ? pieces : apply<N>(exec, to_features, pieces);
   }
 
   // The shares follow the result.
-  template <class N, class Exec>
+  template <class N, class Beta = LanesOf<N>, class Exec>
   Buffer adjoint(Exec &exec, Buffer nodes, Buffer beta, bool for_value) const {
     const Buffer result = exec.template reserve<N>(from_leaves.height);
     const Buffer shares = exec.template reserve<N>(for_value ? link_starts.back() : 0);
@@ -236,8 +278,8 @@ template <class T> struct AceProducts {
       const int begin = link_starts[level];
       const int end = link_starts[level + 1];
       if (begin < end) {
-        exec.run(PullNodes<N>{links, uses, products, begin, end, nodes, beta, by_nodes, shares,
-                              for_value},
+        exec.run(PullNodes<N, Beta>{links, uses, products, begin, end, nodes, beta, by_nodes,
+                                    shares, for_value},
                  end - begin);
       }
     }
@@ -267,6 +309,8 @@ template <class T, class Radial> struct AceProgram : AceProducts<T> {
   AceEdge<T, Radial> edge;
 };
 template <class T> using Ace = AceProgram<T, FixedRadial<T>>;
-template <class T> using LearnedAce = AceProgram<T, LearnedRadial<T>>;
+template <class T> struct LearnedAce : AceProgram<T, LearnedRadial<T>> {
+  ElementSums<T> sums;
+};
 
 } // namespace torchsnap

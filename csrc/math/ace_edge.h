@@ -22,12 +22,26 @@ template <class T, class Radial> struct AceEdge {
   Harmonics<T> harmonics;
   WeightedFactors weighted;
 
+  template <class N> struct Point {
+    typename Radial::template Bond<LanesOf<N>> bond;
+    EdgeGeometry<N> geometry;
+    SplinePlace<N> place;
+  };
+
+  template <class N, class Team>
+  TS_DEVICE void locate(const Team &team, const Job<T> &job, int channel,
+                        const Slot<Team::lanes> &slot, Point<N> &point) const {
+    point.bond = radial.template bond<LanesOf<N>>(team, job, channel, slot);
+    point.geometry = load_geometry<N>(job, slot, point.bond.cutoff - LanesOf<N>{});
+    find_bins(radial.tables, point.bond, point.geometry, point.place);
+  }
+
   template <class N, class Team, class Out>
   TS_DEVICE void factors(const Team &team, const Job<T> &job, int channel,
-                         const Slot<Team::lanes> &slot, Share share, Out out) const {
-    const auto bond = radial.template bond<LanesOf<N>>(team, job, channel, slot);
-    const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, bond.cutoff - LanesOf<N>{});
-    interpolate<false>(radial.tables, bond, geometry, out, out, share);
+                         const Slot<Team::lanes> &slot, const Point<N> &point, Share share,
+                         Out out) const {
+    const auto &[bond, geometry, place] = point;
+    interpolate<false>(bond, place, out, out, share);
     if (share.step > 1) {
       team.sync();
     }
@@ -48,17 +62,16 @@ template <class T, class Radial> struct AceEdge {
     return (job.weight_count > 0 ? 4 : 3) * expansion.factor_count;
   }
 
-  template <class N, class Team, class Array>
-  TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> &expansion,
-                          int channel, const Slot<Team::lanes> &slot, Array adjoint,
+  template <class N, int L, class Array>
+  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> &expansion, int channel,
+                          const Slot<L> &slot, const Point<N> &point, Array adjoint,
                           Array scratch) const {
-    const auto bond = radial.template bond<LanesOf<N>>(team, job, channel, slot);
-    const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, bond.cutoff - LanesOf<N>{});
+    const auto &[bond, geometry, place] = point;
     const Array factor = scratch;
     const Array by_factor = factor.from(expansion.factor_count);
     const Array slope = by_factor.from(expansion.factor_count);
     const int radials = bond.splines + bond.mixed;
-    interpolate<true>(radial.tables, bond, geometry, factor, slope);
+    interpolate<true>(bond, place, factor, slope);
     radial.mix(bond, factor);
     radial.mix(bond, slope);
     harmonics.expand(bond.lmax, geometry, factor, radials);
@@ -82,7 +95,7 @@ template <class T, class Radial> struct AceEdge {
     const Channel rows = expansion.channels[channel];
     constexpr int most = Plain<N> ? kGradientRows : 1;
     for (int r = rows.first_row; r < rows.end_row;) {
-      const int count = alike_rows(expansion.rows, r, rows.end_row, most);
+      const int count = lesser(expansion.rows[r].alike, most);
       by_length += pull_rows<most>(&expansion.rows[r], count, adjoint, factor, by_factor, slope,
                                    has_weights);
       r += count;
@@ -177,22 +190,29 @@ template <class T> struct MixingFactors {
     return expansion.factor_count;
   }
 
-  template <class N, class Team, class Array>
-  TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> &expansion,
-                          int channel, const Slot<Team::lanes> &slot, Array adjoint,
+  template <class N> using Point = typename AceEdge<T, LearnedRadial<T>>::template Point<N>;
+
+  template <class N, class Team>
+  TS_DEVICE void locate(const Team &team, const Job<T> &job, int channel,
+                        const Slot<Team::lanes> &slot, Point<N> &point) const {
+    edge.template locate<N>(team, job, channel, slot, point);
+  }
+
+  template <class N, int L, class Array>
+  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> &expansion, int channel,
+                          const Slot<L> &slot, const Point<N> &point, Array adjoint,
                           Array factor) const {
     using V = LanesOf<N>;
-    const auto bond = edge.radial.template bond<V>(team, job, channel, slot);
-    const EdgeGeometry<N> geometry = load_geometry<N>(job, slot, bond.cutoff);
+    const auto &[bond, geometry, place] = point;
     const int width = bond.splines + bond.mixed;
-    interpolate<false>(edge.radial.tables, bond, geometry, factor, factor);
+    interpolate<false>(bond, place, factor, factor);
     edge.harmonics.expand(bond.lmax, geometry, factor, width);
     const Channel rows = expansion.channels[channel];
     for (int r = rows.first_row; r < rows.end_row; ++r) {
       const FactorRow row = expansion.rows[r];
       N sum = constant<N>(0);
       for (int i = 0; i < row.count; ++i) {
-        sum += factor[row.right + i] * primal(adjoint[row.moment + i]);
+        sum += factor[row.right + i] * adjoint[row.moment + i];
       }
       factor[row.left] = sum;
     }
@@ -205,8 +225,8 @@ template <class T> struct MixingFactors {
     constexpr int parts = 1 + kDirections<N>;
     TS_UNROLL
     for (int part = 0; part < parts; ++part) {
-      T *out[Team::lanes];
-      for (int l = 0; l < Team::lanes; ++l) {
+      T *out[L];
+      for (int l = 0; l < L; ++l) {
         out[l] =
             slot.edge[l] < 0 ? nullptr : &job.mixing_factors[(slot.edge[l] * parts + part) * width];
       }

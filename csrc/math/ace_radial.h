@@ -64,25 +64,42 @@ template <class N> TS_DEVICE N at_position(const N &x, const LanesOf<N> *f) {
   }
 }
 
-template <bool WithSlopes, class T, class Bond, class N, class Out>
-TS_DEVICE void interpolate(Span<const T> tables, const Bond &bond, const EdgeGeometry<N> &geometry,
-                           Out values, Out slopes, Share share = {}) {
+// Where a slot's edges lie in their spline tables.
+template <class N> struct SplinePlace {
+  N position; // in bins
+  RealOf<N> within[kLanes<N>];
+  const RealOf<N> *cubics[kLanes<N>];
+};
+
+template <class T, class Bond, class N>
+TS_DEVICE void find_bins(Span<const T> tables, const Bond &bond, const EdgeGeometry<N> &geometry,
+                         SplinePlace<N> &place) {
+  using V = LanesOf<N>;
+  place.position = geometry.length * bond.bins_per_length;
+  const int width = bond.table_of(0).width;
+  // The table ends in a bin of zeros, for the edges that do not count.
+  const V end = bond.last_bin() - V{};
+  const V inside = select(primal(place.position) < end, primal(place.position), end);
+  const V at = select(geometry.counts > T(0), inside, end);
+  int bins[kLanes<V>];
+  TS_OVER_LANES
+  for (int l = 0; l < kLanes<V>; ++l) {
+    bins[l] = static_cast<int>(lane(at, l));
+    place.within[l] = lane(at, l) - T(bins[l]);
+  }
+  TS_UNROLL
+  for (int l = 0; l < kLanes<V>; ++l) {
+    place.cubics[l] = &tables[bond.table_of(l).start + int64_t{bins[l]} * width * 4];
+  }
+}
+
+template <bool WithSlopes, class Bond, class N, class Out>
+TS_DEVICE void interpolate(const Bond &bond, const SplinePlace<N> &place, Out values, Out slopes,
+                           Share share = {}) {
   using V = LanesOf<N>;
   constexpr int lanes = kLanes<V>;
-  const N position = geometry.length * bond.bins_per_length;
+  const N position = place.position;
   const int width = bond.table_of(0).width;
-  T within[lanes];
-  const T *cubics[lanes];
-  TS_UNROLL
-  for (int l = 0; l < lanes; ++l) {
-    // The table ends in a bin of zeros, for the edges that do not count.
-    const T at = lane(primal(position), l);
-    const SplineTable<T> &table = bond.table_of(l);
-    const bool inside = lane(geometry.counts, l) > 0 && at < T(table.bins);
-    const int bin = inside ? static_cast<int>(at) : table.bins;
-    within[l] = inside ? at - T(bin) : 0;
-    cubics[l] = &tables[table.start + int64_t{bin} * width * 4];
-  }
   // A vector runs along the splines of one lane's bin, and transpositions sort them into lanes.
   constexpr int derivatives = (WithSlopes ? 1 : 0) + (Plain<N> ? 0 : 1);
   constexpr int together = lanes == 1 && Plain<N> ? 4 : 1; // a GPU waits once for so many cubics
@@ -92,8 +109,8 @@ TS_DEVICE void interpolate(Span<const T> tables, const Bond &bond, const EdgeGeo
     TS_UNROLL
     for (int i = 0; i < span; ++i) {
       const int l = i % lanes;
-      evaluate_cubics<derivatives>(load_cubics<V>(cubics[l], first + i - l, width), within[l],
-                                   squares[i / lanes] + l);
+      evaluate_cubics<derivatives>(load_cubics<V>(place.cubics[l], first + i - l, width),
+                                   place.within[l], squares[i / lanes] + l);
     }
     TS_UNROLL
     for (int order = 0; order <= derivatives; ++order) {
@@ -118,9 +135,11 @@ template <class T> struct AceBond : SplineTable<T> {
   int lmax;
 
   TS_DEVICE const SplineTable<T> &table_of(int /*lane*/) const { return *this; }
+  TS_DEVICE T last_bin() const { return T(this->bins); }
 };
 
 template <class T> struct FixedRadial {
+  template <class V> using Bond = AceBond<T>;
   Span<const AceBond<T>> bonds; // of this centre element, by neighbour element
   Span<const T> tables;
   Span<const T> mixing;
@@ -160,15 +179,17 @@ template <class T> struct FixedRadial {
 // The pairs of elements of a slot, which may differ from lane to lane.
 template <class V> struct LaneBonds {
   using T = RealOf<V>;
-  V cutoff, bins_per_length;
+  V cutoff, bins_per_length, bins;
   int splines, mixed, lmax;
   const SplineTable<T> *tables[kLanes<V>];
   const T *mixing[kLanes<V>]; // [spline][mixed]
 
   TS_DEVICE const SplineTable<T> &table_of(int lane) const { return *tables[lane]; }
+  TS_DEVICE V last_bin() const { return bins; }
 };
 
 template <class T> struct LearnedRadial {
+  template <class V> using Bond = LaneBonds<V>;
   Span<const SplineTable<T>> spline_tables;
   Span<const int> table_of; // [centre type][neighbour type]; absent if there is one table
   Span<const T> tables;
@@ -183,6 +204,7 @@ template <class T> struct LearnedRadial {
                               const Slot<Team::lanes> &slot) const {
     LaneBonds<V> bonds{constant<V>(spline_tables[0].cutoff),
                        constant<V>(spline_tables[0].bins_per_length),
+                       constant<V>(T(spline_tables[0].bins)),
                        splines,
                        padded,
                        lmax,
@@ -200,6 +222,7 @@ template <class T> struct LearnedRadial {
         bonds.tables[l] = &spline_tables[table_of[centre * types + neighbor]];
         set_lane(bonds.cutoff, l, bonds.tables[l]->cutoff);
         set_lane(bonds.bins_per_length, l, bonds.tables[l]->bins_per_length);
+        set_lane(bonds.bins, l, T(bonds.tables[l]->bins));
       }
     }
     return bonds;

@@ -8,7 +8,7 @@ namespace torchsnap {
 // f(x), given its value and its derivative at x.
 template <class V, int D, class Factor>
 TS_DEVICE Dual<V, D> chain(const Dual<V, D> &x, const V &value, const Factor &derivative) {
-  Dual<V, D> result{value, {}};
+  Dual<V, D> result(value);
   TS_UNROLL
   for (int d = 0; d < D; ++d) {
     result.slope[d] = x.slope[d] * derivative;
@@ -38,7 +38,7 @@ template <class V, int D> TS_DEVICE Dual<V, D> operator-(Dual<V, D> a, const Dua
 }
 
 template <class V, int D> TS_DEVICE Dual<V, D> operator*(const Dual<V, D> &a, const Dual<V, D> &b) {
-  Dual<V, D> result{a.value * b.value, {}};
+  Dual<V, D> result(a.value * b.value);
   TS_UNROLL
   for (int d = 0; d < D; ++d) {
     result.slope[d] = a.value * b.slope[d] + a.slope[d] * b.value;
@@ -82,7 +82,7 @@ template <class V, int D, class Out> TS_DEVICE void store_slopes(const Dual<V, D
 
 template <class Mask, class V, int D>
 TS_DEVICE Dual<V, D> select(const Mask &mask, const Dual<V, D> &yes, const Dual<V, D> &no) {
-  Dual<V, D> result{select(mask, yes.value, no.value), {}};
+  Dual<V, D> result(select(mask, yes.value, no.value));
   TS_UNROLL
   for (int d = 0; d < D; ++d) {
     result.slope[d] = select(mask, yes.slope[d], no.slope[d]);

@@ -28,15 +28,19 @@ public:
         position_[l] += length * (l % team.copies) / team.copies;
       }
       auto count = static_cast<int>(end_[l] - position_[l]);
-      for (int64_t at = position_[l]; channel_of.present() && at < end_[l]; ++at) {
-        count -= matches(at) ? 0 : 1;
+      if (channel_of.present()) {
+        count = 0;
+        for (int64_t first = position_[l]; first < end_[l]; first += kMarks) {
+          const Marks marks = find_marks(first, end_[l], count);
+          marks_[l] = first == position_[l] ? marks : marks_[l];
+        }
       }
       slots = count > slots ? count : slots;
     }
     slots = team.largest(slots);
   }
 
-  // Slots must be asked for in increasing order.
+  // Slots must be asked for in increasing order, and with several lanes without a gap.
   TS_DEVICE Slot<L> at(int slot) {
     Slot<L> result;
     if (!channel_of_.present() && !graph_.order.present()) { // the usual case, as vector code
@@ -46,11 +50,14 @@ public:
       }
       return result;
     }
+    TS_UNROLL
     for (int l = 0; l < L; ++l) {
       int64_t position = position_[l] + slot;
-      if (channel_of_.present()) {
-        position = skip(position_[l], end_[l], slot - next_slot_);
-        position_[l] = position + 1;
+      for (int taken = next_slot_; channel_of_.present() && taken <= slot; ++taken) {
+        position = take_marked(l);
+        if constexpr (L > 1) { // the CPU asks for every slot
+          break;
+        }
       }
       result.edge[l] = position < end_[l] ? graph_.edge_at(position) : -1;
     }
@@ -59,17 +66,50 @@ public:
   }
 
 private:
-  TS_DEVICE bool matches(int64_t position) const {
-    return channel_of_[graph_.neighbor_type(graph_.edge_at(position))] == channel_;
-  }
+  // A bit for each of the next edges of a lane, which is set if it is in the channel. In an alloy
+  // no branch on that could be predicted.
+  using Marks = std::conditional_t<L == 1, std::uint32_t, std::uint64_t>;
+  static constexpr int kMarks = 8 * sizeof(Marks);
 
-  TS_DEVICE int64_t skip(int64_t position, int64_t end, int skipped) const {
-    for (; position < end; ++position) {
-      if (matches(position) && skipped-- == 0) {
-        break;
+  // Adds their number to `count`.
+  TS_DEVICE Marks find_marks(int64_t first, int64_t end, int &count) const {
+    Marks marks = 0;
+    const int64_t last = (first + kMarks < end ? first + kMarks : end) - 1;
+    if (graph_.order.present()) {
+      for (int64_t at = last; at >= first; --at) {
+        marks = 2 * marks + is_in_channel(graph_.edge_at(at));
+      }
+    } else {
+      for (int64_t at = last; at >= first; --at) {
+        marks = 2 * marks + is_in_channel(at);
       }
     }
-    return position;
+    count += count_bits(marks);
+    return marks;
+  }
+
+  TS_DEVICE Marks is_in_channel(int64_t edge) const {
+    return channel_of_[graph_.neighbor_type(edge)] == channel_ ? 1 : 0;
+  }
+
+  // The position of a lane's next edge in the channel, or else its end.
+  TS_DEVICE int64_t take_marked(int l) {
+    while (position_[l] + kMarks < end_[l] && marks_[l] == 0) {
+      int count = 0;
+      position_[l] += kMarks;
+      marks_[l] = find_marks(position_[l], end_[l], count);
+    }
+    const Marks marks = marks_[l];
+    marks_[l] = marks & (marks - 1);
+    return marks == 0 ? end_[l] : position_[l] + count_bits(~marks & (marks - 1));
+  }
+
+  TS_DEVICE static int count_bits(Marks marks) {
+#if defined(__CUDACC__)
+    return __popc(marks);
+#else
+    return __builtin_popcountll(marks);
+#endif
   }
 
   const Graph &graph_;
@@ -78,6 +118,7 @@ private:
   int next_slot_ = 0;
   int64_t position_[L];
   int64_t end_[L];
+  Marks marks_[L] = {};
 };
 
 template <class V, int... Lane>

@@ -48,7 +48,9 @@ template <class V, class Family> struct EdgeJacobians {
         Slot<Team::lanes> slots[kSlots];
         for (int j = 0; j < kSlots; ++j) {
           slots[j] = walk.at(first + crew * kSlots + j);
-          family.template factors<Slopes>(team, job, c, slots[j], share, f);
+          typename Family::template Point<Slopes> point;
+          family.template locate<Slopes>(team, job, c, slots[j], point);
+          family.template factors<Slopes>(team, job, c, slots[j], point, share, f);
           team.sync();
           family.template differentiate_basis<kWidth>(expansion, c, f, share, basis.from(3 * j));
         }

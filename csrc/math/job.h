@@ -56,6 +56,7 @@ enum class Task : std::uint8_t {
   Hessian,  // beta . d2B/dx2 . tangents
   Jacobian, // B and dB/d(vector) of every edge
   Energy,   // the read-out's energies as `values`, and their gradient
+  Training, // the gradient of a loss by the mixing and the read-out; see math/training.h
 };
 
 template <class T> struct Readout;
@@ -99,6 +100,11 @@ template <class T> struct Job {
   Span<const T> mixing;      // [centre types or 1, neighbour types, splines, padded functions]
   int64_t mixing_stride = 0; // in neighbour types, from one centre type to the next
   Span<T> mixing_factors;    // in place of `gradient`; see MixingFactors
+
+  // For Task::Training.
+  Span<const T> seeds;    // [centres]
+  Span<T> centre_factors; // [centres, factor_stride]
+  int64_t factor_stride = 0;
 };
 
 // A worker's part of a loop that it shares with others of its block.

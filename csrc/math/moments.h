@@ -12,19 +12,11 @@
 namespace torchsnap {
 
 struct alignas(16) FactorRow {
-  int left, right, count;
-  int moment; // the first of the row's moments
+  int left, right;
+  std::int16_t count;
+  std::int16_t alike; // how many rows of its channel, from this one on, have the same right factors
+  int moment;         // the first of the row's moments
 };
-
-// How many rows from r on, up to `most`, have the same right factors.
-TS_DEVICE int alike_rows(Span<const FactorRow> rows, int r, int end, int most) {
-  int count = 1;
-  while (count < most && r + count < end && rows[r + count].right == rows[r].right &&
-         rows[r + count].count == rows[r].count) {
-    ++count;
-  }
-  return count;
-}
 
 // dB[feature] += scale * sum over i < length of partials[partial + i] * d(basis[basis + i])
 template <class T> struct Segment {
@@ -59,6 +51,27 @@ template <class Tile> struct SlotFactors {
   TS_DEVICE auto &operator[](int factor) const { return tile[factor * kSlotsPerTile]; }
 };
 
+// The first steps on an edge mostly wait, for memory and for a square root. So the CPU takes them
+// for a tile of slots together. A GPU thread has one slot.
+template <class N, class Family, int L> struct LocatedSlots {
+  static constexpr int most = L > 1 ? kSlotsPerTile : 1;
+  Slot<L> slots[most];
+  typename Family::template Point<N> points[most];
+
+  template <class Team>
+  TS_DEVICE LocatedSlots(const Team &team, const Job<RealOf<N>> &job, const Family &family,
+                         int channel, EdgeWalk<L> &walk, int first, int count) {
+    TS_ROLLED
+    for (int j = 0; j < most && j < count; ++j) {
+      slots[j] = walk.at(first + j);
+    }
+    TS_ROLLED
+    for (int j = 0; j < most && j < count; ++j) {
+      family.template locate<N>(team, job, channel, slots[j], points[j]);
+    }
+  }
+};
+
 template <class N, class Family> struct AccumulateMoments {
   Job<RealOf<N>> job;
   Expansion<RealOf<N>> expansion;
@@ -79,16 +92,23 @@ template <class N, class Family> struct AccumulateMoments {
       const auto sums = all_sums.from(channel.first_moment);
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
       for (int first = 0; first < walk.slots; first += kSlotsPerTile) {
-        for (int j = team.block_first % abreast; j < kSlotsPerTile; j += abreast) {
-          const SlotFactors<decltype(tile)> out{tile.from(j)};
-          family.template factors<N>(team, job, c, walk.at(first + j), share, out);
+        const int own = team.block_first % abreast;
+        const LocatedSlots<N, Family, Team::lanes> located(team, job, family, c, walk, first + own,
+                                                           kSlotsPerTile);
+        TS_ROLLED
+        for (int j = 0; j < located.most; ++j) {
+          const SlotFactors<decltype(tile)> out{tile.from(own + j)};
+          family.template factors<N>(team, job, c, located.slots[j], located.points[j], share, out);
         }
         team.sync();
         for (int r = channel.first_row + team.first; r < channel.end_row; r += team.step) {
-          // With SIMD lanes one worker has every row, and two rows can share their loads.
-          if (Team::lanes > 1 && Plain<N> &&
-              alike_rows(expansion.rows, r, channel.end_row, 2) == 2) {
-            add_two_rows(&expansion.rows[r++], tile, sums);
+          // With SIMD lanes one worker has every row, and several rows can share their loads.
+          const int alike = Team::lanes > 1 && Plain<N> ? expansion.rows[r].alike : 1;
+          if (kRegisters<N> == 32 && alike >= 4) {
+            add_rows<4>(&expansion.rows[r], tile, sums);
+            r += 3;
+          } else if (alike >= 2) {
+            add_rows<2>(&expansion.rows[r++], tile, sums);
           } else {
             add_row(team, expansion.rows[r], tile, sums);
           }
@@ -124,13 +144,12 @@ template <class N, class Family> struct AccumulateMoments {
   }
 
   // Only for plain numbers: the compiler would keep these arrays of dual ones in memory.
-  template <class Tile, class Sums>
-  TS_DEVICE void add_two_rows(const FactorRow *rows, Tile tile, Sums sums) const {
-    constexpr int pair = 2;
-    N left[pair][kSlotsPerTile];
-    Sums moments[pair];
+  template <int Count, class Tile, class Sums>
+  TS_DEVICE void add_rows(const FactorRow *rows, Tile tile, Sums sums) const {
+    N left[Count][kSlotsPerTile];
+    Sums moments[Count];
     TS_UNROLL
-    for (int r = 0; r < pair; ++r) {
+    for (int r = 0; r < Count; ++r) {
       moments[r] = sums.from(rows[r].moment);
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
@@ -139,21 +158,21 @@ template <class N, class Family> struct AccumulateMoments {
     }
     auto right = tile.from(rows[0].right * kSlotsPerTile);
     for (int i = 0, count = rows[0].count; i < count; ++i, right = right.from(kSlotsPerTile)) {
-      N sum[pair];
+      N sum[Count];
       TS_UNROLL
-      for (int r = 0; r < pair; ++r) {
+      for (int r = 0; r < Count; ++r) {
         sum[r] = moments[r][i];
       }
       TS_UNROLL
       for (int j = 0; j < kSlotsPerTile; ++j) {
         const N factor = right[j];
         TS_UNROLL
-        for (int r = 0; r < pair; ++r) {
+        for (int r = 0; r < Count; ++r) {
           sum[r] += left[r][j] * factor;
         }
       }
       TS_UNROLL
-      for (int r = 0; r < pair; ++r) {
+      for (int r = 0; r < Count; ++r) {
         moments[r][i] = sum[r];
       }
     }
@@ -184,9 +203,15 @@ template <class N, class Family> struct EdgeGradients {
     for (int c = 0; c < expansion.channel_count; ++c) {
       const auto weights = team.template rows<N>(adjoint).from(expansion.channels[c].first_moment);
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
-      for (int slot = team.first; slot < walk.slots; slot += team.step) {
-        family.template gradient<N>(team, job, expansion, c, walk.at(slot), weights,
-                                    worker_scratch);
+      using Located = LocatedSlots<N, Family, Team::lanes>;
+      for (int first = team.first; first < walk.slots; first += team.step * Located::most) {
+        const int count = lesser(Located::most, walk.slots - first);
+        const Located located(team, job, family, c, walk, first, count);
+        TS_ROLLED
+        for (int j = 0; j < Located::most && j < count; ++j) {
+          family.template gradient<N>(job, expansion, c, located.slots[j], located.points[j],
+                                      weights, worker_scratch);
+        }
       }
     }
   }

@@ -12,12 +12,14 @@
 #define TS_UNROLL _Pragma("unroll")
 #define TS_INDEPENDENT
 #define TS_OVER_LANES
+#define TS_ROLLED
 #define TS_KEEP_LOOP _Pragma("unroll 1")
 #else
 #define TS_DEVICE inline __attribute__((always_inline))
 #define TS_UNROLL _Pragma("GCC unroll 16")
 #define TS_INDEPENDENT _Pragma("GCC ivdep")   // no turn of this loop reads what another writes
 #define TS_OVER_LANES _Pragma("GCC unroll 1") // unrolled first, this loop would stay scalar
+#define TS_ROLLED _Pragma("GCC unroll 1")     // the body is too long to repeat
 #define TS_KEEP_LOOP
 #endif
 
@@ -60,10 +62,34 @@ TS_DEVICE int64_t bounded_offset(int64_t offset, int64_t count) {
   return bounded_index(offset, count + 1);
 }
 
+inline constexpr int kCacheLine = 64; // bytes
+
+// Asks a CPU for memory that will be needed soon.
+TS_DEVICE void prefetch([[maybe_unused]] const void *address) {
+#if !defined(__CUDACC__)
+  __builtin_prefetch(address);
+#endif
+}
+
+TS_DEVICE int lesser(int a, int b) { return a < b ? a : b; }
+
 // A value and its derivatives along some directions.
 template <class V, int Directions = 1> struct Dual {
   V value;
   V slope[Directions];
+
+  Dual() = default;
+  TS_DEVICE explicit Dual(const V &constant) : value(constant), slope{} {}
+  // Left to itself, g++ copies a constant one through the stack, in pieces of 16 bytes.
+  TS_DEVICE Dual(const Dual &other) { *this = other; }
+  TS_DEVICE Dual &operator=(const Dual &other) { // NOLINT(bugprone-unhandled-self-assignment)
+    value = other.value;
+    TS_UNROLL
+    for (int d = 0; d < Directions; ++d) {
+      slope[d] = other.slope[d];
+    }
+    return *this;
+  }
 };
 
 template <class N> struct NumberTraits {
@@ -89,6 +115,10 @@ template <class N> using LanesOf = typename NumberTraits<N>::Lanes;
 template <class N> inline constexpr int kDirections = NumberTraits<N>::directions;
 // NOLINTNEXTLINE(bugprone-sizeof-expression): a scalar has one lane
 template <class N> inline constexpr int kLanes = sizeof(LanesOf<N>) / sizeof(RealOf<N>);
+
+// How many such numbers a worker can keep in its registers. Only AVX-512 has 32 vectors.
+template <class N>
+inline constexpr int kRegisters = (sizeof(LanesOf<N>) == 64 ? 32 : 16) / (1 + kDirections<N>);
 
 template <class V>
 concept Plain = kDirections<V> == 0;
@@ -132,7 +162,7 @@ template <class N> TS_DEVICE N lift(const LanesOf<N> &lanes) {
   if constexpr (Plain<N>) {
     return lanes;
   } else {
-    return N{lanes, {}};
+    return N(lanes);
   }
 }
 

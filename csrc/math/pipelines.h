@@ -14,6 +14,7 @@
 #include "math/ace_edge.h"
 #include "math/jacobian.h"
 #include "math/readout.h"
+#include "math/training.h"
 #include "math/zbl.h"
 
 namespace torchsnap {
@@ -24,8 +25,22 @@ concept HasEdges = requires(Program program) { program.edge; };
 template <class Program>
 concept HasMixing = requires(Program program) { program.edge.radial.padded; };
 
+template <class N, class Exec, class T>
+Buffer mix_sums(Exec &exec, const LearnedAce<T> &program, const Job<T> &job, Buffer sums) {
+  const SumLayout<T> &layout = program.sums.layout;
+  const Buffer density = exec.template reserve<N>(program.expansion.moment_count);
+  exec.run(MixSums<N>{layout, job.graph.centre_types, job.mixing, job.mixing_stride, sums, density},
+           layout.run_count * program.expansion.channel_count);
+  return density;
+}
+
 template <class N, class Exec, class Program>
 Buffer find_density(Exec &exec, const Program &program, const Job<RealOf<N>> &job) {
+  if constexpr (HasMixing<Program>) {
+    if (const auto &sums = program.sums; sums.serve(job)) {
+      return mix_sums<N>(exec, program, job, sum_moments<N>(exec, job, sums.expansion, sums.edge));
+    }
+  }
   if constexpr (HasEdges<Program>) {
     if (!starts_from_density(job.part)) {
       const Buffer moments = sum_moments<N>(exec, job, program.expansion, program.edge);
@@ -124,6 +139,15 @@ void run_gradient(Exec &exec, const Program &program, const Job<RealOf<N>> &job)
                       by_density);
       return;
     }
+    if (const auto &sums = program.sums; sums.serve(job)) {
+      const Buffer by_sums = exec.template reserve<N>(sums.expansion.moment_count);
+      const int lmax = program.edge.radial.lmax;
+      exec.run(UnmixAdjoint<N>{sums.layout, job.graph.centre_types, job.mixing, job.mixing_stride,
+                               lmax, by_density, by_sums},
+               sums.layout.types * (lmax + 1));
+      run_on_edges<N>(exec, job, sums.expansion, sums.edge, by_sums);
+      return;
+    }
   }
   if constexpr (HasEdges<Program>) {
     run_on_edges<N>(exec, job, program.expansion, program.edge,
@@ -150,6 +174,25 @@ void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
       job, expansion, program.edge, partials, factors, scratch, per_crew, centre_sums});
 }
 
+template <class Exec, class T>
+void run_training(Exec &exec, const LearnedAce<T> &program, const Job<T> &job) {
+  using V = typename Exec::Lanes;
+  using N = Dual<V>;
+  const ElementSums<T> &sums = program.sums;
+  const bool has_sums = sums.serve(job);
+  const Buffer moments = has_sums ? sum_moments<N>(exec, job, sums.expansion, sums.edge)
+                                  : sum_moments<N>(exec, job, program.expansion, program.edge);
+  const Buffer nodes = program.template prepare<N>(
+      exec, job, has_sums ? mix_sums<N>(exec, program, job, moments) : moments);
+  const Buffer beta = train_network<V>(exec, job, program.template features<N>(exec, nodes));
+  const Buffer adjoint = program.template adjoint<N, N>(exec, nodes, beta, false);
+  if (has_sums) {
+    store_mixing_slopes<V>(exec, job, sums.layout, moments, adjoint);
+  } else {
+    run_on_edges<N>(exec, job, program.expansion, MixingFactors<T>{program.edge}, adjoint);
+  }
+}
+
 template <class Exec, class Program, class T>
 void run_task(Exec &exec, const Program &program, const Job<T> &job) {
   using V = typename Exec::Lanes;
@@ -170,6 +213,11 @@ void run_task(Exec &exec, const Program &program, const Job<T> &job) {
   case Task::Jacobian:
     if constexpr (HasEdges<Program>) {
       run_jacobian(exec, program, job);
+    }
+    break;
+  case Task::Training:
+    if constexpr (HasMixing<Program>) {
+      run_training(exec, program, job);
     }
     break;
   }

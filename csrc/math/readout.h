@@ -1,12 +1,10 @@
 // From a centre's features to its energy E and to beta = dE/dB, without leaving the workspace.
-//
-// Every parameter has the centre's type first. The lanes of a group may differ in their type, so a
-// stage works once for each type that is there, and keeps the lanes of that type.
 #pragma once
 
 #include <array>
 
 #include "math/embedding.h"
+#include "math/lane_types.h"
 #include "math/linear_stages.h"
 
 namespace torchsnap {
@@ -38,74 +36,47 @@ template <class T> struct Readout {
   Span<const double> core_steps; // [type][end, width], or absent if the core density is unused
 };
 
-// The distinct types among a group's lanes.
-template <class V> struct LaneTypes {
-  int count = 0;
-  int64_t types[kLanes<V>];
-  V places{}; // of each lane's type among those
-
-  template <class Team> TS_DEVICE LaneTypes(const Team &team, Span<const int64_t> centre_types) {
-    for (int l = 0; l < Team::lanes; ++l) {
-      if (team.centre[l] < 0 && l > 0) {
-        continue;
-      }
-      types[count] = team.centre[l] < 0 ? 0 : centre_types[team.centre[l]];
-      int place = 0;
-      while (place < count && types[place] != types[count]) {
-        ++place;
-      }
-      set_lane(places, l, place);
-      count += place == count ? 1 : 0;
-    }
-  }
-
-  // `of_type` in the lanes of the type at `place`, and `before` in those of earlier ones.
-  TS_DEVICE V merge(int place, const V &of_type, const V &before) const {
-    return select(places >= RealOf<V>(place), of_type, before);
-  }
-};
-
 // target = (source - baseline - offset) / scale. Each of the three may be absent.
-template <class V> struct Standardise {
-  using T = RealOf<V>;
+template <class N> struct Standardise {
+  using T = RealOf<N>;
   Span<const int64_t> centre_types;
   Span<const T> baseline, offset, scale;
   int count;
   Buffer source, target;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const LaneTypes<V> lanes(team, centre_types);
-    for (int k = team.first; k < count; k += team.step) {
-      const V value = team.template rows<V>(source)[k];
-      V result{};
-      for (int place = 0; place < lanes.count; ++place) {
+    const LaneTypes<LanesOf<N>> lanes(team, centre_types);
+    const auto in = team.template rows<N>(source);
+    const auto out = team.template rows<N>(target);
+    for (int place = 0; place < lanes.count; ++place) {
+      for (int k = team.first; k < count; k += team.step) {
         const int64_t at = lanes.types[place] * count + k;
         const T shift =
             (baseline.present() ? baseline[at] : 0) + (offset.present() ? offset[at] : 0);
-        result =
-            lanes.merge(place, (value - shift) * (scale.present() ? 1 / scale[at] : 1), result);
+        lanes.store(place, (in[k] - shift) * (scale.present() ? 1 / scale[at] : 1), out[k]);
       }
-      team.template rows<V>(target)[k] = result;
     }
   }
 };
 
-template <class V> struct Activated {
-  V value, slope;
+template <class N> struct Activated {
+  N value, slope;
 };
 
-template <class V> TS_DEVICE Activated<V> activate(Activation activation, const V &x) {
-  using T = RealOf<V>;
-  const V one = constant<V>(1);
+template <class N> TS_DEVICE Activated<N> activate(Activation activation, const N &x) {
+  using T = RealOf<N>;
+  using V = LanesOf<N>;
+  const N zero = constant<N>(0);
+  const N one = constant<N>(1);
   if (activation == Activation::Linear) {
     return {x, one};
   }
   if (activation == Activation::Relu) {
-    return {select(x <= T(0), V{}, x), select(x > T(0), one, V{})};
+    return {select(primal(x) <= T(0), zero, x), select(primal(x) > T(0), one, zero)};
   }
-  const V gate = reciprocal(exponential(x * T(activation == Activation::Tanh ? -2 : -1)) + T(1));
+  const N gate = reciprocal(exponential(x * T(activation == Activation::Tanh ? -2 : -1)) + T(1));
   if (activation == Activation::Tanh) {
-    const V y = gate * T(2) - T(1);
+    const N y = gate * T(2) - T(1);
     return {y, one - y * y};
   }
   if (activation == Activation::Sigmoid) {
@@ -116,18 +87,23 @@ template <class V> TS_DEVICE Activated<V> activate(Activation activation, const 
   }
   V y{};
   for (int l = 0; l < kLanes<V>; ++l) {
-    const T input = lane(x, l);
+    const T input = lane(primal(x), l);
     set_lane(y, l, (input > 0 ? input : 0) + std::log1p(std::exp(-std::abs(input))));
   }
-  return {y, gate};
+  if constexpr (Plain<N>) {
+    return {y, gate};
+  } else {
+    return {chain(x, y, primal(gate)), gate};
+  }
 }
 
 // Forward: target = f(W source + b), and slopes = f' there.
 // Backward: target = W^T (slopes * source), where the product is formed beforehand.
-template <class V, bool Forward> struct ApplyLayer {
-  using T = RealOf<V>;
-  // The results that share each load of the source. A GPU thread has registers for fewer.
-  static constexpr int block = kLanes<V> == 1 ? 4 : 8;
+template <class N, bool Forward> struct ApplyLayer {
+  using T = RealOf<N>;
+  // The results that share each load of the source. A GPU thread has registers for fewer. The
+  // automatic fit's networks have two neurons more than a multiple of 8.
+  static constexpr int block = kLanes<N> == 1 ? 4 : (Plain<N> ? (Forward ? 9 : 8) : 6);
   Span<const int64_t> centre_types;
   Layer<T> layer;
   Buffer source, target;
@@ -135,52 +111,57 @@ template <class V, bool Forward> struct ApplyLayer {
   bool has_slopes;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const LaneTypes<V> lanes(team, centre_types);
+    const LaneTypes<LanesOf<N>> lanes(team, centre_types);
     const int count = Forward ? layer.outputs : layer.inputs;
     for (int first = team.first * block; first < count; first += team.step * block) {
-      V results[block] = {};
+      const auto out = team.template rows<N>(target).from(first);
       for (int place = 0; place < lanes.count; ++place) {
-        V sums[block];
-        multiply_block(lanes.types[place], first, count, team.template rows<V>(source), sums);
+        N sums[block];
+        if (first + block <= count) {
+          multiply_block<true>(lanes.types[place], first, count, team.template rows<N>(source),
+                               sums);
+        } else {
+          multiply_block<false>(lanes.types[place], first, count, team.template rows<N>(source),
+                                sums);
+        }
         TS_UNROLL
         for (int i = 0; i < block; ++i) {
-          results[i] = lanes.merge(place, sums[i], results[i]);
+          if (first + i < count) {
+            lanes.store(place, sums[i], out[i]);
+          }
         }
       }
-      const auto out = team.template rows<V>(target).from(first);
-      const auto slope = team.template rows<V>(slopes).from(has_slopes ? first : 0);
-      TS_UNROLL
-      for (int i = 0; i < block; ++i) {
-        if (first + i < count) {
-          out[i] = !Forward && has_slopes ? results[i] * slope[i] : results[i];
+      const auto slope = team.template rows<N>(slopes).from(has_slopes ? first : 0);
+      for (int i = 0; has_slopes && i < block && first + i < count; ++i) {
+        if constexpr (Forward) {
+          const Activated<N> activated = activate(layer.activation, out[i]);
+          out[i] = activated.value;
+          slope[i] = activated.slope;
+        } else {
+          out[i] = out[i] * slope[i];
         }
-      }
-      for (int i = 0; Forward && has_slopes && i < block && first + i < count; ++i) {
-        const Activated<V> activated = activate(layer.activation, out[i]);
-        out[i] = activated.value;
-        slope[i] = activated.slope;
       }
     }
   }
 
   // Past the last result, that one is computed again.
-  template <class Source>
+  template <bool IsWhole, class Source>
   TS_DEVICE void multiply_block(int64_t type, int first, int count, Source in,
-                                V (&sums)[block]) const {
+                                N (&sums)[block]) const {
     const T *rows[block];
     TS_UNROLL
     for (int i = 0; i < block; ++i) {
-      const int64_t index = first + i < count ? first + i : count - 1;
+      const int64_t index = int64_t{first} + (IsWhole ? i : lesser(i, count - 1 - first));
       rows[i] =
           &layer
                .weights[type * layer.outputs * layer.inputs + index * (Forward ? layer.inputs : 1)];
       sums[i] =
-          constant<V>(Forward && layer.biases.present() ? layer.biases[type * count + index] : 0);
+          constant<N>(Forward && layer.biases.present() ? layer.biases[type * count + index] : 0);
     }
     const int terms = Forward ? layer.inputs : layer.outputs;
     const int64_t stride = Forward ? 1 : layer.inputs;
     for (int k = 0; k < terms; ++k) {
-      const V x = in[k];
+      const N x = in[k];
       TS_UNROLL
       for (int i = 0; i < block; ++i) {
         sums[i] += x * rows[i][k * stride];
@@ -242,7 +223,14 @@ template <class V> struct StoreEnergies {
   }
 };
 
-// Hands out the stages of a read-out that is not linear.
+// What a network leaves in the workspace, for each layer and then for its output.
+struct NetworkPass {
+  std::array<Buffer, kMaxLayers + 1> inputs;
+  std::array<Buffer, kMaxLayers> slopes;  // of the activations
+  std::array<Buffer, kMaxLayers> by_sums; // the gradient by W input + b
+};
+
+// Hands out the stages of a read-out that is not linear. Only a network takes dual numbers.
 template <class V, class Exec> class ReadoutStages {
 public:
   using T = RealOf<V>;
@@ -254,10 +242,11 @@ public:
 
   // B is `raw` less the baseline.
   Result run(Buffer raw, Span<const T> baseline) {
-    const Buffer features = standardise(raw, baseline, model_.offset, model_.scale);
     if (model_.kind == ReadoutKind::Network) {
-      return network(features);
+      NetworkPass pass = forward(raw, baseline);
+      return {pass.inputs[model_.layer_count], backward(pass)};
     }
+    const Buffer features = standardise(raw, baseline, {}, {});
     if (model_.kind == ReadoutKind::Quadratic) {
       return quadratic(features);
     }
@@ -266,6 +255,27 @@ public:
     }
     const Result embedded = embed(layer<true>(0, features, {}, false), false);
     return {embedded.energy, layer<false>(0, embedded.beta, {}, false)};
+  }
+
+  NetworkPass forward(Buffer raw, Span<const T> baseline) {
+    NetworkPass pass;
+    pass.inputs[0] = standardise(raw, baseline, model_.offset, model_.scale);
+    for (int index = 0; index < model_.layer_count; ++index) {
+      pass.slopes[index] = exec_.template reserve<V>(model_.layers[index].outputs);
+      pass.inputs[index + 1] = layer<true>(index, pass.inputs[index], pass.slopes[index], true);
+    }
+    return pass;
+  }
+
+  // Returns beta. It starts from the slope of the last activation.
+  Buffer backward(NetworkPass &pass) {
+    Buffer gradient = pass.slopes[model_.layer_count - 1];
+    for (int index = model_.layer_count - 1; index >= 0; --index) {
+      pass.by_sums[index] = gradient;
+      gradient =
+          layer<false>(index, gradient, index > 0 ? pass.slopes[index - 1] : Buffer{}, index > 0);
+    }
+    return standardise(gradient, {}, {}, model_.scale);
   }
 
 private:
@@ -290,19 +300,6 @@ private:
     exec_.run(Stage{job_.graph.centre_types, weights, source, target, slopes, has_slopes},
               (count + Stage::block - 1) / Stage::block);
     return target;
-  }
-
-  Result network(Buffer values) {
-    std::array<Buffer, kMaxLayers> slopes;
-    for (int index = 0; index < model_.layer_count; ++index) {
-      slopes[index] = exec_.template reserve<V>(model_.layers[index].outputs);
-      values = layer<true>(index, values, slopes[index], true);
-    }
-    Buffer gradient = slopes[model_.layer_count - 1];
-    for (int index = model_.layer_count - 1; index >= 0; --index) {
-      gradient = layer<false>(index, gradient, index > 0 ? slopes[index - 1] : Buffer{}, index > 0);
-    }
-    return {values, standardise(gradient, {}, {}, model_.scale)};
   }
 
   // beta = w + A B, and E = (w + beta) . B / 2

@@ -60,14 +60,22 @@ template <class T> struct SnapEdge {
   Span<const WignerEntry<T>> entries;
   Span<const T> series;
 
+  template <class N> using Point = SpherePoint<N>;
+
+  template <class N, class Team>
+  TS_DEVICE void locate(const Team &team, const Job<T> &job, int /*channel*/,
+                        const Slot<Team::lanes> &slot, Point<N> &point) const {
+    point = on_sphere<N>(team, job, slot);
+  }
+
   // Factors: 1, Re b, Im b, Re b^2, ... and then w {Re, Im}(a^s) T_k as [s][k][part].
   template <class N, class Team, class Out>
-  TS_DEVICE void factors(const Team &team, const Job<T> &job, int /*channel*/,
-                         const Slot<Team::lanes> &slot, Share share, Out out) const {
+  TS_DEVICE void factors(const Team & /*team*/, const Job<T> & /*job*/, int /*channel*/,
+                         const Slot<Team::lanes> & /*slot*/, const Point<N> &point, Share share,
+                         Out out) const {
     if (share.first > 0) {
       return;
     }
-    const SpherePoint<N> point = locate<N>(team, job, slot);
     Complex<N> power = point.b;
     out[0] = constant<N>(1);
     for (int t = 1; t <= twojmax; ++t) {
@@ -101,14 +109,13 @@ template <class T> struct SnapEdge {
 
   // Differentiates w * P(a, b, X), where P has the adjoint moments as coefficients. All powers
   // come from recurrences, so nothing but the coefficients is read from memory.
-  template <class N, class Team, class Adjoint>
-  TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> & /*expansion*/,
-                          int /*channel*/, const Slot<Team::lanes> &slot, Adjoint adjoint,
+  template <class N, int L, class Adjoint>
+  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> & /*expansion*/, int /*channel*/,
+                          const Slot<L> &slot, const Point<N> &point, Adjoint adjoint,
                           Adjoint /*scratch*/) const {
-    const SpherePoint<N> point = locate<N>(team, job, slot);
     // Written out, the sums share their powers and skip what is zero. From 8 on, that much code
     // is slower than the loops.
-    if constexpr (Plain<N> && Team::lanes > 1) {
+    if constexpr (Plain<N> && L > 1) {
       if (twojmax == 6) {
         return differentiate(job, slot, point, adjoint, Known<6>{});
       }
@@ -170,8 +177,8 @@ private:
   }
 
   template <class N, class Team>
-  TS_DEVICE SpherePoint<N> locate(const Team &team, const Job<T> &job,
-                                  const Slot<Team::lanes> &slot) const {
+  TS_DEVICE SpherePoint<N> on_sphere(const Team &team, const Job<T> &job,
+                                     const Slot<Team::lanes> &slot) const {
     using V = LanesOf<N>;
     const SnapPair<V> pair = load_pair<V>(team, job.graph, slot);
     N settings[2] = {lift<N>(pair.cutoff), lift<N>(pair.weight)};

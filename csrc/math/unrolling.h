@@ -34,4 +34,16 @@ template <int Last, class Body> TS_DEVICE void count_to(Known<Last> last, Body b
   }
 }
 
+// The same from 0.
+template <class Body> TS_DEVICE void count_from_zero(int last, Body body) {
+  for (int i = 0; i <= last; ++i) {
+    body(i);
+  }
+}
+
+template <int Last, class Body> TS_DEVICE void count_from_zero(Known<Last> last, Body body) {
+  body(Known<0>{});
+  count_to(last, body);
+}
+
 } // namespace torchsnap

@@ -38,6 +38,10 @@ public:
     return block.memory.get();
   }
 
+  // After `rewind(mark())`, the blocks that were handed out in between are handed out again.
+  std::size_t mark() const { return next_; }
+  void rewind(std::size_t mark) { next_ = mark; }
+
 private:
   static constexpr std::size_t kMostKept = std::size_t{256} << 20U;
 

@@ -42,6 +42,7 @@ void for_blocks(OpContext &context, const Job<T> &job, const Tensor &offsets, in
     graph.centre_types = from(graph.centre_types, first);
     block.features = from(job.features, first * job.feature_count);
     block.beta = from(job.beta, first * job.feature_count);
+    block.seeds = from(job.seeds, first);
     context.with_scratch([&] {
       const auto block_offsets = context.allocate<int64_t>(graph.centres + 1);
       context.backend().for_each(context, RebaseOffsets{from(graph.offsets, first), block_offsets},

@@ -55,6 +55,8 @@ template <class Attach> void for_each_kernel(Attach attach) {
                                       MaybeTensor, MaybeTensor>::call);
   attach("weighted_mixing_gradient", &Spread<weighted_mixing_gradient, Tensor, Tensor, Tensor,
                                              Tensor, MaybeTensor, MaybeTensor>::call);
+  attach("network_gradient", &Spread<network_gradient, Tensor, Tensor, Tensor, Tensor,
+                                     at::IntArrayRef, at::TensorList>::call);
   attach("ghost_values", &ghost_values);
   attach("ghost_values_backward", &ghost_values_backward);
   using In = const Tensor &;
@@ -116,6 +118,9 @@ TORCH_LIBRARY(torchsnap, m) {
   define(with_kernel_arguments(
       "weighted_mixing_gradient(Tensor edges, Tensor weights, Tensor mixing, Tensor beta" + along,
       "Tensor"));
+  define(with_kernel_arguments("network_gradient(Tensor edges, Tensor mixing, Tensor seeds, Tensor "
+                               "tangents, int[] form, Tensor[] parameters",
+                               "Tensor[]"));
   define("ghost_values(Tensor values, SymInt atoms) -> Tensor");
   define("ghost_values_backward(Tensor gradient, SymInt centres) -> Tensor");
   const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor? core, Tensor? "

@@ -1,5 +1,6 @@
 // The gradient of beta . A, or of its derivative along tangents, by the mixing of radial functions.
 #include "torch/job_blocks.h"
+#include "torch/mixing_factors.h"
 
 namespace torchsnap {
 namespace {
@@ -46,25 +47,16 @@ Tensor sum_by_pair(const Tensor &edges, const Tensor &mixing, const Tensor &beta
   }
 
   const Tensor result = context.output(mixing.sizes(), mixing.scalar_type()).zero_();
-  const auto splines = static_cast<int>(mixing.size(2));
-  const auto functions = static_cast<int>(mixing.size(3));
-  const int64_t stride = int64_t{splines + functions} * (is_dual ? 2 : 1);
+  const int64_t stride = count_mixing_factors(mixing, is_dual);
   const int64_t edge_bytes = stride * int64_t{sizeof(T)};
   Backend &backend = context.backend();
   const Tables<T> &programs = *tables;
   const auto add = [&](Job<T> block, int64_t /*centre*/ = 0, int64_t /*edge*/ = 0) {
-    const Graph &graph = block.graph;
-    if (graph.edges == 0) {
-      return;
+    if (block.graph.edges > 0) {
+      block.mixing_factors = context.allocate<T>(block.graph.edges * stride);
+      backend.evaluate(context, programs, block);
+      add_mixing_factors(context, block, is_dual, result);
     }
-    const auto pairs = context.allocate<int64_t>(graph.edges);
-    backend.for_each(context, FindPairs{graph, block.mixing_stride, pairs}, graph.centres);
-    block.mixing_factors = context.allocate<T>(graph.edges * stride);
-    backend.evaluate(context, programs, block);
-    backend.scatter(context,
-                    Scatter<T>{block.mixing_factors, pairs, graph.edges,
-                               mixing.size(0) * mixing.size(1), splines * functions,
-                               writable<T>(result), 1, stride, splines, functions, is_dual});
   };
   const Job<T> &whole = job;
   const int64_t count = whole.graph.edges;

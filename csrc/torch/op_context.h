@@ -52,8 +52,12 @@ public:
   // Runs work(), and then frees the scratch memory that it took.
   template <class Work> void with_scratch(Work &&work) {
     const std::size_t kept = held_.size();
+    const std::size_t mark = arena_.has_value() ? arena_->mark() : 0;
     work();
     held_.resize(kept);
+    if (arena_.has_value()) {
+      arena_->rewind(mark);
+    }
   }
 
   // On the CPU, scratch memory then comes from this thread's last such call. A GPU has torch's

@@ -107,6 +107,13 @@ TensorPair potential_edges(const Tensor &vectors, const Tensor &offsets, const M
                            const Tensor &neighbors, const Tensor &centre_types,
                            const Tensor &atom_types, const PotentialArguments &arguments);
 
+// The gradient of seeds . E + tangents . dE/dedges, for learned ACE and a network. First comes that
+// by the mixing. Each layer's is [type][output][the inputs, the bias, and padding].
+std::vector<Tensor> network_gradient(const Tensor &edges, const Tensor &mixing, const Tensor &seeds,
+                                     const Tensor &tangents, const at::IntArrayRef &form,
+                                     const at::TensorList &parameters,
+                                     const KernelArguments &arguments);
+
 // Spreads the KernelArguments of such a function into the separate arguments that the dispatcher
 // passes.
 template <auto Function, class... Leading> struct Spread {

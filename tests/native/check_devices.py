@@ -24,7 +24,8 @@ from tests.support.helpers import (
     small_descriptor,
 )
 from tests.support.lammps_reference import POTENTIALS
-from tests.support.stand_in_device import DEVICE, TRANSFERS
+from tests.support.own_models import TwoLayers, with_terms
+from tests.support.stand_in_device import DEVICE, OPS, TRANSFERS
 from tests.test_public_surface import flags, members, takes_arguments
 from torchsnap._descriptors.module import device_of
 
@@ -204,6 +205,32 @@ def test_fits(method, is_default):
         return potential(*structures)["forces"], potential.grade(*structures), error, uncertainty
 
     on_both(work, 1e-4 if "learned" in method else 1e-6)  # that method trains in float32
+
+
+def test_a_training_step_takes_few_ops_and_hardly_waits():
+    """With every term: stress, a pinned atom, probes in the core, swaps of metals, and validation."""
+    frames = emt_frames(40)
+
+    def counts(epochs):
+        OPS.clear()
+        TRANSFERS.clear()
+        fit = ts.fitting.fit_auto(
+            frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, epochs=epochs, device=DEVICE
+        )
+        assert "--substitution 1" in fit.flags
+        return np.array([OPS.total(), len(TRANSFERS)])
+
+    ops, transfers = (counts(12) - counts(2)) / (10 * 8)  # an epoch has at least eight steps
+    assert ops <= 300 and transfers <= 1, (ops, transfers)
+
+
+def test_a_model_of_ones_own():
+    def work(device):
+        model = with_terms(TwoLayers).to(device)
+        ts.fitting.fit_network(model, [ts.fitting.Sample(crystal(), 1.0)], validation=0, epochs=1)
+        return model(*ts.from_ase(crystal(), device=device))
+
+    on_both(work, 1e-6)
 
 
 FITSNAP_INPUT = """[BISPECTRUM]

@@ -33,6 +33,7 @@ WITHOUT_GRADIENT = (
     "descriptor_rows",
     "jacobian_sums",
     "mixed_jacobian",
+    "network_gradient",
     "potential",
     "potential_edges",
     "potential_listed",

@@ -27,7 +27,7 @@ def test_the_kernels_of_snaps_forces_have_no_spills():
     hot = {
         readable(name): used
         for name, used in resources().items()
-        if not re.search("Dual|AceEdge|Mixing|Jacobian", name)
+        if not re.search("Dual|AceEdge|Mixing|MixSums|Unmix|Jacobian", name)
     }
     assert any("Sequence" in name for name in hot)
     assert [name for name, used in hot.items() if used.stack_bytes or used.spilled_bytes] == []

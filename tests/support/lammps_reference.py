@@ -138,15 +138,26 @@ def included(name):
     return [f"shell putenv LAMMPS_POTENTIALS={POTENTIALS}", f"include {POTENTIALS / name}"]
 
 
-def run_program(commands, folder, ranks=1, env=None, check=True, timeout=600, flags=()):
-    """Runs the lmp program on a script, under MPI."""
+def run_program(
+    commands, folder, ranks=1, env=None, check=True, timeout=600, flags=(), program=None
+):
+    """Runs the lmp program on a script, under MPI. By default it is that of the lammps package."""
     Path(folder, "in.lammps").write_text("\n".join(commands) + "\n")
     tools = Path(sys.prefix, "bin")
     launcher = [tools / "mpiexec", "-launcher", "fork", "-hosts", "127.0.0.1", "-n", str(ranks)] * (
         ranks > 1
     )
     done = subprocess.run(
-        [*launcher, tools / "lmp", "-in", "in.lammps", "-log", "none", "-nocite", *flags],
+        [
+            *launcher,
+            program or tools / "lmp",
+            "-in",
+            "in.lammps",
+            "-log",
+            "none",
+            "-nocite",
+            *flags,
+        ],
         cwd=folder,
         env=env or os.environ,
         stdin=subprocess.DEVNULL,

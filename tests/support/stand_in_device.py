@@ -3,6 +3,7 @@
 Importing this module takes torch's one spare device type for the rest of the process.
 """
 
+import collections
 import functools
 
 import torch
@@ -16,6 +17,7 @@ DEVICE = torch.device("standin:0")
 aten = torch.ops.aten
 # What would make a host wait for a GPU, or break the capture of a CUDA graph.
 TRANSFERS = []
+OPS = collections.Counter()  # every op that ran, views included
 
 _COPIES = (aten.copy_.default, aten._copy_from.default, aten._to_copy.default)
 _INDEXING = (
@@ -82,6 +84,7 @@ def _check_operands(op, args, kwargs):
 
 def _run(op, *args, **kwargs):
     _check_operands(op, args, kwargs)
+    OPS[op] += 1
     leaves = tree_leaves((args, kwargs))
     stays = torch.device(kwargs.get("device") or DEVICE).type != "cpu"
     if (

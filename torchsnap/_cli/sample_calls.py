@@ -80,6 +80,19 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
                 *of_density,
             )
             calls[f"mixing_gradient{suffix}"] = (vectors, mixing, adjoint, along, *of_density)
+        network = _sample_models(descriptor)[1].readout()
+        assert network is not None
+        parameters = [parameter.detach() for parameter in network.parameters]
+        seeds = beta[:, 0].clone()
+        calls["network_gradient"] = (
+            vectors,
+            mixing,
+            seeds,
+            tangents,
+            network.form,
+            parameters,
+            *kernel,
+        )
         return calls | weighted_calls(mixing, adjoint, of_density)
     return weighted_calls(None, beta, kernel) | {
         "ghost_values": (beta, len(beta)),
@@ -193,4 +206,6 @@ def sample_descriptors() -> list[AtomDescriptor]:
         ACEDescriptor(
             ["W", "Be"], [[4.8, 4.4], [4.2, 4.0]], [5, 4], [0, 3], spline_step=0.05, embed=True
         ),
+        # With one cutoff for all pairs, the radial functions are mixed after the sum over edges.
+        ACEDescriptor(["W", "Be"], 4.8, [7, 5], [0, 1], spline_step=0.05, embed=True),
     ]

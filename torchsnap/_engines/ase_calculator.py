@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -13,18 +12,19 @@ from ase.calculators import calculator
 from torch import Tensor, nn
 
 from .._common.arguments import require_type
-from .._common.structures import Frame, Structures, cast, share_frame, volumes
+from .._common.structures import Frame, Structures, volumes
 from .._common.units import VOIGT
 from .._descriptors.module import device_of, evaluating
 from .._descriptors.neighbors import edge_centres, search
 from .._potentials.any_module import ModuleCaller
-from .._potentials.base import require_energy_module
+from .._potentials.base import Outputs, require_energy_module
 from .._potentials.potential import Potential
-from .reuse import SkinList, Snapshot, differences
+from .reuse import Snapshot, StepInputs, differences
 
 # From a flat 3 x 3 matrix to the six components of its symmetric part.
 _UNITS = np.eye(9).reshape(9, 3, 3)
 _TO_VOIGT = (_UNITS[:, VOIGT[0], VOIGT[1]] + _UNITS[:, VOIGT[1], VOIGT[0]]) / 2
+_FURTHER = {"stresses", "uncertainty", "grade"}  # properties that are computed only on request
 
 
 class _MissingProperty(calculator.PropertyNotImplementedError, ValueError):
@@ -32,13 +32,20 @@ class _MissingProperty(calculator.PropertyNotImplementedError, ValueError):
 
 
 def _is_plain(module: nn.Module) -> TypeGuard[Potential]:
-    """Whether calling it would run nothing of a user's own around `Potential.forward`."""
+    """Whether calling it would run nothing of a user's own, inside `Potential.forward` or around it."""
     has_hooks = module._forward_hooks or module._forward_pre_hooks  # noqa: SLF001 (torch has no query)
     return (
         isinstance(module, Potential)
         and getattr(module.forward, "__func__", None) is Potential.forward
         and not has_hooks
+        and not module.has_users_code()
     )
+
+
+def _to_numpy(values: Tensor) -> np.ndarray:
+    return (
+        values if values.is_cpu and values.dtype is torch.float64 else values.double().cpu()
+    ).numpy()
 
 
 class Calculator(calculator.Calculator):
@@ -66,7 +73,7 @@ class Calculator(calculator.Calculator):
     ]
 
     _snapshot: Snapshot | None = None
-    _skin: SkinList | None = None
+    _inputs: StepInputs | None = None
     _caller: ModuleCaller | None = None
 
     def __init__(
@@ -99,17 +106,14 @@ class Calculator(calculator.Calculator):
     def __getstate__(self) -> dict[str, Any]:
         """What is kept between steps is no part of a pickle."""
         return {
-            k: v for k, v in vars(self).items() if k not in ("_snapshot", "_skin", "_caller")
+            k: v for k, v in vars(self).items() if k not in ("_snapshot", "_inputs", "_caller")
         } | {"atoms": self.atoms}
 
-    def _outputs(self, frame: Frame, structure: Structures) -> dict[str, Tensor]:
-        potential = self.potential
-        if not _is_plain(potential):
-            if self._caller is None or self._caller.module is not potential:
-                self._caller = ModuleCaller(potential)
+    def _of_any_module(self, structure: Structures) -> dict[str, Tensor]:
+        if self._caller is None or self._caller.module is not self.potential:
+            self._caller = ModuleCaller(self.potential)
+        with evaluating(self.potential):
             return self._caller.predict(structure)
-        self._skin = self._skin or SkinList()
-        return potential.evaluate(structure, self._skin.update(frame, structure, potential.cutoff))
 
     def _get_name(self) -> str:
         return "torchsnap"
@@ -167,18 +171,28 @@ class Calculator(calculator.Calculator):
         if self._snapshot is None:
             raise ValueError("atoms is needed, since there has been no calculation")
         frame = self._snapshot.current()
-        structure = share_frame(frame, self.dtype, self.device)
-        # Walking through the modules takes as long as a small cell's forces.
-        has_modes = not _is_plain(self.potential) or self.potential.has_users_code()
-        with torch.no_grad(), evaluating(self.potential) if has_modes else contextlib.nullcontext():
-            outputs = self._outputs(frame, structure)
-            for name in {"uncertainty", "grade"}.intersection(properties):
-                outputs[name] = self._of_the_fit(name, structure)
-            if "stresses" in properties:
-                outputs["stresses"] = self._stresses(structure)
-        self.results = {
-            name: cast(value, torch.float64).cpu().numpy() for name, value in outputs.items()
-        }
+        potential = self.potential
+        inputs = self._inputs = self._inputs or StepInputs()
+        structure = inputs.update(frame, self.dtype, self.device)
+        with torch.set_grad_enabled(False):
+            if _is_plain(potential):
+                outputs = dict(
+                    zip(
+                        Outputs._fields,
+                        potential.md_step(structure, inputs.list_within),
+                        strict=True,
+                    )
+                )
+            else:
+                outputs = self._of_any_module(structure)
+            for name in _FURTHER.intersection(properties):
+                with evaluating(potential):
+                    outputs[name] = (
+                        self._stresses(structure)
+                        if name == "stresses"
+                        else self._of_the_fit(name, structure)
+                    )
+        self.results = {name: _to_numpy(value) for name, value in outputs.items()}
         self.results["energy"] = self.results["free_energy"] = float(self.results["energy"][0])
         stress = self.results.pop("stress", None)
         if stress is not None and all(map(any, frame.cell.tolist())):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from .._common.structures import Frame, Structures
+from .._common.structures import Frame, Structures, cast, on_device, share_frame
 from .._native.kernel_arguments import PairList
 
 _SKIN = 0.4  # Angstrom
@@ -52,32 +52,51 @@ def differences(first: Frame, second: Frame) -> list[str]:
     ]
 
 
-class SkinList:
-    """A neighbour list that reaches a skin past the cutoff. It lasts until an atom has moved by half of that."""
+class StepInputs:
+    """The tensors of a structure in MD, and a neighbour list that reaches a skin past the cutoff.
+
+    All but the positions last until the cell or the elements change. The list lasts until an atom
+    has moved by half of the skin.
+    """
+
+    structure: Structures
 
     def __init__(self) -> None:
         self._setting: tuple[object, ...] = ()
-        self._positions = np.empty((0, 3))
+        self._current = self._positions = np.empty((0, 3))  # now, and when the list was made
         self._listed: PairList | None = None
+        self._cutoff, self._is_new = 0.0, True
 
-    def update(self, frame: Frame, structure: Structures, cutoff: float) -> PairList | None:
-        """The list for this frame; or none where the cell changes, as no list would be used twice."""
-        positions = structure.positions
-        setting = (
-            frame.cell.tobytes(),
-            frame.pbc.tobytes(),
-            len(frame.numbers),
-            cutoff,
-            positions.device,
-        )
-        if setting != self._setting:
-            self._setting, self._listed = setting, None
-        elif self._listed is None or not self._has_stayed(frame.positions):
-            self._listed = None  # in case the search fails
-            edges = torch.ops.torchsnap.neighbors(
-                positions, *structure[2:], None, None, cutoff + _SKIN
+    def update(self, frame: Frame, dtype: torch.dtype, device: torch.device) -> Structures:
+        box = frame.cell.tobytes(), frame.pbc.tobytes(), len(frame.numbers), device
+        setting = box, frame.numbers.tobytes(), dtype
+        self._current, self._is_new = frame.positions, self._setting[:1] != (box,)
+        if setting == self._setting:
+            positions = on_device(cast(torch.from_numpy(frame.positions), dtype), device)
+            self.structure = Structures(positions, *self.structure[1:])
+        else:
+            # Of copies, since the caller may still change the frame's arrays.
+            lasting = frame._replace(
+                numbers=frame.numbers.copy(), cell=frame.cell.copy(), pbc=frame.pbc.copy()
             )
-            self._positions, self._listed = frame.positions.copy(), PairList(*edges)
+            self.structure, self._setting = share_frame(lasting, dtype, device), setting
+        if self._is_new:
+            self._listed = None
+        return self.structure
+
+    def list_within(self, cutoff: float) -> PairList | None:
+        """The list for the last frame; or none where the cell changes, as no list would be used twice."""
+        if self._is_new:
+            return None
+        if self._listed is None or cutoff != self._cutoff or not self._has_stayed(self._current):
+            self._listed = None  # in case the search fails
+            positions, _, *box = self.structure
+            edges = torch.ops.torchsnap.neighbors(positions, *box, None, None, cutoff + _SKIN)
+            self._positions, self._listed, self._cutoff = (
+                self._current.copy(),
+                PairList(*edges),
+                cutoff,
+            )
         return self._listed
 
     def _has_stayed(self, positions: np.ndarray) -> bool:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+MIXING_PADDING = 16  # the kernels' kMixingPadding
+
 
 class KernelArguments(NamedTuple):
     """A definition, the fields of a graph, and the number of features that the definition gives."""

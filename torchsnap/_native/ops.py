@@ -99,16 +99,24 @@ def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tu
 
 @interruptible
 def potential(
+    structures: Structures, known: Tensor, ranges: list[float], terms: PotentialArguments
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Energy, energies, forces and stress."""
+    return torch.ops.torchsnap.potential(*structures, None, None, None, known, ranges, *terms)
+
+
+@interruptible
+def potential_with_list(
     structures: Structures,
     listed: PairList | None,
     known: Tensor,
     ranges: list[float],
     terms: PotentialArguments,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Energy, energies, forces and stress. Without `listed`, the op searches for neighbours."""
-    if listed is None:
-        return torch.ops.torchsnap.potential(*structures, None, None, None, known, ranges, *terms)
-    return torch.ops.torchsnap.potential(*structures, *listed, known, ranges, *terms)
+    """The same without a search, if there is a list. Naming the overload spares microseconds."""
+    return torch.ops.torchsnap.potential.default(
+        *structures, *listed or (None,) * 3, known, ranges, *terms
+    )
 
 
 @interruptible
@@ -124,4 +132,18 @@ def potential_edges(
     """The energy of each centre, and the gradient of their sum by the vectors."""
     return torch.ops.torchsnap.potential_edges(
         vectors, offsets, order, neighbors, centre_types, atom_types, *terms
+    )
+
+
+@interruptible
+def network_gradient(
+    edges: Tensor,
+    seeds: Tensor,
+    tangents: Tensor,
+    terms: PotentialArguments,
+    kernel: KernelArguments,
+) -> list[Tensor]:
+    """The gradient of seeds . E + tangents . dE/d(edges), by the mixing and by each layer."""
+    return torch.ops.torchsnap.network_gradient(
+        edges, terms.mixing, seeds, tangents, terms.form, terms.parameters, *kernel
     )

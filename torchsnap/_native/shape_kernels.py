@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import loader
-from .kernel_arguments import KernelArguments
+from .kernel_arguments import MIXING_PADDING, KernelArguments
 
 loader.library()
 if os.environ.get("TORCHSNAP_ISA"):
@@ -171,6 +171,17 @@ def _(edges: Tensor, weights: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 @_fake("weighted_mixing_gradient")
 def _(edges: Tensor, weights: Tensor, mixing: Tensor, *_: Any) -> Tensor:
     return mixing.new_empty(mixing.shape)
+
+
+@_fake("network_gradient")
+def _(
+    edges: Tensor, mixing: Tensor, seeds: Tensor, along: Tensor, form: Any, parameters: Any, *_: Any
+) -> list[Tensor]:
+    layers = [
+        edges.new_empty(types, outputs, (inputs // MIXING_PADDING + 1) * MIXING_PADDING)
+        for types, outputs, inputs in (weights.shape for weights in parameters[3::2])
+    ]
+    return [mixing.new_empty(mixing.shape), *layers]
 
 
 @_fake("ghost_values")

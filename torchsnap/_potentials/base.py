@@ -11,7 +11,6 @@ from .._common.structures import Structures, complete_structures, volumes
 from .._descriptors.base import Descriptor
 from .._descriptors.module import ElementModule
 from .._descriptors.neighbors import Graph, group_edges, search
-from .._native.kernel_arguments import PairList
 
 
 class Outputs(NamedTuple):
@@ -47,12 +46,8 @@ class EnergyModule(ElementModule):
             `energy` [S] and `energies` [N] in eV, `forces` [N, 3] in eV/Angstrom, and `stress`
             [S, 3, 3] in eV/Angstrom^3, tension positive. It is zero where a cell has no volume.
         """
-        return self.evaluate(complete_structures(positions, numbers, cell, pbc, batch), None)
-
-    @internal
-    def evaluate(self, structures: Structures, listed: PairList | None) -> dict[str, Tensor]:
-        """`forward` of checked structures, with a neighbour list that has every pair, if one is kept."""
-        outputs = self._in_one_call(structures, listed)
+        structures = complete_structures(positions, numbers, cell, pbc, batch)
+        outputs = self._in_one_call(structures)
         if outputs is None:
             outputs = self._step_by_step(structures)
         return {
@@ -62,7 +57,7 @@ class EnergyModule(ElementModule):
             "stress": outputs.stress,
         }
 
-    def _in_one_call(self, structures: Structures, listed: PairList | None) -> Outputs | None:
+    def _in_one_call(self, structures: Structures) -> Outputs | None:
         """The same as `_step_by_step` but outside autograd, or None if that cannot be done."""
         return None
 

@@ -1,6 +1,7 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -250,12 +251,26 @@ class Potential(ModelHolder):
         else:
             return None
 
-    def _in_one_call(self, structures: Structures, listed: PairList | None) -> Outputs | None:
+    def _in_one_call(self, structures: Structures) -> Outputs | None:
         terms = self.native_terms([structures.positions, structures.cell], self.validate)
         if terms is None:
             return None
         known = on_device(self._atomic_numbers, structures.positions.device)
-        return Outputs(*ops.potential(structures, listed, known, self.native_ranges(), terms))
+        return Outputs(*ops.potential(structures, known, self.native_ranges(), terms))
+
+    @internal
+    def md_step(
+        self, structures: Structures, list_within: Callable[[float], PairList | None]
+    ) -> Sequence[Tensor]:
+        """The `Outputs` of checked structures, for a caller that keeps a neighbour list between steps."""
+        terms = self.native_terms([structures.positions], self.validate)
+        if terms is None:
+            return self._step_by_step(structures)
+        known, ranges = (
+            on_device(self._atomic_numbers, structures.positions.device),
+            self.native_ranges(),
+        )
+        return ops.potential_with_list(structures, list_within(max(ranges)), known, ranges, terms)
 
     @internal
     def from_list(

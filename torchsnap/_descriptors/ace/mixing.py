@@ -5,10 +5,10 @@ import torch
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
+from ..._native.kernel_arguments import MIXING_PADDING
 from ..module import Float64Module
 from .channels import Channels
 
-_PADDING = 16  # the kernels' kMixingPadding
 MAX_PAIR_ELEMENTS = 32  # with more, a weight for each pair would cost more than the atoms do
 _ELEMENT_CONTRAST = 0.3
 
@@ -55,7 +55,7 @@ class RadialMixing(Float64Module):
                 [[channels.mixing_of(bond) for bond in row] for row in bonds]
             )
         self._set_table("_bare", torch.from_numpy(bare))
-        self._padding = -len(channels.momenta) % _PADDING
+        self._padding = -len(channels.momenta) % MIXING_PADDING
         for name, values in weights.items():
             if values is not None and not trainable:
                 self._set_table(name, torch.from_numpy(values))
@@ -74,9 +74,13 @@ class RadialMixing(Float64Module):
         centres = weights.size(0)
         neighbors = weights.size(1)
         splines = weights.size(3)
-        bare = self._bare.to(weights.device).t().expand(centres, neighbors, -1, -1)
-        padding = weights.new_zeros([centres, neighbors, splines, self._padding])
-        return torch.cat([bare, weights.transpose(2, 3), padding], 3).to(like)
+        parts = [
+            weights.transpose(2, 3),
+            weights.new_zeros([centres, neighbors, splines, self._padding]),
+        ]
+        if self._bare.size(0) > 0:
+            parts.insert(0, self._bare.to(weights).t().expand(centres, neighbors, -1, -1))
+        return torch.cat(parts, 3).to(like)
 
 
 class FoldedMixing(Float64Module):

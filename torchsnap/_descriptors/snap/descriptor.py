@@ -68,6 +68,7 @@ class SNAPDescriptor(AtomDescriptor):
     _invariants_definition: Tensor
     radii: Tensor
     weights: Tensor
+    _is_settled = False
 
     def __init__(
         self,
@@ -303,8 +304,10 @@ class SNAPDescriptor(AtomDescriptor):
         if self._trainable or is_tracing():
             return
         # On a GPU the comparison waits for the device, as the checks of `validate` do.
-        radii = self.radii
-        if radii.is_cpu or (self.validate and not radii.is_meta):
+        radii, weights = self._buffers["radii"], self._buffers["weights"]  # faster than attributes
+        assert radii is not None and weights is not None
+        can_read = radii.is_cpu or (self.validate and not radii.is_meta)
+        if can_read and [radii.tolist(), weights.tolist()] != self._defined:
             self._read_buffers()
 
     def _read_buffers(self) -> None:
@@ -359,7 +362,7 @@ class SNAPDescriptor(AtomDescriptor):
 
     @internal
     def search_radius(self) -> float:
-        if not torch.jit.is_scripting() and getattr(self, "_is_settled", False):
+        if not torch.jit.is_scripting() and self._is_settled:
             return self._cutoff
         if self._trainable:
             if not bool((self.radii > 0).all() & (self.radii + self.weights).isfinite().all()):

@@ -13,56 +13,16 @@ from ..._descriptors.module import device_of
 from ..._potentials.potential import Potential
 from .._data.batches import batches_of
 from .._data.samples import Sample
+from .maxvol import TOLERANCE, inverse_of, maximise_volume
 
-TOLERANCE = 1.01
 MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no grade
 # Rows of this relative size along each feature stand in for directions that the data does not span.
 _FLOOR = 1e-6
-_POOL_NUMBERS = 1 << 20
-_CANDIDATES = 512
-
-
-def _swap_in(coordinates: Tensor, candidates: Tensor, active: Tensor) -> None:
-    """Exchanges entries of `candidates` and `active` while that grows the volume."""
-    while True:
-        sizes = coordinates.abs().amax(1)
-        i = int(sizes.argmax())
-        if not sizes[i] > TOLERANCE:
-            return
-        j = int(coordinates[i].abs().argmax())
-        pivot, row = float(coordinates[i, j]), coordinates[i].clone()
-        row[j] -= 1
-        # The row that leaves takes the other's place among the candidates.
-        coordinates[i] = 0
-        coordinates[i, j] = 1
-        coordinates.addr_(coordinates[:, j].clone(), row, alpha=-1 / pivot)
-        candidates[i], active[j] = int(active[j]), int(candidates[i])
-
-
-def maximise_volume(rows: Tensor, active: Tensor) -> Tensor:
-    """Improves the indices `active` in place. Returns each row's grade."""
-    while True:
-        coordinates = torch.linalg.solve(rows[active], rows, left=False)
-        grades = coordinates.abs().amax(1)
-        if not grades.max() > TOLERANCE:
-            return grades
-        if len(rows) > 4 * (len(active) + _CANDIDATES):
-            # Most rows are far inside, so the rest settle among themselves first.
-            grades[active] = torch.inf
-            likely = grades.topk(2 * (len(active) + _CANDIDATES)).indices
-            among = grades[likely].isinf().nonzero().squeeze(1)
-            maximise_volume(rows[likely], among)
-            active[:] = likely[among]
-        else:
-            candidates = grades.topk(min(_CANDIDATES, int((grades > TOLERANCE).sum()))).indices
-            _swap_in(coordinates[candidates], candidates, active)
-
-
-def _first_pivots(rows: Tensor) -> Tensor:
-    order = list(range(len(rows)))
-    for step, other in enumerate(torch.linalg.lu_factor(rows).pivots.tolist()):
-        order[step], order[other - 1] = order[other - 1], order[step]
-    return torch.tensor(order[: rows.size(1)], device="cpu")
+# An element's pool holds so many numbers, or so many rows for each of its columns if that is more.
+_POOL_NUMBERS, _POOL_ROWS = 1 << 20, 5
+_KEPT_SHARE = 0.3  # of a full pool, when it is thinned
+# The data is checked against the sets so many times, or only once if it takes more multiply-adds.
+_MOST_CHECKS, _CHEAP_CHECK = 4, 5e10
 
 
 def with_constant(features: Tensor) -> Tensor:
@@ -70,54 +30,106 @@ def with_constant(features: Tensor) -> Tensor:
     return torch.nn.functional.pad(features.detach().cpu().double(), (1, 0), value=1.0)
 
 
+class _Pool:
+    """The rows of one element that are nearest the boundary of all that it was given.
+
+    Attributes:
+        inverse: that of the last active set.
+        is_whole: whether no row was left out.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.parts = [torch.zeros(0, width, dtype=torch.float64, device="cpu")]
+        self.inverse: Tensor | None = None
+        self.is_whole = True
+        self._room = max(_POOL_ROWS * width, _POOL_NUMBERS // width)
+
+    def add(self, rows: Tensor) -> Tensor:
+        """Keeps those outside the last active set. Returns the largest coordinate along each active row."""
+        largest = rows.new_zeros(rows.size(1))
+        if self.inverse is not None and len(rows) > 0:
+            sizes = (rows @ self.inverse).abs_()
+            rows, largest = rows[~(sizes.amax(1) <= TOLERANCE)], sizes.amax(0)
+        self.parts.append(rows)
+        return largest
+
+    def thin_if_full(self) -> None:
+        if sum(map(len, self.parts)) > self._room and all(p.isfinite().all() for p in self.parts):
+            self.solve(self.parts)
+
+    def solve(self, parts: Sequence[Tensor]) -> Tensor:
+        """Finds the active set of these rows, which replace the pool's, and returns its inverse."""
+        count, width = sum(map(len, parts)), parts[0].size(1)
+        scaled = torch.cat([*parts, parts[0].new_zeros(width, width)])
+        sizes = scaled.norm(dim=0) / max(count, 1) ** 0.5
+        sizes = sizes.clamp(min=max(1e-9 * float(sizes.max()), 1e-30))
+        scaled.div_(sizes)[count:].fill_diagonal_(_FLOOR)
+        active, grades = maximise_volume(scaled)
+        self.parts, self.inverse = list(parts), inverse_of(scaled[active]) / sizes.unsqueeze(1)
+        if count > self._room:
+            grades[active] = torch.inf
+            kept = grades[:count].topk(int(_KEPT_SHARE * self._room)).indices
+            self.parts, self.is_whole = [torch.cat(self.parts)[kept]], False
+        return self.inverse
+
+
 class ActiveSets:
-    """Takes rows as they stream by, and keeps a bounded pool of those nearest the boundary."""
+    """Takes rows as they stream by, in bounded memory and in a time that grows as their number does."""
 
     def __init__(self, num_elements: int, num_features: int) -> None:
         self._width = 1 + num_features
         self.is_possible = num_elements * self._width**2 <= MAX_NUMBERS
-        self._pools = [
-            [torch.zeros(0, self._width, dtype=torch.float64, device="cpu")]
-            for _ in range(num_elements)
-        ]
-        self._room = max(12 * self._width, _POOL_NUMBERS // self._width)
-        self._has_dropped = False
+        self._pools = [_Pool(self._width) for _ in range(num_elements if self.is_possible else 0)]
+        self._rows = 0
 
     def add(self, features: Tensor, types: Tensor) -> None:
         rows, types = with_constant(features), types.cpu()
-        for element, pool in enumerate(self._pools if self.is_possible else ()):
-            pool.append(rows[types == element])
-            if sum(map(len, pool)) > self._room and all(part.isfinite().all() for part in pool):
-                kept = torch.cat(pool)
-                pool[:] = [kept[self._solve(kept)[1].topk(self._room // 4).indices]]
-                self._has_dropped = True
+        self._rows += len(rows)
+        for element, pool in enumerate(self._pools):
+            pool.add(rows[types == element])
+            pool.thin_if_full()
 
-    def _solve(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of the active set, and the grade of each row."""
-        sizes = rows.square().sum(0).div(max(len(rows), 1)).sqrt()
-        sizes = sizes.clamp(min=max(1e-9 * float(sizes.max()), 1e-30))
-        scaled = torch.cat([rows / sizes, _FLOOR * torch.ones_like(sizes).diag()])
-        active = _first_pivots(scaled)
-        grades = maximise_volume(scaled, active)
-        return torch.linalg.inv(scaled[active]) / sizes.unsqueeze(1), grades[: len(rows)]
+    def _inverses(self, are_shared: bool) -> Tensor:
+        """From the rows of all processes. Once they are shared, only the first has to send its old ones."""
+        own = [
+            pool.parts if not are_shared or distributed.is_first() else pool.parts[1:]
+            for pool in self._pools
+        ]
+        inverses = []
+        for pool, shares in zip(
+            self._pools, zip(*distributed.gather(own), strict=True), strict=True
+        ):
+            inverses.append(pool.solve([torch.cat([part for parts in shares for part in parts])]))
+        return torch.stack(inverses)
 
-    def _inverses(self) -> Tensor:
-        pools = distributed.gather([torch.cat(pool) for pool in self._pools])
-        return torch.stack([self._solve(torch.cat(parts))[0] for parts in zip(*pools, strict=True)])
+    def _check(self, potential: Potential, samples: Sequence[Sample]) -> Tensor:
+        """[elements, width]: the data's largest coordinates. Rows outside the sets join the pools."""
+        largest = torch.zeros(len(self._pools), self._width, dtype=torch.float64, device="cpu")
+        for features, types in features_of_share(potential, samples):
+            rows, types = with_constant(features), types.cpu()
+            for element, pool in enumerate(self._pools):
+                largest[element] = largest[element].maximum(pool.add(rows[types == element]))
+        return torch.stack(distributed.gather(largest)).amax(0)
 
     def attach(self, potential: Potential, again: Sequence[Sample] | None) -> None:
-        """Gives the potential its grade. Rows that were dropped are checked, if they can be had `again`."""
-        for _ in range(8 if self.is_possible else 0):
-            potential.set_grade(self._inverses().to(device_of(potential)))
-            if again is None or not any(distributed.gather(self._has_dropped)):
-                return
-            outside = 0
-            for features, types in features_of_share(potential, again):
-                chosen = potential.grade_of_features(features, types) > TOLERANCE
-                self.add(features[chosen], types[chosen])
-                outside += int(chosen.sum())
-            if sum(distributed.gather(outside)) == 0:
-                return
+        """Gives the potential its grade. Rows that were left out are checked, if they can be had `again`."""
+        if not self.is_possible:
+            return
+        is_whole = all(distributed.gather(all(pool.is_whole for pool in self._pools)))
+        is_cheap = sum(distributed.gather(self._rows)) * self._width**2 < _CHEAP_CHECK
+        inverses = self._inverses(False)
+        for left in reversed(range(_MOST_CHECKS if is_cheap else 1)):
+            if (
+                is_whole
+                or again is None
+                or (largest := self._check(potential, again)).max() <= TOLERANCE
+            ):
+                break
+            # In the end, a coordinate that some row still exceeds is measured against that row.
+            inverses = (
+                self._inverses(True) if left else inverses / largest.clamp(min=1).unsqueeze(1)
+            )
+        potential.set_grade(inverses.to(device_of(potential)))
 
 
 def features_of_share(

@@ -13,7 +13,8 @@ from ..._common.structures import Frame, join_frames
 from ..._descriptors.module import device_of
 from ..._potentials.grade import Grade
 from ..._potentials.potential import Potential
-from .grade import maximise_volume, with_constant
+from .grade import with_constant
+from .maxvol import maximise_volume
 
 
 @torch.no_grad()
@@ -56,8 +57,6 @@ def select_frames(
         chosen.append(index)
         for element in types.unique().tolist():
             rows = torch.cat([active[element], with_constant(features[types == element])])
-            kept = torch.arange(rows.size(1), device=rows.device)
-            maximise_volume(rows, kept)
-            active[element] = rows[kept]
+            active[element] = rows[maximise_volume(rows, keeps_first=True)[0]]
             grade.inverse[element] = torch.linalg.inv(active[element])
     return [(index, at_first[index]) for index in chosen]

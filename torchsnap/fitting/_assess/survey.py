@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +32,7 @@ class PhaseKey(NamedTuple):
 
 def phase_key(atoms: Atoms) -> PhaseKey:
     """The phase that a structure belongs to."""
-    counts = atoms.symbols.formula.count()
+    counts = collections.Counter(atoms.get_chemical_symbols())
     divisor = math.gcd(*counts.values())
     formula = tuple(sorted((symbol, count // divisor) for symbol, count in counts.items()))
     return PhaseKey(formula, bool(atoms.pbc.all()))

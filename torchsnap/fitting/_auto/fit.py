@@ -25,7 +25,7 @@ from .._data.weights import Weights
 from .._provenance import provenance_of
 from .continuation import prepare
 from .job import Fitted, Job
-from .learned import continue_learned, fit_new_learned
+from .learned import continue_learned, fit_new_learned, trained_parameters
 from .linear import continue_linear, fit_new_linear
 from .more_elements import can_take_more_elements
 from .recipe import METHODS, SIZES, WEIGHTS, Recipe, choose_form, choose_training
@@ -129,7 +129,7 @@ def _fit(job: Job, recipe: Recipe, start: Potential | None, given: Mapping[str, 
     announce(recipe)
     if start is None:
         return fit_new_learned(job, recipe)
-    if not any(parameter.requires_grad for parameter in start.parameters()):
+    if not trained_parameters(start):
         raise ValueError(
             "start_from has no parameter to train; read a .yace with ts.load(path, trainable=True)"
         )
@@ -204,7 +204,8 @@ def fit_auto(
         core: where the core repulsion starts, as a share of a pair's two covalent radii; 0 for none.
         epochs: the number of passes over the data.
         learning_rate: the largest that training uses.
-        batch_atoms: the most atoms in a step, over all processes. A GPU wants thousands.
+        batch_atoms: the most atoms in a step, over all processes. By default 256 for each
+            process on a CPU, and 4096 on a GPU.
         substitution: False switches off the prior that swaps alike metals in alloys.
         checkpoint: a file that is written as training goes. If it exists, training resumes from it.
         device: where to train.
@@ -250,7 +251,9 @@ def fit_auto(
     else:
         start, known = prepare(start_from, survey, split.training.samples, known, device)
     if method == "learned":
-        training = choose_training(split.training.samples, SIZES[size], form is None, of_training)
+        training = choose_training(
+            split.training.samples, SIZES[size], form is None, device, of_training
+        )
     job = Job(split, survey, known, device, seed, checkpoint, progress)
     recipe = Recipe(method, examined.examiner.weights, form, training)
     potential, recipe, record = _fit(job, recipe, start, of_form)

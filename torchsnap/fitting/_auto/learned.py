@@ -24,7 +24,9 @@ from .._priors.probes import ProbeLoss, Probes
 from .._priors.smoothness import roughness_of
 from .._priors.substitution import SubstitutionLoss, alloy_samples
 from .._provenance import training_record
-from .._training.objective import Objective
+from .._training.edge_model import EdgeModel
+from .._training.edge_objective import EdgeObjective
+from .._training.objective import count_rows
 from .._training.rotated_adam import RotatedAdam
 from .._training.schedules import batches_by_atoms, trapezoid
 from .._training.standardization import feature_moments
@@ -33,7 +35,7 @@ from .._training.terms import LogDataLoss, LossTerm, Penalty
 from .._training.trainer import Trainer
 from .continuation import digest_of_parameters
 from .job import SPLINE_STEP, Fitted, Job
-from .pinning import hold_free_atoms, pinned
+from .pinning import hold_free_atoms
 from .readout import SharedReadout
 from .recipe import Form, Recipe
 
@@ -45,8 +47,9 @@ def _without_constants(samples: Sequence[Sample], constants: Mapping[str, float]
     shifted = list(map(copy.copy, samples))
     for sample in shifted:
         if sample.energy is not None:
-            counts = sample.atoms.symbols.formula.count()
-            sample.energy -= sum(constants[symbol] * count for symbol, count in counts.items())
+            sample.energy -= math.fsum(
+                map(constants.__getitem__, sample.atoms.get_chemical_symbols())
+            )
     return shifted
 
 
@@ -68,19 +71,33 @@ def _new_potential(form: Form, job: Job) -> Potential:
         unit = max(job.survey.force_size, PROBES.least_force)  # times one Angstrom
         readout = SharedReadout(descriptor, form.neurons, unit)
     core = core_starting_at(descriptor, form.core * bond_lengths(elements)) if form.core else None
+    for parameter in descriptor.parameters():
+        parameter.data = parameter.data.float()  # as in the kernels, which spares a step its casts
     potential = Potential(descriptor, readout, core=core).to(job.device)
     readout.standardize(feature_moments(potential, job.split.training.samples))
     return potential
 
 
-def _weight_penalty(
-    descriptor: ACEDescriptor, readout: SharedReadout, roughness: Tensor, ridge: float
-) -> Tensor:
-    squares = (readout.weight * roughness).square().sum((1, 2)) + readout.output.square().sum(1)
-    penalty = ridge * squares[0] + SMOOTHNESS.own_readout * squares[1:].sum()
+def _strengths(
+    descriptor: ACEDescriptor, readout: SharedReadout, ridge: float
+) -> dict[Tensor, Tensor]:
+    """The penalty on the square of each weight."""
+    by_part = readout.offset.new_tensor(
+        [ridge] + [SMOOTHNESS.own_readout] * (len(readout.weight) - 1)
+    )
+    strengths: dict[Tensor, Tensor] = {
+        readout.weight: by_part.view(-1, 1, 1) * roughness_of(descriptor).to(by_part).square(),
+        readout.output: by_part.view(-1, 1),
+    }
     if isinstance(by_pair := descriptor.radial.by_pair, Tensor):
-        penalty = penalty + SMOOTHNESS.own_pair * by_pair.square().sum()
-    return penalty
+        strengths[by_pair] = by_pair.new_tensor(SMOOTHNESS.own_pair)
+    return strengths
+
+
+def trained_parameters(potential: Potential) -> list[Tensor]:
+    """Those that learn. SNAP's radii set its cutoff, which a potential keeps."""
+    named = potential.named_parameters()
+    return [p for name, p in named if p.requires_grad and name != "descriptor.radii"]
 
 
 def _train(
@@ -102,31 +119,29 @@ def _train(
     )
     samples = _without_constants(training.samples, constants)
     survey = Survey(_without_constants(examined.samples, constants), potential.elements)
-    objective = Objective(potential, job.device, dtype)
-    data_loss = LogDataLoss(objective, samples)
-    terms: list[LossTerm] = [data_loss, ProbeLoss(Probes(samples, survey), potential, dtype)]
+    validation = _without_constants(held.samples, constants)
+    pinned = {symbol: energy - constants[symbol] for symbol, energy in job.free_atoms.items()}
+    edge_model = EdgeModel(potential, dtype, pinned)
+    objective = EdgeObjective(edge_model, samples + validation)
+    terms: list[LossTerm] = [LogDataLoss(objective, dtype)]
     if settings.substitution:
-        terms.append(SubstitutionLoss(alloy_samples(samples), potential, dtype))
+        terms.append(SubstitutionLoss(alloy_samples(samples), edge_model))
+    terms.append(ProbeLoss(Probes(samples, survey), edge_model))
     descriptor, model = potential.descriptor, potential.model
     if recipe.form is not None:
         assert isinstance(descriptor, ACEDescriptor) and isinstance(model, SharedReadout)
-        roughness = roughness_of(descriptor).to(job.device)
-        penalty = functools.partial(
-            _weight_penalty, descriptor, model, roughness, recipe.form.ridge
-        )
-        terms.append(Penalty(penalty, 1 / data_loss.rows))
-    validation = _without_constants(held.samples, constants)
+        strengths, rows = _strengths(descriptor, model, recipe.form.ridge), sum(count_rows(samples))
+        terms.append(Penalty({weight: strength / rows for weight, strength in strengths.items()}))
     trainer = Trainer(
         potential,
         batches_by_atoms(samples, settings.batch_atoms),
-        RotatedAdam([p for p in potential.parameters() if p.requires_grad], settings.learning_rate),
+        RotatedAdam(trained_parameters(potential), settings.learning_rate),
         trapezoid,
         terms,
         functools.partial(objective.validate, validation) if validation else None,
         epochs_per_save=math.ceil(settings.epochs / _SAVES),
     )
-    with pinned(potential, {x: energy - constants[x] for x, energy in job.free_atoms.items()}):
-        history = trainer.run(settings.epochs, job.seed, file, job.progress)
+    history = trainer.run(settings.epochs, job.seed, file, job.progress)
     return training_record(history, best_epoch(history), job.split)
 
 
@@ -145,7 +160,9 @@ def fit_new_learned(job: Job, recipe: Recipe) -> Fitted:
     by_symbol = dict(zip(elements, constants.tolist(), strict=True))
     record = _train(potential, job, recipe, by_symbol, torch.float32, None)
     assert isinstance(potential.model, SharedReadout)
-    potential.model = potential.model.finished(potential.model.scale.new_tensor(constants))
+    for parameter in potential.descriptor.parameters():
+        parameter.data = parameter.data.double()
+    potential.model = potential.model.finished(torch.from_numpy(constants).to(job.device))
     hold_free_atoms(potential, job.free_atoms)
     return Fitted(potential, recipe, record)
 

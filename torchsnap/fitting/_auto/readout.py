@@ -5,9 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from ..._common.internal import internal
 from ..._common.randomness import seeded
 from ..._descriptors.base import Descriptor
-from ..._potentials.models.base import ElementwiseModel, multiply_by_element
+from ..._native.kernel_arguments import Readout
+from ..._potentials.models.base import Model
 from ..._potentials.models.network import MLP
 from ..._potentials.models.polynomial import Linear
 from .._training.standardization import FeatureMoments
@@ -15,11 +17,13 @@ from .._training.standardization import FeatureMoments
 _FIRST_SIZE = 0.3  # of the neurons' inputs and of their sum, so that training starts nearly linear
 
 
-class SharedReadout(ElementwiseModel):
+class SharedReadout(Model):
     """A read-out whose every weight is a part that the elements share plus one of each element's own.
 
     What one element's data teaches then serves the others, and a penalty keeps the own parts small.
     Along their first axis the parameters have the shared part, and with several elements the rest.
+    Only the kernels evaluate it, as a network: silu(x) - silu(-x) = x, so two more neurons are the
+    linear term.
 
     Args:
         descriptor: its features are (B - offset) / scale.
@@ -29,19 +33,41 @@ class SharedReadout(ElementwiseModel):
 
     offset: Tensor
     scale: Tensor
+    _parts: Tensor
+    _rows: Tensor
+    _columns: Tensor
+    _unit_parts: Tensor
+    _zeros: Tensor
+    _pair_outputs: Tensor
 
     def __init__(self, descriptor: Descriptor, neurons: int, unit: float) -> None:
-        super().__init__(descriptor, None)
-        parts, count = 1 + self.num_elements if self.num_elements > 1 else 1, self.num_features
-        self.unit = unit
+        super().__init__()
+        elements, count = len(descriptor.elements), descriptor.num_features
+        parts, self._unit = 1 + elements if elements > 1 else 1, unit
         # Row 0 is the linear term.
-        self.weight = nn.Parameter(torch.zeros(parts, 1 + neurons, count, dtype=torch.float64))
+        self.weight = nn.Parameter(torch.zeros(parts, 1 + neurons, count, dtype=torch.float32))
         self.weight.data[0, 1:].normal_(std=_FIRST_SIZE / count**0.5)
-        self.bias = nn.Parameter(torch.zeros(parts, 1 + neurons, dtype=torch.float64))
-        self.output = nn.Parameter(torch.zeros(parts, neurons, dtype=torch.float64))
+        self.bias = nn.Parameter(self.weight.new_zeros(parts, 1 + neurons))
+        self.output = nn.Parameter(self.weight.new_zeros(parts, neurons))
         self.output.data[0].normal_(std=_FIRST_SIZE / max(neurons, 1) ** 0.5)
-        self.register_buffer("offset", torch.zeros(self.num_elements, count, dtype=torch.float64))
-        self.register_buffer("scale", torch.ones(count, dtype=torch.float64))
+        like = self.weight.detach()
+        self.register_buffer("offset", like.new_zeros(elements, count))
+        self.register_buffer("scale", like.new_ones(elements, count))
+        # Each element's parts, the row of each neuron, and the output weights of the linear term's two.
+        own = like.new_ones(elements).diag()[:, : parts - 1]
+        self._set_table("_parts", torch.cat([like.new_ones(elements, 1), own], 1))
+        rows = like.new_ones(1 + neurons).diag()
+        self._set_table("_rows", torch.cat([-rows[:1], rows]).expand(elements, -1, -1))
+        self._set_table("_pair_outputs", like.new_tensor([[-unit, unit]] * elements))
+        self._set_table("_zeros", like.new_zeros(elements, 1))
+        self._set_table("_unit_parts", unit * self._parts)
+        self._set_table("_columns", self._rows[0].t())
+        self._form = self._blank_network().readout().form  # type: ignore[union-attr]
+
+    def _blank_network(self) -> MLP:
+        elements, count = self.offset.shape
+        with seeded(0):  # its weights are replaced
+            return MLP(count, elements, hidden=[self._rows.size(1)], activation="silu")
 
     def standardize(self, moments: FeatureMoments) -> None:
         """Centres each element's features. The scale is the same for all, as the shared weights are."""
@@ -52,50 +78,29 @@ class SharedReadout(ElementwiseModel):
         least = max(1e-6 * float(size.max()), 1e-30)
         self.scale.copy_(torch.maximum(spread, 1e-3 * size).clamp(min=least))
 
-    def _by_element(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The weights on B itself, the biases, and the output weights."""
-        weight, bias, output = (
-            p[:1] + p[1:] if len(p) > 1 else p for p in (self.weight, self.bias, self.output)
-        )
-        weight = weight / self.scale
-        return weight, bias - (weight * self.offset.unsqueeze(1)).sum(2), self.unit * output
-
-    def _of_sorted(
-        self, features: Tensor, types: Tensor, counts: list[int]
-    ) -> tuple[Tensor, Tensor]:
-        weight, bias, output = (part.to(features) for part in self._by_element())
-        sums = multiply_by_element(features, weight.transpose(1, 2), counts) + bias[types]
-        x, output = sums[:, 1:], output[types]
-        gate = torch.sigmoid(x)
-        energies = self.unit * sums[:, 0] + (x * gate * output).sum(1)
-        slopes = nn.functional.pad(gate * (1 + x * (1 - gate)) * output, (1, 0), value=self.unit)
-        return energies, multiply_by_element(slopes, weight, counts)
+    @internal
+    def readout(self) -> Readout:
+        weight = self._parts.mm(self.weight.flatten(1)).view(-1, *self.weight.shape[1:])
+        bias = self._parts.mm(self.bias).mm(self._columns)
+        output = torch.cat([self._pair_outputs, self._unit_parts.mm(self.output)], 1)
+        layers = [bias, self._rows.bmm(weight), self._zeros, output.unsqueeze(1)]
+        return Readout(self._form, [self.offset, self.scale, *layers])
 
     @torch.no_grad()
     def finished(self, constants: Tensor) -> Linear | MLP:
         """The same energy, plus `constants` [elements], as a model that files can hold."""
-        weight, bias, output = self._by_element()
-        if output.size(1) == 0:
-            linear = Linear(self.num_features, self.num_elements).to(weight.device)
-            linear.weight.copy_(self.unit * weight[:, 0])
-            linear.bias.copy_(constants + self.unit * bias[:, 0])
-            return linear
-        # silu(x) - silu(-x) = x, so two more neurons are the linear term.
-        with seeded(0):  # its weights are replaced
-            network = MLP(
-                self.num_features, self.num_elements, hidden=[output.size(1) + 2], activation="silu"
-            )
-        network.to(weight.device)
-        network.offset.copy_(self.offset)
-        network.scale.copy_(self.scale)
-        bias = bias + (weight * self.offset.unsqueeze(1)).sum(2)
-        ones = self.unit * output.new_ones(self.num_elements, 1)
-        values = (
-            torch.cat([-bias[:, :1], bias], 1),
-            torch.cat([-weight[:, :1], weight], 1) * self.scale,
-            constants.unsqueeze(1),
-            torch.cat([-ones, ones, output], 1).unsqueeze(1),
+        offset, scale, bias, weight, _, output = (
+            part.double() for part in self.readout().parameters
         )
+        if self.output.size(1) == 0:
+            linear = Linear(*reversed(offset.shape)).to(offset.device)
+            linear.weight.copy_(self._unit * weight[:, 1] / scale)
+            linear.bias.copy_(constants + self._unit * bias[:, 1] - (linear.weight * offset).sum(1))
+            return linear
+        network = self._blank_network().to(offset.device)
+        network.offset.copy_(offset)
+        network.scale.copy_(scale)
+        values = bias, weight, constants.unsqueeze(1), output
         for parameter, value in zip(network.parameters(), values, strict=True):
             parameter.copy_(value)
         return network

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from ..._common import arguments
+from ..._common import arguments, distributed
 from .._assess.survey import Survey, volume_per_atom
 from .._data.samples import Sample
 from .._data.weights import Weights
@@ -51,7 +52,9 @@ _CUTOFFS = (4.5, 6.0)
 # vacuum, whose volume says nothing. It then gets the second.
 _DILUTE_RADIUS, _DILUTE_CUTOFF = 8.0, 5.0
 _EPOCHS = (2, 400)  # the least and the most
-_BATCH_ATOMS, _LEAST_BATCHES = 256, 8  # small data gets smaller batches, so that an epoch has steps
+# The atoms that one process takes in a step. A GPU needs some thousands to be busy.
+_CPU_BATCH, _GPU_BATCH = 256, 4096
+_LEAST_BATCHES = 8  # small data gets smaller batches, so that an epoch has steps
 _LEARNING_RATE, _LEARNED_RIDGE, _LINEAR_RIDGE = 2e-3, 3.0, 1e-8
 _CONTINUING = 0.25  # of the epochs and of the learning rate, for a potential that has been fitted
 
@@ -146,14 +149,21 @@ def choose_form(
 
 
 def choose_training(
-    samples: Sequence[Sample], size: Size, is_continued: bool, given: Mapping[str, Any]
+    samples: Sequence[Sample],
+    size: Size,
+    is_continued: bool,
+    device: torch.device,
+    given: Mapping[str, Any],
 ) -> Training:
     """Settings from the amount of data, with the user's `given` choices over them."""
     atoms = sum(len(sample.atoms) for sample in samples)
-    epochs, rate = int(np.clip(round(size.passes / atoms), *_EPOCHS)), _LEARNING_RATE
+    own_batch = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
+    # A GPU spends its speed on more passes, so that its larger batches leave as many steps.
+    passes = size.passes * own_batch / _CPU_BATCH
+    epochs, rate = int(np.clip(round(passes / atoms), *_EPOCHS)), _LEARNING_RATE
     if is_continued:
         epochs, rate = 1 + int(_CONTINUING * epochs), _CONTINUING * rate
-    batch_atoms = min(_BATCH_ATOMS, math.ceil(atoms / _LEAST_BATCHES))
+    batch_atoms = min(own_batch * distributed.rank_and_size()[1], math.ceil(atoms / _LEAST_BATCHES))
     substitutes = arguments.flag("substitution", given.get("substitution", True))
     return Training(
         arguments.integer("epochs", given.get("epochs", epochs), 1),

@@ -1,4 +1,4 @@
-"""Least squares from a streamed QR factor. Normal equations would square the condition number."""
+"""Ridge solutions of a least-squares problem from its R factor, and the choice of the ridge."""
 
 from __future__ import annotations
 
@@ -7,80 +7,118 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
+from ..._common.lapack import by_columns, torchs_threads
+from .factors import FoldFactors, with_rows
+
 _CUTOFF = 1e-13  # relative; smaller singular values are duplicate or dependent columns
+_SAFE_RIDGE = 1e-12  # from here on, the ridge itself keeps the coefficients of such columns small
+_POWER_STEPS = 12  # they find a matrix's norm within a few percent
 _MOST_EXTRA_LOSS = 0.1  # relative; unlike folds can make a standard error far larger
 
 
-def r_factor(blocks: Sequence[Tensor]) -> Tensor:
-    """The R factor of the stacked blocks."""
-    return torch.linalg.qr(torch.cat(list(blocks)), mode="r").R
+def _norm(matrix: Tensor) -> float:
+    """The largest singular value, by power iteration."""
+    vector = torch.arange(1, matrix.size(1) + 1, dtype=matrix.dtype, device="cpu").sin()
+    for _ in range(_POWER_STEPS):
+        vector = matrix @ (vector / vector.norm())
+        vector = (vector / vector.norm()) @ matrix
+    return float(vector.norm())
 
 
-class StreamedFactor:
-    """The R factor of [A | y], for rows that arrive in blocks."""
+class _Solution(NamedTuple):
+    """For scaled columns: the weights, a root of their covariance, and how many the data decides."""
 
-    def __init__(self, columns: int, device: torch.device) -> None:
-        self._blocks = [torch.zeros(columns, columns, dtype=torch.float64, device=device)]
-        self._waiting = 0
-        self.rows = 0
-
-    def add(self, rows: Tensor) -> None:
-        self._blocks.append(rows)
-        self._waiting += len(rows)
-        self.rows += len(rows)
-        # Each factorisation pays for R's rows again, so it waits for enough new ones.
-        if self._waiting >= max(2 * rows.size(1), 1024):
-            self.factor()
-
-    def factor(self) -> Tensor:
-        if self._waiting:
-            self._blocks, self._waiting = [r_factor(self._blocks)], 0
-        return self._blocks[0]
+    weights: Tensor
+    root: Tensor
+    fitted: float
 
 
 class RidgePath:
-    """Solutions of min |A c - y|^2 + ridge * sum of (|A_k| c_k)^2, from one SVD.
+    """Solutions of min |A c - y|^2 + ridge * sum of (|A_k| c_k)^2, from the R factor of [A | y].
 
     The first `free` columns (the constants) are not penalised: they are projected out. `stiffness`
     has a further factor on each of the others.
     """
 
     def __init__(self, factor: Tensor, free: int, stiffness: Tensor | float = 1.0) -> None:
-        constants, rest = factor[:, :free], factor[:, free:]
+        constants, rest = factor[:free, :free], factor[:, free:]
         self._factor = factor
         # The constants that best absorb each other column, and the target.
         self._inverse = torch.linalg.pinv(constants, rtol=1e-10)
-        self._absorbed = self._inverse @ rest
-        projected = rest - constants @ self._absorbed
+        self._absorbed = self._inverse @ rest[:free]
+        projected = with_rows(rest[free:], rest[:free] - constants @ self._absorbed)
         norms = rest[:, :-1].norm(dim=0)
         # The floor keeps a column of mere rounding errors from being scaled up.
         self._scale = stiffness * norms.clamp(min=max(1e-12 * float(norms.max()), 1e-300))
-        left, values, right = torch.linalg.svd(projected[:, :-1] / self._scale, full_matrices=False)
-        kept = values > _CUTOFF * max(float(values[0]), 1.0)
-        self._values, self._right = values[kept], right[kept].t()
-        self._target = left[:, kept].t() @ projected[:, -1]
+        self._scaled = projected / torch.nn.functional.pad(self._scale, (0, 1), value=1.0)
+        self._spectrum: tuple[Tensor, Tensor, Tensor] | None = None
+        self._last: tuple[float, _Solution] | None = None
+
+    @torchs_threads()
+    def _decomposed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The singular values that count, their right vectors, and the target along their left ones."""
+        if self._spectrum is None:
+            matrix = by_columns(self._scaled[:-1, :-1])
+            left, values, right = map(torch.from_numpy, scipy.linalg.svd(matrix, overwrite_a=True))
+            rank = int((values > _CUTOFF * max(float(values[0]), 1.0)).sum())
+            self._spectrum = values[:rank], right[:rank].t(), self._scaled[:-1, -1] @ left[:, :rank]
+        return self._spectrum
+
+    @torchs_threads()
+    def _by_triangle(self, ridge: float) -> _Solution | None:
+        """Ten times faster than the SVD, but not for dependent columns with hardly any ridge."""
+        factor = self._scaled
+        if ridge > 0:
+            penalty = torch.nn.functional.pad(torch.full_like(self._scale, ridge**0.5), (0, 1))
+            factor = with_rows(factor, penalty.diag().t(), is_triangular=True)
+        triangle, target = factor[:-1, :-1], factor[:-1, -1]
+        inverse, is_singular = scipy.linalg.lapack.dtrtri(by_columns(triangle), overwrite_c=True)
+        root = torch.from_numpy(inverse)
+        if ridge < _SAFE_RIDGE and (
+            is_singular or not _CUTOFF * max(_norm(triangle), 1.0) * _norm(root) < 1
+        ):
+            return None
+        weights = torch.linalg.solve_triangular(triangle, target.unsqueeze(1), upper=True)
+        return _Solution(weights.squeeze(1), root, len(root) - ridge * float(root.norm()) ** 2)
+
+    def _by_spectrum(self, ridge: float) -> _Solution:
+        values, right, target = self._decomposed()
+        squares = values**2 + ridge
+        weights = right @ (target * values / squares)
+        return _Solution(weights, right / squares.sqrt(), float((values**2 / squares).sum()))
+
+    def _solution(self, ridge: float) -> _Solution:
+        if self._last is None or self._last[0] != ridge:
+            self._last = ridge, self._by_triangle(ridge) or self._by_spectrum(ridge)
+        return self._last[1]
+
+    def _coefficients(self, solution: _Solution) -> Tensor:
+        weights = solution.weights / self._scale
+        return torch.cat([self._absorbed[:, -1] - self._absorbed[:, :-1] @ weights, weights])
 
     def solve(self, ridge: float) -> Tensor:
         """The coefficients; of dependent columns, the smallest that fit."""
-        weights = (
-            self._right @ (self._target * self._values / (self._values**2 + ridge)) / self._scale
-        )
-        return torch.cat([self._absorbed[:, -1] - self._absorbed[:, :-1] @ weights, weights])
+        return self._coefficients(self._solution(ridge))
+
+    def solve_each(self, ridges: Sequence[float]) -> list[Tensor]:
+        """`solve` for many ridges, from one SVD."""
+        return [self._coefficients(self._by_spectrum(ridge)) for ridge in ridges]
 
     def noise(self, ridge: float, rows: int) -> float:
         """The standard deviation of a weighted residual."""
-        fitted = float((self._values**2 / (self._values**2 + ridge)).sum()) + len(self._inverse)
+        fitted = self._solution(ridge).fitted + len(self._inverse)
         return math.sqrt(squared_residual(self._factor, self.solve(ridge)) / max(rows - fitted, 1))
 
     def covariance_root(self, ridge: float) -> Tensor:
         """L, such that L L^T is the covariance of the coefficients under noise of unit size."""
-        weights = self._right / (self._values**2 + ridge).sqrt() / self._scale.unsqueeze(1)
+        weights = self._solution(ridge).root / self._scale.unsqueeze(1)
         of_weights = torch.cat([-self._absorbed[:, :-1] @ weights, weights])
         of_constants = torch.cat(
-            [self._inverse, self._inverse.new_zeros(len(weights), self._inverse.size(1))]
+            [self._inverse, weights.new_zeros(len(weights), len(self._inverse))]
         )
         return torch.cat([of_weights, of_constants], 1)
 
@@ -88,26 +126,6 @@ class RidgePath:
 def squared_residual(factor: Tensor, coefficients: Tensor) -> float:
     """|A c - y|^2 over the rows that the factor stands for."""
     return float((factor[:, :-1] @ coefficients - factor[:, -1]).square().sum())
-
-
-class FoldFactors(NamedTuple):
-    """A least-squares problem, as R factors of [A | y] on the CPU.
-
-    Attributes:
-        folds: the factor of each fold.
-        counts: the number of rows of each.
-        shared: the factor of the rows that are never held out, if there are any.
-        rows: the number of all rows.
-    """
-
-    folds: list[Tensor]
-    counts: list[int]
-    shared: list[Tensor]
-    rows: int
-
-    def merged(self, without: int | None = None) -> Tensor:
-        """The factor of all rows, or of those outside one fold."""
-        return r_factor([*(f for k, f in enumerate(self.folds) if k != without), *self.shared])
 
 
 class ChosenRidge(NamedTuple):
@@ -144,7 +162,7 @@ def choose_ridge(
     losses, solutions = np.zeros((len(ridges), len(folds))), []
     for held, factor in enumerate(folds):
         path = RidgePath(factors.merged(without=held), free, stiffness)
-        solutions.append([path.solve(ridge) for ridge in ridges])
+        solutions.append(path.solve_each(ridges))
         losses[:, held] = [squared_residual(factor, solution) for solution in solutions[-1]]
     means = losses.sum(1) / sum(counts)
     standard_error = (losses[means.argmin()] / counts).std(ddof=1) / math.sqrt(len(folds))

@@ -18,7 +18,8 @@ from .._data.samples import Sample, StructureDataset
 from .._data.splitting import assign_folds, count_folds, in_folds
 from .._data.weights import Weights
 from .design import DesignMatrix, DesignRows
-from .least_squares import RidgePath, StreamedFactor, r_factor
+from .factors import StreamedFactor, merge_factors, r_factor
+from .least_squares import RidgePath
 from .reduction import over_processes, reduce_rows
 
 
@@ -88,12 +89,12 @@ class LinearProblem:
         # Totals and forces do not say how energy is shared among atoms. With the atoms' own rows, that
         # freedom does not count as uncertainty, and only a new kind of environment does.
         anchored = RidgePath(
-            r_factor([*self.factors.folds, *self.factors.shared, self._atoms]), design.free
+            merge_factors([*self.factors.folds, *self.factors.shared, self._atoms]), design.free
         )
         roots = design.by_element(
             path.noise(ridge, self.factors.rows) * anchored.covariance_root(ridge)
         )
-        potential.set_uncertainty(torch.linalg.qr(roots.transpose(1, 2), mode="r").R)
+        potential.set_uncertainty(torch.stack([r_factor(root.t()) for root in roots]))
         again = None if self.data is None else self.data.samples
         self._active.attach(potential.to(design.device), again)
         return potential

@@ -15,7 +15,7 @@ from .._data.examination import Entry
 from .._data.samples import Sample
 from .._data.splitting import ALWAYS_TRAINED
 from .design import DesignMatrix, DesignRows
-from .least_squares import FoldFactors, StreamedFactor, r_factor
+from .factors import FoldFactors, StreamedFactor, merge_factors
 
 _BATCH_ATOMS, _BATCH_ENTRIES = 2048, 400_000  # the most atoms, and atoms times columns, in a batch
 _NO_WEIGHT = -2  # in place of a fold
@@ -24,8 +24,8 @@ _NO_WEIGHT = -2  # in place of a fold
 def over_processes(factor: StreamedFactor) -> tuple[Tensor, int]:
     """The factor of every process's rows, on the CPU, and their number."""
     shares = distributed.gather((factor.factor().cpu(), factor.rows))
-    merged = r_factor([part for part, _ in shares])
-    if not merged.square().sum().isfinite():
+    merged = merge_factors([part for part, _ in shares])
+    if not merged.norm().isfinite():
         raise ValueError(
             "the rows of the fit are NaN or infinite; a setting, weight or label is too large"
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._potentials.models.base import ElementwiseModel
 from ..._potentials.potential import Potential
+from .._training.edge_model import EdgeModel
 from .probes import Probes
 
 _MOST_ROUNDS = 80
@@ -49,19 +50,20 @@ def close_holes(
     model, generator = potential.model, np.random.default_rng(seed)
     assert isinstance(model, ElementwiseModel)
     model.load_file_order(best)
+    evaluator = EdgeModel(potential, torch.float64, {})
     z, planes, bounds, clean = root.new_zeros(root.size(2)), [], [], 0
     largest: list[float] = []
     for _ in range(_MOST_ROUNDS):
         drawn = [probe for _ in range(_DRAWS) for probe in probes.draw(generator)]
         with torch.no_grad():
-            worst = probes.violations(potential, drawn, torch.float64).topk(_PLANES_PER_ROUND)
+            worst = probes.violations(evaluator, drawn, object()).topk(_PLANES_PER_ROUND)
         largest.append(float(worst.values[0]))
         violated = worst.indices[worst.values > _MARGIN].tolist()
         clean = 0 if violated else clean + 1
         if clean == _CLEAN_ROUNDS:
             return 0.0
         for index in violated:
-            violation = probes.violations(potential, [drawn[index]], torch.float64).sum()
+            violation = probes.violations(evaluator, [drawn[index]], object()).sum()
             slopes = torch.autograd.grad(violation, list(model.parameters()))
             planes.append(-model.in_file_order(slopes).flatten().cpu() @ root.flatten(0, 1))
             bounds.append(float(violation.detach()) + _MARGIN + float(planes[-1] @ z))

@@ -11,25 +11,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from ase import Atoms
+from ase.data import atomic_numbers
 from ase.geometry import find_mic
 from torch import Tensor
 
 from ..._common import distributed
-from ..._common.structures import from_ase, volumes
-from ..._descriptors.module import device_of
-from ..._potentials.potential import Potential
+from ..._common.structures import Frame
 from .._assess.survey import (
     LATTICES,
     Phase,
     Survey,
     phase_key,
-    scaled,
     unit_crystal,
-    volume_per_atom,
 )
 from .._data.samples import Sample
+from .._training.edge_model import EdgeModel
 from .._training.terms import ScaledTerm, Step
 from .physics import PROBES
 
@@ -37,9 +33,17 @@ from .physics import PROBES
 class Probe(NamedTuple):
     """A structure whose energy is at least `floor`, in eV. With `pushes`, it falls as the structure expands."""
 
-    atoms: Atoms
+    frame: Frame
     floor: float
     pushes: bool
+
+
+def _deformed(frame: Frame, deformation: np.ndarray) -> Frame:
+    return frame._replace(positions=frame.positions @ deformation, cell=frame.cell @ deformation)
+
+
+def _volume_per_atom(frame: Frame) -> float:
+    return abs(np.linalg.det(frame.cell)) / len(frame.numbers) if frame.pbc.all() else math.inf
 
 
 class Probes:
@@ -58,7 +62,7 @@ class Probes:
         self._small = [sample for sample in usable if len(sample.atoms) <= limit]
         self._medium = [s for s in usable if len(s.atoms) > 1 and s.energy is not None]
         self._crystals = [
-            (unit_crystal(symbol, lattice), phase, distance)
+            (Frame.from_ase(unit_crystal(symbol, lattice)), phase, distance)
             for symbol, distance in zip(survey.elements, survey.nearest, strict=True)
             if (phase := survey.pure_phase(symbol)) is not None
             for lattice in LATTICES
@@ -75,12 +79,15 @@ class Probes:
     def _dimer(self, generator: np.random.Generator) -> Probe:
         i, j = generator.integers(len(self._survey.elements), size=2).tolist()
         distance = generator.uniform(PROBES.closest_dimer, 1.0) * self._survey.usual_shortest(i, j)
-        symbols = self._survey.elements[i], self._survey.elements[j]
-        return Probe(Atoms(symbols, [(0, 0, 0), (0, 0, distance)]), -math.inf, True)
+        numbers = np.array([atomic_numbers[self._survey.elements[index]] for index in (i, j)])
+        positions = np.array([(0, 0, 0), (0, 0, distance)])
+        return Probe(
+            Frame(positions, numbers, np.zeros((3, 3)), np.zeros(3, bool)), -math.inf, True
+        )
 
-    def _floor(self, phase: Phase, atoms: Atoms, factor: float) -> float:
+    def _floor(self, phase: Phase, frame: Frame, factor: float) -> float:
         """The least energy allowed: just below the data's lowest, and rising away from the data."""
-        volume = volume_per_atom(atoms)
+        volume = _volume_per_atom(frame)
         if math.isfinite(volume):
             smaller = math.log(phase.least_volume / volume)
             larger = math.log(volume / phase.most_volume)
@@ -93,7 +100,7 @@ class Probes:
         if strain < PROBES.hot_strain and not is_cold:
             return -math.inf
         rise = PROBES.floor_slope * self._push * min(strain, PROBES.floor_strain)
-        return len(atoms) * (phase.energy - PROBES.floor_allowance + rise)
+        return len(frame.numbers) * (phase.energy - PROBES.floor_allowance + rise)
 
     def _draw_factor(self, generator: np.random.Generator) -> float:
         if generator.random() < PROBES.compressed_share:
@@ -103,83 +110,87 @@ class Probes:
     def _crystal(self, generator: np.random.Generator) -> Probe:
         unit, phase, distance = self._crystals[generator.integers(len(self._crystals))]
         factor = self._draw_factor(generator)
-        atoms = scaled(unit, factor * distance)
+        deformation = np.eye(3)
         if generator.random() < PROBES.sheared_share:
-            deformation = np.eye(3) + generator.normal(0, PROBES.shear, (3, 3))
-            atoms.set_cell(atoms.cell @ deformation, scale_atoms=True)
-        pushes = factor < PROBES.squeezed and volume_per_atom(atoms) < phase.least_volume
-        return Probe(atoms, self._floor(phase, atoms, factor), pushes)
+            deformation += generator.normal(0, PROBES.shear, (3, 3))
+        frame = _deformed(unit, factor * distance * deformation)
+        pushes = factor < PROBES.squeezed and _volume_per_atom(frame) < phase.least_volume
+        return Probe(frame, self._floor(phase, frame, factor), pushes)
 
     def _scaled_sample(self, generator: np.random.Generator) -> Probe:
         start = self._small[generator.integers(len(self._small))].atoms
         factor = self._draw_factor(generator)
         phase = self._survey.phases[phase_key(start)]
-        atoms = scaled(start, factor)
-        is_dense = volume_per_atom(atoms) <= PROBES.squeezed**3 * phase.least_volume
+        frame = _deformed(Frame.from_ase(start), factor * np.eye(3))
+        is_dense = _volume_per_atom(frame) <= PROBES.squeezed**3 * phase.least_volume
         return Probe(
-            atoms, self._floor(phase, atoms, factor), factor < PROBES.squeezed and is_dense
+            frame, self._floor(phase, frame, factor), factor < PROBES.squeezed and is_dense
         )
 
     def _close_pair(self, generator: np.random.Generator) -> Probe:
         """One atom is moved towards a neighbour, nearer than any such pair of the data."""
         sample = self._medium[generator.integers(len(self._medium))]
         assert sample.energy is not None
-        atoms = sample.atoms.copy()
+        atoms, positions = sample.atoms, sample.atoms.positions.copy()
         moved = generator.integers(len(sample.atoms))
         vectors, lengths = find_mic(atoms.positions - atoms.positions[moved], atoms.cell, atoms.pbc)
         other = lengths.argsort()[generator.integers(1, min(len(atoms), 1 + PROBES.pair_neighbors))]
         i, j = (self._survey.elements.index(atoms.symbols[index]) for index in (moved, other))
         closeness = generator.uniform(PROBES.closest_pair, PROBES.furthest_pair)
         distance = closeness * min(self._survey.shortest[i, j], lengths[other])
-        atoms.positions[moved] += vectors[other] * (1 - distance / lengths[other])
+        positions[moved] += vectors[other] * (1 - distance / lengths[other])
         rise = PROBES.pair_slope * self._push * (PROBES.furthest_pair - closeness)
-        return Probe(atoms, sample.energy + rise, False)
-
-    def violations(
-        self, potential: Potential, probes: Sequence[Probe], dtype: torch.dtype
-    ) -> Tensor:
-        """For each probe, by how much it breaks its inequalities, in eV per atom."""
-        structures = from_ase([probe.atoms for probe in probes], dtype, device_of(potential))
-        outputs = potential(*structures)
-        energy, batch = outputs["energy"], structures.batch
-        sizes = energy.new_tensor([len(probe.atoms) for probe in probes])
-        of_cluster = torch.zeros_like(energy).index_add(
-            0, batch, -(structures.positions * outputs["forces"]).sum(1)
+        return Probe(
+            Frame.from_ase(atoms)._replace(positions=positions), sample.energy + rise, False
         )
-        of_cell = outputs["stress"].diagonal(dim1=1, dim2=2).sum(1) * volumes(structures.cell)
-        by_strain = torch.where(structures.pbc.any(1), of_cell, of_cluster)
-        below = (energy.new_tensor([probe.floor for probe in probes]) - energy).clamp(min=0)
-        pushes = torch.tensor([probe.pushes for probe in probes], device=energy.device)
-        pulling = torch.where(pushes, (by_strain + self._push * sizes).clamp(min=0), 0.0)
-        return (below + PROBES.push_strain * pulling) / sizes.clamp(max=PROBES.most_atoms_averaged)
+
+    def violations(self, model: EdgeModel, probes: Sequence[Probe], occasion: object) -> Tensor:
+        """For each probe, by how much it breaks its inequalities, in eV per atom."""
+        edges = model.finder.find([probe.frame for probe in probes])
+        # Each inequality is a factor times a prediction, plus a constant, that must not be positive.
+        # The last column is for the batch's isolated atoms.
+        of_energy, of_strain = np.zeros((2, 2, len(probes) + 1))
+        for index, (frame, floor, pushes) in enumerate(probes):
+            share = 1 / min(len(frame.numbers), PROBES.most_atoms_averaged)
+            if math.isfinite(floor):
+                of_energy[:, index] = -share, share * floor
+            if pushes:
+                share *= PROBES.push_strain
+                of_strain[:, index] = share, share * self._push * len(frame.numbers)
+        (batch,) = model.upload([(edges, [*of_energy, *of_strain])])
+        energy, _, by_strain = model.predict(batch, True, occasion)
+        assert by_strain is not None
+        energy_factor, floors, strain_factor, push = batch.numbers
+        below = floors.addcmul(energy_factor, energy).relu()
+        pulling = push.addcmul(strain_factor, by_strain.diagonal(dim1=1, dim2=2).sum(1)).relu()
+        return (below + pulling)[:-1]
 
 
 class ProbeLoss(ScaledTerm):
-    """The penalty on violated probes. It must follow the data's term, and the processes share it.
+    """The penalty on violated probes. It must follow the other losses, and the processes share it.
 
     Probes far from the data have huge features, so their gradient is cut to the data's usual length.
     """
 
     period = PROBES.period
 
-    def __init__(self, probes: Probes, potential: Potential, dtype: torch.dtype) -> None:
-        self._probes, self._potential, self._dtype = probes, potential, dtype
+    def __init__(self, probes: Probes, model: EdgeModel) -> None:
+        self._probes, self._model = probes, model
         self._violated: list[Probe] = []
 
     def add_to(self, step: Step) -> None:
-        longest = self.running_mean(float(step.gradient.norm()))
+        longest = self.running_mean(step.gradient.norm())
         probes = self._violated + self._probes.draw(step.generator, shared=True)
-        gradient = torch.zeros_like(step.gradient)
+        losses = []
         if probes:
-            violations = self._probes.violations(self._potential, probes, self._dtype)
-            violated = violations.nonzero().flatten().tolist()
+            violations = self._probes.violations(self._model, probes, step)
+            violated = np.flatnonzero(violations.tolist()).tolist()  # the one wait of this step
             self._violated = [probes[index] for index in violated[-PROBES.retried :]]
             if violated:
-                penalty = (violations / PROBES.slight_violation).square().log1p().sum()
-                gradient = step.gradient_of(penalty).nan_to_num(0, 0, 0)
-        distributed.total(gradient)
-        step.gradient += gradient * (longest / gradient.norm().clamp(min=1e-30)).clamp(max=1)
+                losses.append((violations / PROBES.slight_violation).square().log1p().sum())
+        gradient = distributed.total(step.gradient_of(losses).nan_to_num_(0, 0, 0))
+        step.gradient.addcmul_(gradient, (longest / gradient.norm().clamp(min=1e-30)).clamp(max=1))
 
-    def state(self) -> dict[str, float]:
+    def state(self) -> dict[str, Tensor | float]:
         self._violated = []
         return super().state()

@@ -11,14 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from ase.data import covalent_radii
-from torch import Tensor
 
-from ..._common import distributed
-from ..._common.structures import from_ase
-from ..._descriptors.module import device_of
-from ..._potentials.potential import Potential
 from .._data.samples import Sample
-from .._training.terms import ScaledTerm, Step
+from .._training.edge_batches import Load, join_edges
+from .._training.edge_model import EdgeModel
+from .._training.terms import ScaledTerm, Step, over_processes
 from .physics import SUBSTITUTION
 
 # With the metalloids. Their bonds follow valence and charge, which a swap by size would upset.
@@ -53,40 +50,45 @@ def alloy_samples(samples: Sequence[Sample]) -> list[Sample]:
 
 
 class SubstitutionLoss(ScaledTerm):
-    """Draws from `alloy_samples`, and replaces some atoms. The processes share each draw."""
+    """Draws from `alloy_samples`, and replaces some atoms. Each process has a draw of its own."""
 
     period = SUBSTITUTION.period
 
-    def __init__(self, samples: Sequence[Sample], potential: Potential, dtype: torch.dtype) -> None:
-        self._samples, self._potential, self._dtype = samples, potential, dtype
+    def __init__(self, samples: Sequence[Sample], model: EdgeModel) -> None:
+        self._samples, self._model = samples, model
         self._numbers = _elements_of(samples)
         self._is_alike = _alike(self._numbers)
+        # From the errors after the first, the second and both sets of swaps to the two residuals.
+        residuals = [[1.0, 1.0, -1.0], [0.0, 0.0, SUBSTITUTION.change_weight**0.5]]
+        self._to_residuals = torch.tensor(residuals, dtype=model.finder.dtype, device=model.device)
+
+    def start_epoch(
+        self, batches: Sequence[Sequence[Sample]], generator: np.random.Generator
+    ) -> None:
+        self._draws = self._model.upload(self._draw(generator) for _ in batches)
 
     def add_to(self, step: Step) -> None:
-        loss, gradient = step.summed(self._loss(step.generator))
-        step.gradient += gradient * (SUBSTITUTION.weight * self.period / self.running_mean(loss))
+        batch = next(self._draws)
+        slopes = self._model.predict(batch, False, step).slopes[: -self._model.elements]
+        residuals = self._to_residuals.mm(slopes.view(3, -1) + batch.numbers[0])
+        loss = residuals.square().mean()
+        scale = self.running_mean(over_processes(loss))
+        step.add_loss(SUBSTITUTION.weight * self.period * loss / scale)
 
     def _substituted(self, sample: Sample, generator: np.random.Generator) -> np.ndarray:
         types = np.searchsorted(self._numbers, sample.atoms.numbers)
         odds = self._is_alike[types] * (generator.dirichlet(np.ones(len(self._numbers))) + 1e-9)
         return self._numbers[(odds / generator.exponential(size=odds.shape)).argmax(1)]
 
-    def _loss(self, generator: np.random.Generator) -> Tensor:
-        """The loss of one draw, in eV^2 per Angstrom^2."""
-        potential, dtype = self._potential, self._dtype
+    def _draw(self, generator: np.random.Generator) -> Load:
+        """Three copies of some structures, with their forces as they were before the swaps."""
         drawn: list[Sample] = []
-        wanted = SUBSTITUTION.atoms / distributed.rank_and_size()[1]
-        while sum(len(sample.atoms) for sample in drawn) < wanted:
+        while sum(len(sample.atoms) for sample in drawn) < SUBSTITUTION.atoms:
             drawn.append(self._samples[int(generator.integers(len(self._samples)))])
         old = np.concatenate([sample.atoms.numbers for sample in drawn])
         new = np.concatenate([self._substituted(sample, generator) for sample in drawn])
         is_first = generator.random(len(old)) < 0.5
         numbers = np.concatenate([np.where(is_first, old, new), np.where(is_first, new, old), new])
-        structures = from_ase(3 * [sample.atoms for sample in drawn], dtype, device_of(potential))
-        structures = structures._replace(numbers=structures.numbers.new_tensor(numbers))
-        forces = potential(*structures)["forces"]
-        labels = np.concatenate([np.asarray(sample.forces) for sample in drawn])
-        first, second, both = forces.view(3, -1, 3) - forces.new_tensor(labels)
-        return (
-            first + second - both
-        ).square().mean() + SUBSTITUTION.change_weight * both.square().mean()
+        edges = join_edges(3 * [self._model.edges_of(sample.atoms) for sample in drawn])
+        forces = np.concatenate([np.ravel(sample.forces) for sample in drawn])  # type: ignore[arg-type]
+        return edges._replace(types=self._model.finder.type_of[numbers]), [forces]

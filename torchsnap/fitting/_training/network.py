@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import torch
 from ase import Atoms
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from ..._common import arguments, distributed
 from ..._common.paths import FilePath
@@ -27,7 +26,7 @@ from .._data.splitting import split_examined
 from .._data.weights import Weights
 from .._provenance import provenance_of, training_record
 from .objective import Objective
-from .rotated_adam import RotatedAdam
+from .rotated_adam import Optimizer, RotatedAdam
 from .schedules import batches_by_count, cosine_by_epoch
 from .standardization import standardize_network
 from .state import StateFile, best_epoch, fingerprint
@@ -176,7 +175,7 @@ def fit_network(
         batches_by_count(training.samples, batch_size),
         stepper,
         cosine_by_epoch,
-        [DataLoss(objective, training.samples)],
+        [DataLoss(objective, torch.float64)],
         functools.partial(objective.validate, held.samples) if held else None,
         # L-BFGS takes the curvature from the gradients, so they must be the true ones.
         None if isinstance(stepper, torch.optim.LBFGS) else _LONGEST_GRADIENT,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from .._data.batches import batches_of, collate, weight_table
 from .._data.samples import Sample
 from .._data.weights import LABELS
 
-_VALIDATION_ATOMS = 4096  # in a batch
+VALIDATION_ATOMS = 4096  # in a batch
 
 
 def count_rows(samples: Sequence[Sample]) -> list[int]:
@@ -28,8 +28,19 @@ def count_rows(samples: Sequence[Sample]) -> list[int]:
     ]
 
 
+def validation_losses(sums: Tensor, samples: Sequence[Sample]) -> dict[str, float]:
+    """From this process's sums of the squared weighted residuals, and of each label's squared errors."""
+    loss, *by_label = distributed.total(sums).tolist()
+    counts = count_rows(samples)
+    return {"validation": loss / sum(counts)} | {
+        f"validation_{label}": (total / count) ** 0.5
+        for label, total, count in zip(LABELS, by_label, counts, strict=True)
+        if count
+    }
+
+
 class Objective:
-    """Evaluates a model on samples, on this device and in this precision."""
+    """Evaluates any module on samples, on this device and in this precision."""
 
     def __init__(self, model: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
         self.model, self.device, self.dtype = model, device, dtype
@@ -71,7 +82,11 @@ class Objective:
         stress = (outputs["stress"] - batch.stress)[:, VOIGT[0], VOIGT[1]].square().sum(1)
         return torch.stack([energy, forces, stress], 1), weight_table(samples).to(self.device)
 
-    def total(self, samples: Sequence[Sample]) -> Tensor:
+    def load(self, batches: Iterable[Sequence[Sample]]) -> Iterator[Sequence[Sample]]:
+        """Any module searches for its neighbours itself, so there is nothing to prepare."""
+        return iter(batches)
+
+    def total(self, samples: Sequence[Sample], occasion: object) -> Tensor:
         """The sum of the squared weighted residuals."""
         squares, weights = self._squares(samples)
         return (squares * weights.square()).sum()
@@ -81,14 +96,8 @@ class Objective:
         """The mean loss as "validation", and each label's RMSE as "validation_forces" and so on."""
         sums = torch.zeros(1 + len(LABELS), dtype=torch.float64, device=self.device)
         with evaluating(self.model):
-            for batch in batches_of(distributed.share_of(samples), _VALIDATION_ATOMS):
+            for batch in batches_of(distributed.share_of(samples), VALIDATION_ATOMS):
                 squares, weights = self._squares(batch)
                 sums[0] += (squares * weights.square()).sum()
                 sums[1:] += (squares * (weights > 0)).sum(0)
-        loss, *by_label = distributed.total(sums).tolist()
-        counts = count_rows(samples)
-        return {"validation": loss / sum(counts)} | {
-            f"validation_{label}": (total / count) ** 0.5
-            for label, total, count in zip(LABELS, by_label, counts, strict=True)
-            if count
-        }
+        return validation_losses(sums, samples)

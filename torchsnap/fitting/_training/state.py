@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from ..._common import distributed
@@ -22,6 +21,7 @@ from ..._potentials.zbl import ZBL
 from ..._storage.npz import read_archive, write_archive
 from .._data.digest import digest_of
 from .._data.examination import ExaminedData
+from .rotated_adam import Optimizer
 from .terms import LossTerm
 
 STATE_VERSION = 3
@@ -83,6 +83,7 @@ class StateFile:
 
     def __init__(self, path: FilePath | None, digest: str) -> None:
         self._path, self._digest = None if path is None else Path(path), digest
+        self.is_kept = path is not None
         self.saved = distributed.on_first(self._read)
 
     def _read(self) -> Saved | None:
@@ -166,9 +167,7 @@ class TrainingState:
         best: the model's state dict at its best epoch.
     """
 
-    def __init__(
-        self, model: nn.Module, optimizer: torch.optim.Optimizer, terms: Sequence[LossTerm]
-    ) -> None:
+    def __init__(self, model: nn.Module, optimizer: Optimizer, terms: Sequence[LossTerm]) -> None:
         self._model, self._optimizer, self._terms = model, optimizer, terms
         self.history: list[dict[str, float]] = []
         self.steps = 0
@@ -196,12 +195,15 @@ class TrainingState:
         self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": by_index})
 
     def save(self, file: StateFile) -> None:
+        of_terms = [term.state() for term in self._terms]
+        if not file.is_kept:
+            return
         arrays = {f"current/{name}": array for name, array in self._model.state_dict().items()}
         arrays |= {f"best/{name}": array for name, array in self.best.items()}
         header = {
             "history": self.history,
             "steps": self.steps,
-            "terms": [term.state() for term in self._terms],
+            "terms": [{name: float(value) for name, value in state.items()} for state in of_terms],
             "optimizer": _packed(self._optimizer.state_dict()["state"], "optimizer", arrays),
         }
         file.write(header, arrays)

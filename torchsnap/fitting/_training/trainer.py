@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..._common import distributed
+from ..._common.structures import cast
 from .._assess.metrics import DISPLAY_UNITS
-from .._data.samples import Sample
+from .objective import count_rows
+from .rotated_adam import Optimizer
 from .schedules import Batches, Progress, Schedule
 from .state import StateFile, TrainingState, best_epoch
 from .terms import LossTerm, Step
@@ -42,7 +45,7 @@ class Trainer:
 
     model: nn.Module
     batches: Batches
-    optimizer: torch.optim.Optimizer
+    optimizer: Optimizer
     schedule: Schedule
     terms: Sequence[LossTerm]
     validate: Callable[[], dict[str, float]] | None
@@ -88,35 +91,38 @@ class Trainer:
         batches = self.batches(np.random.default_rng([seed, epoch]))
         generator = np.random.default_rng([seed, epoch, 1 + distributed.rank_and_size()[0]])
         self.model.train()
-        mean_loss = 0.0
-        for index, batch in enumerate(batches):
+        for term in self.terms:
+            term.start_epoch(batches[-state.steps % term.period :: term.period], generator)
+        totals: list[Tensor] = []
+        for index in range(len(batches)):
             factor = self.schedule(Progress(state.steps, epoch, index / len(batches), epochs))
             for group, rate in zip(self.optimizer.param_groups, self._learning_rates, strict=True):
                 group["lr"] = rate * factor
-            # An optimizer with a line search evaluates several times, first where the step starts.
-            shares: list[float] = []
             self.optimizer.step(
-                functools.partial(self._evaluate, batch, generator, state.steps, shares)
+                functools.partial(self._evaluate, index, generator, state.steps, totals)
             )
-            mean_loss += shares[0]
-            _require_finite(mean_loss, epoch)
             state.steps += 1
+        mean_loss = float(torch.stack(totals).sum()) / sum(
+            sum(count_rows(batch)) for batch in batches
+        )
+        _require_finite(mean_loss, epoch)
         return mean_loss
 
     def _evaluate(
-        self, batch: list[Sample], generator: np.random.Generator, steps: int, shares: list[float]
-    ) -> float:
+        self, index: int, generator: np.random.Generator, steps: int, totals: list[Tensor]
+    ) -> Any:
         """Leaves the gradient in the parameters, and returns the batch's loss."""
-        gradient: Tensor = self._parameters[0].new_zeros(sum(self._sizes), dtype=torch.float64)
-        step = Step(batch, generator, self._parameters, gradient)
+        step = Step(index, generator, self._parameters)
         for term in self.terms:
             if steps % term.period == 0:
                 term.add_to(step)
-        for parameter, part in zip(self._parameters, gradient.split(self._sizes), strict=True):
-            parameter.grad = part.view_as(parameter).to(parameter.dtype)
+        for parameter, part in zip(self._parameters, step.gradient.split(self._sizes), strict=True):
+            parameter.grad = cast(part.view_as(parameter), parameter.dtype)
         if self.longest_gradient is not None:
             nn.utils.clip_grad_norm_(self._parameters, self.longest_gradient)
-        shares.append(step.epoch_share)
+        # An optimizer with a line search evaluates several times, first where the step starts.
+        if len(totals) == index:
+            totals.append(step.total)
         return step.loss
 
 
