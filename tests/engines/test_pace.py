@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import torchsnap as ts
 from tests.support.conda_lammps import CondaLammps
@@ -11,13 +12,19 @@ from tests.support.helpers import (
     assert_near,
     crystal,
     emt_frames,
-    learned_ace,
     random_potential,
-    small_descriptor,
     transformed,
 )
 
 pytestmark = pytest.mark.usefixtures("conda_lammps")
+
+
+def basis(trainable):
+    """With a cutoff for each pair. LAMMPS needs the same one for (A, B) and (B, A)."""
+    ace = ts.ACEDescriptor(ELEMENTS, [[4.4, 4.1], [4.1, 3.8]], [3, 2, 1], [0, 2, 2], trainable=trainable)
+    for parameter in ace.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return ace
 
 
 def with_core(potential):
@@ -26,9 +33,9 @@ def with_core(potential):
 
 
 POTENTIALS = {
-    "linear": lambda: random_potential(small_descriptor("ace")),
-    "learned": lambda: random_potential(learned_ace()),
-    "learned, with a core": lambda: with_core(random_potential(learned_ace(), "FinnisSinclair")),
+    "linear": lambda: random_potential(basis(False)),
+    "learned": lambda: random_potential(basis(True)),
+    "learned, with a core": lambda: with_core(random_potential(basis(True), "FinnisSinclair")),
     "learned, one cutoff": lambda: random_potential(
         ts.ACEDescriptor(ELEMENTS, 4.4, [6, 5], [0, 2], trainable=True)
     ),
@@ -54,7 +61,7 @@ def test_pace_gives_the_same_numbers(kind, algorithm, tmp_path):
 
 
 def test_compute_pace_reads_a_learned_basis(tmp_path):
-    descriptor, atoms = learned_ace(), crystal()
+    descriptor, atoms = basis(True), crystal()
     (path,) = ts.save(descriptor, tmp_path / "it.yace")
     commands = ["pair_style zero 4.5", "pair_coeff * *", f"compute it all pace {path} 0 0"]
     found = CondaLammps(tmp_path, atoms, ELEMENTS, commands).global_array("it")

@@ -135,8 +135,8 @@ def test_rotated_adam_crosses_a_narrow_valley_that_adam_crawls_along():
     def loss_left(kind):
         point = torch.zeros_like(minimum, requires_grad=True)
         optimizer = kind([point], lr=0.05)
-        for step in range(400):
-            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
+        for step in range(1500):
+            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 1500)
             optimizer.zero_grad()
             features = stiffness @ torch.randn(12, 16, dtype=torch.float64)  # a batch, correlated
             ((point - minimum) @ features).square().sum().backward()

@@ -35,7 +35,7 @@ def learned_network(kind):
     for parameter in ace.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     potential = random_potential(
-        ace, "MLP", hidden=[7, 3, 2], activation=["silu", "tanh", "softplus"]
+        ace, "MLP", hidden=[7, 3, 2], activation=["silu", "tanh", "softplus", "sigmoid"]
     )
     potential.model.scale.uniform_(0.5, 2)
     potential.model.offset.normal_()

@@ -19,7 +19,7 @@ MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no g
 # Rows of this relative size along each feature stand in for directions that the data does not span.
 _FLOOR = 1e-6
 # An element's pool holds so many numbers, or so many rows for each of its columns if that is more.
-_POOL_NUMBERS, _POOL_ROWS = 1 << 20, 5
+_POOL_NUMBERS, _POOL_ROWS = 1 << 22, 5
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned
 # The data is checked against the sets so many times, or only once if it takes more multiply-adds.
 _MOST_CHECKS, _CHEAP_CHECK = 4, 5e10
