@@ -1,4 +1,4 @@
-"""Test error against cost for `fit_auto`, beside LAMMPS's POD and the published SNAPs.
+"""Test error against cost for `fit_auto`, beside NEP, MTP, LAMMPS's POD and the published SNAPs.
 
 Fits are kept in the work folder, so they can be made beforehand with --fit-only, several at a time.
 Cost is the time per atom on the test structures, over that of `pair_style snap` with Ta06A.
@@ -7,6 +7,7 @@ Cost is the time per atom on the test structures, over that of `pair_style snap`
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import time
 from collections.abc import Iterator, Sequence
@@ -20,12 +21,13 @@ from ase.build import bulk
 from matplotlib.figure import Figure as Canvas
 
 import torchsnap as ts
+from tests.support.conda_lammps import CondaLammps, find_program
 from tests.support.lammps_reference import POTENTIALS, Lammps
 
 from .cases import pair_snap, rattled
 from .pod import fit_pod, in_lammps_frame
 from .stability import deepest_relaxation, holes, survives
-from .timing import Work, race
+from .timing import Work, race, typical
 
 Samples = Sequence[ts.fitting.Sample]
 SIZES = ("small", "medium", "large")
@@ -52,7 +54,14 @@ DATA = {
         {"acac, 300 K": "acac/test_MD_300K.xyz", "acac, 600 K": "acac/test_MD_600K.xyz"},
         1000,
     ),
+    **{
+        name: DataSet(
+            f"peers/{name}/train.extxyz.gz", {name: f"peers/{name}/test.extxyz.gz"}, kelvin
+        )
+        for name, kelvin in (("PbTe", 1800), ("MoSi2N4", 2000), ("graphene", 3000), ("water", 600))
+    },
 }
+_TIMED_ATOMS = 5000  # of a test set
 
 
 class Row(NamedTuple):
@@ -75,32 +84,83 @@ def _fitted(samples: Samples, size: str, path: Path) -> tuple[ts.Potential, floa
     return ts.load(path), json.loads(record.read_text())["seconds"]
 
 
+@functools.cache
+def _unit() -> Work:
+    return pair_snap(rattled("Ta", "bcc", 3.316, 10), "Ta06A", ["Ta"])[0]
+
+
 def _cost(work: Work, atoms: int) -> float:
-    unit = pair_snap(rattled("Ta", "bcc", 3.316, 10), "Ta06A", ["Ta"])[0]
-    ours, theirs = race(3, work, unit, seconds=0.1)
+    ours, theirs = race(3, work, _unit(), seconds=0.1)
     return float(np.median(ours / atoms / (theirs / 2000)))
+
+
+def _timed_part(samples: Samples) -> Samples:
+    return samples[:: 1 + sum(len(sample.atoms) for sample in samples) // _TIMED_ATOMS]
+
+
+def _rms_errors(
+    samples: Samples, results: Sequence[tuple[float, np.ndarray]]
+) -> tuple[float, float]:
+    """Of energies in meV/atom and of forces, from each structure's energy and forces."""
+    pairs = list(zip(samples, results, strict=True))
+    energies = [
+        1000 * (energy - sample.energy) / len(sample.atoms) for sample, (energy, _) in pairs
+    ]
+    forces = np.vstack([forces - sample.forces for sample, (_, forces) in pairs])
+    return float(np.sqrt(np.mean(np.square(energies)))), float(np.sqrt(np.mean(forces**2)))
+
+
+def _nep_row(test: str, path: Path, samples: Samples) -> Row:
+    """The authors' own NEP, through calorine."""
+    try:
+        from calorine.calculators import CPUNEP
+    except ModuleNotFoundError as error:
+        raise SystemExit("NEP needs calorine; run: pip install calorine") from error
+    calculator = CPUNEP(str(path))
+    results = [
+        (calculator.get_potential_energy(s.atoms), calculator.get_forces(s.atoms)) for s in samples
+    ]
+    # Each has a calculator of its own, so that the model is read outside the time.
+    timed = [sample.atoms.copy() for sample in _timed_part(samples)[:20]]
+    for atoms in timed:
+        atoms.calc = CPUNEP(str(path))
+        atoms.get_forces()
+    cost = _cost(
+        lambda: [atoms.calc.calculate(atoms, ["forces"], []) for atoms in timed],
+        sum(map(len, timed)),
+    )
+    return Row(test, "NEP", *_rms_errors(samples, results), cost)
+
+
+def _mtp_row(test: str, path: Path, samples: Samples, work: Path) -> Row:
+    """The authors' own MTP. LAMMPS starts anew for each structure, so this takes every 20th."""
+    pair = [f"pair_style mlip load_from={path.resolve()}", "pair_coeff * *"]
+    part = [in_lammps_frame(sample) for sample in samples[::20]]
+    results, seconds = [], 0.0
+    for sample in part:
+        peer = CondaLammps(work / "mtp", sample.atoms, [sample.atoms.symbols[0]], pair)
+        results.append(peer.energy_and_forces())
+        seconds += peer.seconds(3)
+    cost = seconds / sum(len(sample.atoms) for sample in part) / (typical(_unit(), 1) / 2000)
+    return Row(test, "MTP", *_rms_errors(part, results), cost)
 
 
 def _our_row(test: str, model: str, potential: ts.Potential, samples: Samples) -> Row:
     errors = ts.fitting.errors(potential, samples)
-    structures = ts.from_ase([s.atoms for s in samples])
+    structures = ts.from_ase([s.atoms for s in _timed_part(samples)])
     cost = _cost(torch.no_grad()(lambda: potential(*structures)), len(structures.numbers))
     return Row(test, model, 1000 * errors.rmse("energy"), errors.rmse("forces"), cost)
 
 
 def _lammps_row(test: str, model: str, pair: list[str], samples: Samples) -> Row:
-    engines, energies, forces = [], [], []
-    for sample in map(in_lammps_frame, samples):
-        atoms = sample.atoms
-        engines.append(Lammps(atoms, [atoms.symbols[0]], pair, "0.0 bin"))
-        engines[-1].do("run 0")
-        energies.append((engines[-1].engine.get_thermo("pe") - sample.energy) / len(atoms))
-        forces.append(engines[-1].per_atom("f") - sample.forces)
-    cost = _cost(
-        lambda: [engine.do("run 1 pre no post no") for engine in engines], sum(map(len, forces))
-    )
-    energy, force = (float(np.sqrt(np.mean(np.square(e)))) for e in (energies, np.vstack(forces)))
-    return Row(test, model, 1000 * energy, force, cost)
+    turned = list(map(in_lammps_frame, samples))
+    engines = [Lammps(s.atoms, [s.atoms.symbols[0]], pair, "0.0 bin") for s in turned]
+    for engine in engines:
+        engine.do("run 0")
+    results = [(engine.engine.get_thermo("pe"), engine.per_atom("f")) for engine in engines]
+    atoms = sum(engine.count for engine in engines)
+    cost = _cost(lambda: [engine.do("run 1 pre no post no") for engine in engines], atoms)
+    return Row(test, model, *_rms_errors(turned, results), cost)
 
 
 def _peers(element: str, train: Samples, test: Samples, work: Path) -> Iterator[Row]:
@@ -112,8 +172,8 @@ def _peers(element: str, train: Samples, test: Samples, work: Path) -> Iterator[
 
 
 def _md_start(name: str, train: Samples) -> Atoms:
-    if name == "acac":
-        return train[0].atoms
+    if name not in ("Mo", "Si", "nbmotaw"):
+        return min(train, key=lambda sample: sample.energy / len(sample.atoms)).atoms
     if name == "nbmotaw":
         alloy = bulk("W", "bcc", a=3.24, cubic=True).repeat(3)
         alloy.symbols = np.random.default_rng(0).permutation(np.resize(["Nb", "Mo", "Ta", "W"], 54))
@@ -186,6 +246,11 @@ def main() -> None:
             rows += [_our_row(test, size, potential, samples) for test, samples in tests.items()]
         if name in ("Mo", "Si") and tests:
             rows += _peers(name, train, tests[name], options.work)
+        folder = (options.public / data.train).parent
+        if tests and (folder / "nep.txt").exists():
+            rows.append(_nep_row(name, folder / "nep.txt", tests[name]))
+        if tests and (folder / "pot.mtp").exists() and find_program() is not None:
+            rows.append(_mtp_row(name, folder / "pot.mtp", tests[name], options.work))
     print("| test set | model | energy, meV/atom | forces, eV/Å | cost |\n|---|---|---|---|---|")
     for row in sorted(rows, key=lambda row: [r.test for r in rows].index(row.test)):
         print(

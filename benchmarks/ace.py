@@ -1,11 +1,8 @@
-"""ACE against a stated baseline, since PyPI's LAMMPS has no PACE.
-
-PACE's times were measured elsewhere, side by side with `pair_style snap` and Ta06A on case Ta, and
-are kept as multiples of that time per atom. That unit is timed here.
-"""
+"""ACE against PACE, in conda-forge's LAMMPS."""
 
 from __future__ import annotations
 
+import sys
 import tempfile
 import time
 from argparse import Namespace
@@ -13,81 +10,60 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from ase import Atoms
 
 import torchsnap as ts
+from tests.support.conda_lammps import MISSING, CondaLammps, find_program
 from tests.support.lammps_reference import POTENTIALS
 
-from .cases import forces_of, pair_snap, rattled
-from .timing import Amount, Figure, Ratio, Work, race, require_equal
-
-_PACE = {"descriptors": 0.89, "array": 1.58, "ridge": 0.42, "copper": 2.8}
+from .cases import forces_of, rattled
+from .timing import Amount, Figure, interleave, over_lammps, require_equal, typical
 
 
-def _check(module: ts.ACEDescriptor | ts.Potential, values: Path, device: str) -> None:
-    """Against PACE's stored values, if they are beside the file."""
-    if values.exists():
-        data = np.load(values)
-        atoms = Atoms(
-            **{key: data[f"triclinic/{key}"] for key in ("numbers", "positions", "cell", "pbc")}
-        )
-        result = module(*ts.from_ase(atoms, device=device))
-        key = "forces" if isinstance(result, dict) else "descriptors"
-        require_equal(
-            result[key] if isinstance(result, dict) else result, data[f"triclinic/{key}"], 1e-9
-        )
+def _potential(name: str, path: Path, atoms: Atoms, folder: Path, options: Namespace) -> Figure:
+    """Against the faster of PACE's two evaluators."""
+    work = forces_of(ts.load(path).to(options.device), atoms, options.device)
+    element, peers = atoms.symbols[0], {}
+    for algorithm in ("recursive", "product"):
+        pair = [f"pair_style pace {algorithm}", f"pair_coeff * * {path.resolve()} {element}"]
+        peers[algorithm] = CondaLammps(folder / algorithm, atoms, [element], pair)
+        require_equal(work(), peers[algorithm].energy_and_forces()[1], 1e-9)
+    faster = min(peers, key=lambda algorithm: peers[algorithm].seconds(2))
+    ours, theirs = interleave(
+        options.rounds, partial(typical, work, 0.3), partial(peers[faster].seconds, 3)
+    )
+    return over_lammps(f"ACE potential, {name}", ours, theirs, len(atoms), f"`pace {faster}`")
+
+
+def _array(path: Path, atoms: Atoms, folder: Path, options: Namespace) -> Figure:
+    descriptor = ts.ACEDescriptor.from_file(path).to(options.device)
+    commands = [f"pair_style zero {descriptor.cutoff}", "pair_coeff * *"]
+    peer = CondaLammps(
+        folder, atoms, descriptor.elements, [*commands, f"compute it all pace {path.resolve()} 0 0"]
+    )
+    work = partial(ts.computes.pace, descriptor, atoms)
+    require_equal(work(), peer.global_array("it"), 1e-9)
+    ours, theirs = interleave(
+        options.rounds, partial(typical, work, 0.3), partial(peer.seconds, 2, "pe c_it[1][1]")
+    )
+    return over_lammps(
+        "`computes.pace`, Ta coupling file", ours, theirs, len(atoms), "`compute pace`"
+    )
 
 
 def ace(options: Namespace) -> Iterator[Figure]:
-    tantalum = rattled("Ta", "bcc", 3.316, 10)
-    copper = rattled("Cu", "fcc", 3.6, 8)
-    structures = ts.from_ase(tantalum, device=options.device)
-    potential = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace").to(options.device)
-    cases: list[tuple[str, str, int, Work]] = [
-        (
-            "ACE potential, Cu-PBE",
-            "copper",
-            len(copper),
-            forces_of(potential, copper, options.device),
-        )
-    ]
-    if folder := options.ace_files:
-        descriptor = ts.ACEDescriptor.from_file(folder / "Ta_coupling_coefficients.yace").to(
-            options.device
-        )
-        ridge = ts.load(folder / "Ta_ridge_pot.yace").to(options.device)
-        for module, name in (
-            (descriptor, "Ta_coupling_coefficients"),
-            (ridge, "Ta_ridge_pot"),
-            (potential, "Cu-PBE-core-rep"),
-        ):
-            _check(module, folder / f"{name}.npz", options.device)
-        cases += [
-            (
-                "ACE potential, `Ta_ridge_pot`",
-                "ridge",
-                2000,
-                forces_of(ridge, tantalum, options.device),
-            ),
-            (
-                "ACE descriptors, Ta coupling file",
-                "descriptors",
-                2000,
-                partial(descriptor, *structures),
-            ),
-            (
-                "`computes.pace`, Ta coupling file",
-                "array",
-                2000,
-                partial(ts.computes.pace, descriptor, tantalum),
-            ),
-        ]
-    unit, *times = race(
-        options.rounds, pair_snap(tantalum, "Ta06A", ["Ta"])[0], *(case[-1] for case in cases)
-    )
-    for (name, key, count, _), ours in zip(cases, times, strict=True):
-        yield Ratio(name, ours, _PACE[key] * unit / 2000 * count, count, "PACE (stated)")
+    if find_program() is None:
+        print(f"ACE is left out: {MISSING}", file=sys.stderr)
+        return
+    tantalum, copper = rattled("Ta", "bcc", 3.316, 10), rattled("Cu", "fcc", 3.6, 8)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        yield _potential("Cu-PBE", POTENTIALS / "Cu-PBE-core-rep.ace", copper, folder, options)
+        if files := options.ace_files:
+            yield _potential(
+                "`Ta_ridge_pot`", files / "Ta_ridge_pot.yace", tantalum, folder, options
+            )
+            yield _array(files / "Ta_coupling_coefficients.yace", tantalum, folder, options)
 
 
 def ace_set_up(options: Namespace) -> Iterator[Figure]:

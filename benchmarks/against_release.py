@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ import torch
 from .timing import Work, interleave, require_equal, typical
 
 ROOT = Path(__file__).parents[1]
+_TRAINING = "fit_auto of acetylacetone, 30 epochs"
 
 
 def _use(folder: Path) -> None:
@@ -32,13 +34,40 @@ def _use(folder: Path) -> None:
     torch.set_num_threads(1)
 
 
+def _fits(public: Path) -> dict[str, Work]:
+    """Each gives its RMS force error on some of the training data."""
+    from torchsnap import ACEDescriptor, fitting
+
+    molecule = fitting.read_dataset(public / "acac/train_300K.xyz").samples
+    metal = fitting.read_dataset(public / "mlearn/Mo_train.extxyz").samples[::3]
+    large = ACEDescriptor(["Mo"], 5.0, [12, 8, 5, 3, 2], [0, 6, 4, 3, 2], max_degree=17)
+    form = {"cutoff": 5.0, "nmax": [12, 8, 8, 6], "lmax": [0, 4, 4, 2], "neurons": 16, "core": 0.6}
+
+    def error(fit: Any, samples: list[Any]) -> torch.Tensor:
+        return torch.tensor(fitting.errors(fit.potential, samples[::10]).rmse("forces"))
+
+    return {
+        _TRAINING: lambda: error(fitting.fit_auto(molecule, epochs=30, **form), molecule),
+        "fit_linear of Mo, 1,785 features": lambda: error(fitting.fit_linear(large, metal), metal),
+    }
+
+
 @functools.cache
-def _jobs() -> dict[str, Work]:
+def _jobs(public: Path | None) -> dict[str, Work]:
     # Imported here, so that a worker has chosen its torchsnap first.
     import torchsnap as ts
     from tests.support.lammps_reference import POTENTIALS
 
-    from .cases import RCUTFAC_W, W_POTENTIAL, forces_of, moving, rattled, shipped, tungsten
+    from .cases import (
+        RCUTFAC_W,
+        W_POTENTIAL,
+        forces_of,
+        learned_alloy,
+        moving,
+        rattled,
+        shipped,
+        tungsten,
+    )
 
     def features(descriptor: torch.nn.Module) -> Work:
         structures = ts.from_ase(large)
@@ -51,7 +80,8 @@ def _jobs() -> dict[str, Work]:
     ace = ts.ACEDescriptor(["W"], 5.2, [8, 6, 3], [0, 3, 3])
     tantalum = ts.load(POTENTIALS / "Ta06A.snap")
     copper = ts.load(POTENTIALS / "Cu-PBE-core-rep.ace")
-    return {
+    return ({} if public is None else _fits(public)) | {
+        "learned ACE of Cu-Au": forces_of(*learned_alloy()),
         "W descriptors": features(snap),
         "ACE descriptors": features(ace),
         "linear W": forces_of(shipped(W_POTENTIAL, "cpu"), large),
@@ -66,16 +96,20 @@ def _jobs() -> dict[str, Work]:
     }
 
 
-def _results() -> dict[str, np.ndarray]:
-    return {name: work().numpy() for name, work in _jobs().items()}
+def _result(public: Path | None, name: str) -> np.ndarray:
+    return _jobs(public)[name]().numpy()
 
 
-def _seconds(name: str) -> float:
-    return typical(_jobs()[name], 0.3)
+def _names(public: Path | None) -> list[str]:
+    return list(_jobs(public))
 
 
-def _clock(side: ProcessPoolExecutor, name: str) -> Callable[[], float]:
-    return lambda: side.submit(_seconds, name).result()
+def _seconds(public: Path | None, name: str) -> float:
+    return typical(_jobs(public)[name], 0.3)
+
+
+def _clock(side: ProcessPoolExecutor, public: Path | None, name: str) -> Callable[[], float]:
+    return lambda: side.submit(_seconds, public, name).result()
 
 
 def main() -> None:
@@ -85,17 +119,24 @@ def main() -> None:
     parser.add_argument("release", type=Path, help="a folder with the release, built in place")
     parser.add_argument("--rounds", type=int, default=7, help="how often each side is timed")
     parser.add_argument("--only", default="", help="a regular expression for the rows to time")
+    parser.add_argument("--public", type=Path, help="the folder of public data, to time fits too")
     options = parser.parse_args()
     context = multiprocessing.get_context("spawn")
     with (
         ProcessPoolExecutor(1, context, _use, (options.release.resolve(),)) as release,
         ProcessPoolExecutor(1, context, _use, (ROOT,)) as checkout,
     ):
-        before, after = (side.submit(_results).result() for side in (release, checkout))
+        sides, public = (release, checkout), options.public
         print("| work | speed over the release | range | ms |\n|---|---|---|---|")
-        for name in filter(re.compile(options.only).search, before):
-            require_equal(after[name], before[name], 1e-12)
-            old, new = interleave(options.rounds, _clock(release, name), _clock(checkout, name))
+        for name in filter(
+            re.compile(options.only).search, checkout.submit(_names, public).result()
+        ):
+            before, after = [side.submit(_result, public, name) for side in sides]
+            # Training is chaotic, and a fit without a ridge is ill-conditioned.
+            tolerance = 0.1 if name == _TRAINING else 1e-4 if name.startswith("fit") else 1e-12
+            require_equal(after.result(), before.result(), tolerance)
+            rounds = min(options.rounds, 3) if name.startswith("fit") else options.rounds
+            old, new = interleave(rounds, *(_clock(side, public, name) for side in sides))
             ratios, milliseconds = old / new, 1e3 * np.median(new)
             print(
                 f"| {name} | {np.median(ratios):.2f}× | {ratios.min():.2f} to {ratios.max():.2f} | {milliseconds:.3g} |"

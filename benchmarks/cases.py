@@ -27,10 +27,22 @@ def tungsten(cells: int | Sequence[int] = 10, seed: int = 0) -> Atoms:
     return atoms
 
 
-def rattled(symbol: str, lattice: str, constant: float, cells: int) -> Atoms:
+def rattled(symbol: str, lattice: str, constant: float, cells: int | Sequence[int]) -> Atoms:
     atoms = bulk(symbol, lattice, a=constant, cubic=True).repeat(cells)
     atoms.rattle(0.05)
     return atoms
+
+
+def learned_alloy(cells: int | Sequence[int] = 8) -> tuple[ts.Potential, Atoms]:
+    """What `fit_auto` makes of two elements, with random weights, and rattled fcc Cu-Au."""
+    torch.manual_seed(0)
+    atoms = rattled("Cu", "fcc", 3.7, cells)
+    atoms.symbols = np.random.default_rng(0).choice(["Cu", "Au"], len(atoms))
+    forms = {"trainable": True, "embed": True, "within_channels": True}
+    ace = ts.ACEDescriptor(
+        ["Cu", "Au"], 4.5, [12, 8, 8, 6], [0, 4, 4, 2], spline_step=0.005, **forms
+    )
+    return ts.Potential(ace, ts.models.MLP(ace, hidden=[18], activation="silu")), atoms
 
 
 def shipped(name: str, device: str) -> ts.Potential:

@@ -13,12 +13,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from ase import Atoms
 from ase.build import bulk
 
 import torchsnap as ts
 from tests.ptx import device as ptx
 from tests.support.lammps_reference import POTENTIALS
 from torchsnap._descriptors.design_rows import linear_rows
+from torchsnap.fitting._training.edge_model import EdgeModel
+from torchsnap.fitting._training.edge_objective import EdgeObjective
+
+from .cases import learned_alloy
 
 # An A100. L2 gives each multiprocessor so many bytes in a cycle.
 PROCESSORS, SHARED_BYTES = ptx.A100["processors"], ptx.A100["shared_bytes"]
@@ -108,6 +113,18 @@ def _crystal(symbol: str, side: float, cells: tuple[int, int, int]) -> ts.Struct
     return ts.from_ase(atoms)
 
 
+def _training_step(potential: ts.Potential, atoms: Atoms) -> Callable[[], object]:
+    """The gradient of the data's loss in float32, from edges that are on the device."""
+    sample = ts.fitting.Sample(
+        atoms, 0.0, atoms.positions, atoms.cell.array, weights=ts.fitting.Weights()
+    )
+    objective = EdgeObjective(EdgeModel(potential, torch.float32, {}), [sample])
+    batch, parameters = next(objective.load([[sample]])), list(potential.parameters())
+    return torch.enable_grad()(
+        lambda: torch.autograd.grad(objective.total(batch, object()), parameters)
+    )
+
+
 def cases() -> dict[str, Callable[[], object]]:
     """Each on 32 atoms, from positions."""
     tungsten = _crystal("W", 3.1803, (2, 2, 4))
@@ -116,11 +133,15 @@ def cases() -> dict[str, Callable[[], object]]:
         ts.load(POTENTIALS / name) for name in ("W_2940_2017_2.snapcoeff", "Cu-PBE-core-rep.ace")
     )
     with_zbl = ts.Potential(snap.descriptor, snap.model, zbl=(4.0, 4.8))
+    learned, alloy = learned_alloy(2)
+    of_alloy = ts.from_ase(alloy)
     return {
         "SNAP": lambda: snap(*tungsten),
         "SNAP with ZBL": lambda: with_zbl(*tungsten),
         "Cu-PBE": lambda: pace(*copper),
         "SNAP rows": lambda: linear_rows(snap.descriptor, tungsten),
+        "learned ACE": lambda: learned(*of_alloy),
+        "its training step": _training_step(learned, alloy),
     }
 
 

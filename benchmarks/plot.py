@@ -25,6 +25,6 @@ def draw(ratios: list[Ratio], path: Path, hardware: str) -> None:
     axes.bar_label(bars, labels, fontsize=9)
     axes.axvline(1, color="0.2", linewidth=0.8)
     axes.margins(x=0.5, y=0.02)
-    axes.set_xlabel(f"times faster than PyPI's plain LAMMPS build, float64\n{hardware}")
+    axes.set_xlabel(f"times faster than LAMMPS's plain builds, float64\n{hardware}")
     axes.spines[["top", "right"]].set_visible(False)
     canvas.savefig(path, dpi=110)

@@ -75,9 +75,9 @@ template <class T>
 ElementSums<T> place_sums(const AceEdge<T, LearnedRadial<T>> &edge, const SplineTable<T> &table,
                           const SumLayout<T> &layout, TableStore &store) {
   const int of_element = layout.splines * layout.harmonics;
-  std::vector<FactorRow> rows;
+  std::vector<FactorRow> rows(layout.splines);
   for (int k = 0; k < layout.splines; ++k) {
-    rows.push_back(factor_row(k, layout.splines, layout.harmonics, k * layout.harmonics));
+    rows[k] = factor_row(k, layout.splines, layout.harmonics, k * layout.harmonics);
   }
   count_alike_rows(rows);
   std::vector<Channel> channels;

@@ -152,7 +152,8 @@ template <class N, class Beta = LanesOf<N>> struct PullNodes {
     const auto weights = team.template rows<Beta>(beta).pinned();
     const auto out = team.template rows<N>(adjoint);
     for (int index = begin + team.first; index < end; index += team.step) {
-      const NodeLinks &link = links[index];
+      // A copy would go through the CPU's stack, and a reference costs a GPU a register.
+      const std::conditional_t<Team::lanes == 1, NodeLinks, const NodeLinks &> link = links[index];
       // Two sums, so that each need not wait for the other.
       Complex<N> even{constant<N>(0), constant<N>(0)};
       Complex<N> odd{constant<N>(0), constant<N>(0)};

@@ -62,9 +62,9 @@ template <class T, class Radial> struct AceEdge {
     return (job.weight_count > 0 ? 4 : 3) * expansion.factor_count;
   }
 
-  template <class N, int L, class Array>
-  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> &expansion, int channel,
-                          const Slot<L> &slot, const Point<N> &point, Array adjoint,
+  template <class N, class Team, int L, class Array>
+  TS_DEVICE void gradient(const Team & /*team*/, const Job<T> &job, const Expansion<T> &expansion,
+                          int channel, const Slot<L> &slot, const Point<N> &point, Array adjoint,
                           Array scratch) const {
     const auto &[bond, geometry, place] = point;
     const Array factor = scratch;
@@ -198,9 +198,9 @@ template <class T> struct MixingFactors {
     edge.template locate<N>(team, job, channel, slot, point);
   }
 
-  template <class N, int L, class Array>
-  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> &expansion, int channel,
-                          const Slot<L> &slot, const Point<N> &point, Array adjoint,
+  template <class N, class Team, int L, class Array>
+  TS_DEVICE void gradient(const Team & /*team*/, const Job<T> &job, const Expansion<T> &expansion,
+                          int channel, const Slot<L> &slot, const Point<N> &point, Array adjoint,
                           Array factor) const {
     using V = LanesOf<N>;
     const auto &[bond, geometry, place] = point;

@@ -13,6 +13,11 @@ template <class V> struct LaneTypes {
   V places{}; // of each lane's type among those
 
   template <class Team> TS_DEVICE LaneTypes(const Team &team, Span<const int64_t> centre_types) {
+    if constexpr (Team::lanes == 1) { // so that the loops over the places vanish
+      count = 1;
+      types[0] = team.centre[0] < 0 ? 0 : centre_types[team.centre[0]];
+      return;
+    }
     for (int l = 0; l < Team::lanes; ++l) {
       if (team.centre[l] < 0 && l > 0) {
         continue;

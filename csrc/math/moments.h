@@ -209,7 +209,7 @@ template <class N, class Family> struct EdgeGradients {
         const Located located(team, job, family, c, walk, first, count);
         TS_ROLLED
         for (int j = 0; j < Located::most && j < count; ++j) {
-          family.template gradient<N>(job, expansion, c, located.slots[j], located.points[j],
+          family.template gradient<N>(team, job, expansion, c, located.slots[j], located.points[j],
                                       weights, worker_scratch);
         }
       }

@@ -117,7 +117,7 @@ template <class N, bool Forward> struct ApplyLayer {
       const auto out = team.template rows<N>(target).from(first);
       for (int place = 0; place < lanes.count; ++place) {
         N sums[block];
-        if (first + block <= count) {
+        if (Team::lanes > 1 && first + block <= count) {
           multiply_block<true>(lanes.types[place], first, count, team.template rows<N>(source),
                                sums);
         } else {
@@ -151,7 +151,7 @@ template <class N, bool Forward> struct ApplyLayer {
     const T *rows[block];
     TS_UNROLL
     for (int i = 0; i < block; ++i) {
-      const int64_t index = int64_t{first} + (IsWhole ? i : lesser(i, count - 1 - first));
+      const int64_t index = IsWhole ? int64_t{first} + i : lesser(first + i, count - 1);
       rows[i] =
           &layer
                .weights[type * layer.outputs * layer.inputs + index * (Forward ? layer.inputs : 1)];
@@ -160,6 +160,7 @@ template <class N, bool Forward> struct ApplyLayer {
     }
     const int terms = Forward ? layer.inputs : layer.outputs;
     const int64_t stride = Forward ? 1 : layer.inputs;
+    TS_KEEP_LOOP
     for (int k = 0; k < terms; ++k) {
       const N x = in[k];
       TS_UNROLL

@@ -24,7 +24,6 @@ template <class N> struct SpherePoint {
   N sine, x;            // sin(theta), and X
   N fraction, per_span; // (r - rmin0) / (cutoff - rmin0), and its derivative by r
   N weight;             // the element's, times the edge's
-  LanesOf<N> element_weight;
   N outer, outer_slope; // the slope is by `fraction`
   N inner, inner_slope; // the slope is by r
 };
@@ -109,18 +108,18 @@ template <class T> struct SnapEdge {
 
   // Differentiates w * P(a, b, X), where P has the adjoint moments as coefficients. All powers
   // come from recurrences, so nothing but the coefficients is read from memory.
-  template <class N, int L, class Adjoint>
-  TS_DEVICE void gradient(const Job<T> &job, const Expansion<T> & /*expansion*/, int /*channel*/,
-                          const Slot<L> &slot, const Point<N> &point, Adjoint adjoint,
-                          Adjoint /*scratch*/) const {
+  template <class N, class Team, int L, class Adjoint>
+  TS_DEVICE void gradient(const Team &team, const Job<T> &job, const Expansion<T> & /*expansion*/,
+                          int /*channel*/, const Slot<L> &slot, const Point<N> &point,
+                          Adjoint adjoint, Adjoint /*scratch*/) const {
     // Written out, the sums share their powers and skip what is zero. From 8 on, that much code
     // is slower than the loops.
     if constexpr (Plain<N> && L > 1) {
       if (twojmax == 6) {
-        return differentiate(job, slot, point, adjoint, Known<6>{});
+        return differentiate(team, job, slot, point, adjoint, Known<6>{});
       }
     }
-    differentiate(job, slot, point, adjoint, twojmax);
+    differentiate(team, job, slot, point, adjoint, twojmax);
   }
 
   // out[Stride * i + axis] = the derivative of number i of u, from factors that carry theirs.
@@ -152,9 +151,9 @@ template <class T> struct SnapEdge {
   }
 
 private:
-  template <class N, int L, class Adjoint, class Degree>
-  TS_DEVICE void differentiate(const Job<T> &job, const Slot<L> &slot, const SpherePoint<N> &point,
-                               Adjoint adjoint, Degree degree) const {
+  template <class N, class Team, int L, class Adjoint, class Degree>
+  TS_DEVICE void differentiate(const Team &team, const Job<T> &job, const Slot<L> &slot,
+                               const SpherePoint<N> &point, Adjoint adjoint, Degree degree) const {
     PartialSum<N> total[1];
     sum_over_a(adjoint, degree, point, total);
     PartialSum<N> &sum = total[0];
@@ -173,7 +172,7 @@ private:
     // X = 1 - 2|b|^2
     by_b.re += sum.by_x * point.b.re * T(-4);
     by_b.im += sum.by_x * point.b.im * T(-4);
-    store_gradient(job, slot, point, sum.value, sum.by_a, by_b);
+    store_gradient(team, job, slot, point, sum.value, sum.by_a, by_b);
   }
 
   template <class N, class Team>
@@ -190,7 +189,6 @@ private:
 
     SpherePoint<N> point;
     point.weight = settings[1];
-    point.element_weight = pair.weight;
     if (job.weight_count > 0) {
       point.weight = load_sole_weight<N>(job, slot) * pair.weight;
     }
@@ -330,9 +328,9 @@ private:
     });
   }
 
-  template <class N, int L>
-  TS_DEVICE void store_gradient(const Job<T> &job, const Slot<L> &slot, const SpherePoint<N> &point,
-                                const N &value, const Complex<N> &by_a,
+  template <class N, class Team, int L>
+  TS_DEVICE void store_gradient(const Team &team, const Job<T> &job, const Slot<L> &slot,
+                                const SpherePoint<N> &point, const N &value, const Complex<N> &by_a,
                                 const Complex<N> &by_b) const {
     const EdgeGeometry<N> &geometry = point.geometry;
     const N switches = point.outer * point.inner;
@@ -355,7 +353,9 @@ private:
       store_columns(job, slot, 3, by_settings);
     }
     if (job.weight_count > 0) {
-      const N by_weight = value * switches * (geometry.counts * point.element_weight);
+      // Read again, since a GPU has no register to keep it in.
+      const LanesOf<N> of_element = load_pair<LanesOf<N>>(team, job.graph, slot).weight;
+      const N by_weight = value * switches * (geometry.counts * of_element);
       store_weight_gradient<N>(job, slot, [&](int /*k*/) { return by_weight; });
     }
   }

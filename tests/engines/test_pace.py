@@ -21,7 +21,9 @@ pytestmark = pytest.mark.usefixtures("conda_lammps")
 
 def basis(trainable):
     """With a cutoff for each pair. LAMMPS needs the same one for (A, B) and (B, A)."""
-    ace = ts.ACEDescriptor(ELEMENTS, [[4.4, 4.1], [4.1, 3.8]], [3, 2, 1], [0, 2, 2], trainable=trainable)
+    ace = ts.ACEDescriptor(
+        ELEMENTS, [[4.4, 4.1], [4.1, 3.8]], [3, 2, 1], [0, 2, 2], trainable=trainable
+    )
     for parameter in ace.parameters():
         parameter.data += 0.3 * torch.randn_like(parameter)
     return ace

@@ -218,9 +218,11 @@ def test_a_training_step_takes_few_ops_and_hardly_waits():
             frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, epochs=epochs, device=DEVICE
         )
         assert "--substitution 1" in fit.flags
-        return np.array([OPS.total(), len(TRANSFERS)])
+        steps = OPS[torch.ops.aten._foreach_max.default]  # the optimizer has one
+        return np.array([OPS.total(), len(TRANSFERS), steps])
 
-    ops, transfers = (counts(12) - counts(2)) / (10 * 8)  # an epoch has at least eight steps
+    *totals, steps = counts(12) - counts(2)
+    ops, transfers = totals / steps
     assert ops <= 300 and transfers <= 1, (ops, transfers)
 
 

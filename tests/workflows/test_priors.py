@@ -128,7 +128,12 @@ def test_an_ionic_compound_tells_its_ions_apart():
             samples.append(labelled(atoms, Salt()))
         return samples
 
-    fit, test = fitting.fit_auto(cells(30, 0), "small", cutoff=4.5, epochs=100, weights=fitting.Weights(1, 1, 0)), cells(8, 1)
+    fit, test = (
+        fitting.fit_auto(
+            cells(30, 0), "small", cutoff=4.5, epochs=100, weights=fitting.Weights(1, 1, 0)
+        ),
+        cells(8, 1),
+    )
     assert "--substitution 0" in fit.flags
     assert fitting.errors(fit.potential, test).rmse("forces") < 0.1 * np.std(
         [s.forces for s in test]

@@ -362,8 +362,9 @@ class SNAPDescriptor(AtomDescriptor):
 
     @internal
     def search_radius(self) -> float:
-        if not torch.jit.is_scripting() and self._is_settled:
-            return self._cutoff
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript knows no class attribute)
+            if self._is_settled:
+                return self._cutoff
         if self._trainable:
             if not bool((self.radii > 0).all() & (self.radii + self.weights).isfinite().all()):
                 raise ValueError("radii must stay positive, and radii and weights finite")
