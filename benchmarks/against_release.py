@@ -1,7 +1,7 @@
 """Times the checkout in turn with an earlier release, on jobs that both can run.
 
 Each version runs in a process of its own. Results are compared before timing, and each row is the
-median ratio of the rounds, with its range.
+median ratio of the rounds, with its quartiles.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import torch
 from .timing import Work, interleave, require_equal, typical
 
 ROOT = Path(__file__).parents[1]
+_ROUND_SECONDS = 0.04  # short, since the speed of a shared machine drifts within seconds
 _TRAINING = "fit_auto of acetylacetone, 30 epochs"
 
 
@@ -105,7 +106,7 @@ def _names(public: Path | None) -> list[str]:
 
 
 def _seconds(public: Path | None, name: str) -> float:
-    return typical(_jobs(public)[name], 0.3)
+    return typical(_jobs(public)[name], _ROUND_SECONDS)
 
 
 def _clock(side: ProcessPoolExecutor, public: Path | None, name: str) -> Callable[[], float]:
@@ -117,7 +118,7 @@ def main() -> None:
         prog="python -m benchmarks.against_release", description=__doc__
     )
     parser.add_argument("release", type=Path, help="a folder with the release, built in place")
-    parser.add_argument("--rounds", type=int, default=7, help="how often each side is timed")
+    parser.add_argument("--rounds", type=int, default=40, help="how often each side is timed")
     parser.add_argument("--only", default="", help="a regular expression for the rows to time")
     parser.add_argument("--public", type=Path, help="the folder of public data, to time fits too")
     options = parser.parse_args()
@@ -127,7 +128,7 @@ def main() -> None:
         ProcessPoolExecutor(1, context, _use, (ROOT,)) as checkout,
     ):
         sides, public = (release, checkout), options.public
-        print("| work | speed over the release | range | ms |\n|---|---|---|---|")
+        print("| work | speed over the release | quartiles | ms |\n|---|---|---|---|")
         for name in filter(
             re.compile(options.only).search, checkout.submit(_names, public).result()
         ):
@@ -139,7 +140,7 @@ def main() -> None:
             old, new = interleave(rounds, *(_clock(side, public, name) for side in sides))
             ratios, milliseconds = old / new, 1e3 * np.median(new)
             print(
-                f"| {name} | {np.median(ratios):.2f}× | {ratios.min():.2f} to {ratios.max():.2f} | {milliseconds:.3g} |"
+                f"| {name} | {np.median(ratios):.2f}× | {np.quantile(ratios, 0.25):.2f} to {np.quantile(ratios, 0.75):.2f} | {milliseconds:.3g} |"
             )
 
 

@@ -99,6 +99,8 @@ void prefetch_edges(const Job<Real> &job, int64_t centre) {
     prefetch_rows(job.edges, begin * job.columns, end * job.columns);
     prefetch_rows(job.gradient, begin * job.columns, end * job.columns);
     prefetch_rows(job.graph.neighbors, begin, end);
+    prefetch_rows(job.weights, begin * job.weight_count, end * job.weight_count);
+    prefetch_rows(job.weight_gradient, begin * job.weight_count, end * job.weight_count);
   }
 }
 

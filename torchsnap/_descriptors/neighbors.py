@@ -88,7 +88,9 @@ def nearer_edges(vectors: Tensor, graph: Graph, cutoff: float) -> tuple[Tensor, 
     if order is not None:
         vectors, neighbors = vectors.index_select(0, order), neighbors[order]
     near, offsets = _select_near(vectors, offsets, cutoff)
-    graph = Graph(offsets, None, neighbors[near], centre_types, atom_types, validate)
+    graph = Graph(
+        offsets, None, neighbors.index_select(0, near), centre_types, atom_types, validate
+    )
     return vectors.index_select(0, near), graph
 
 
@@ -109,19 +111,38 @@ def _savable(tensor: Tensor) -> Tensor:
     return tensor.clone() if not is_tracing() and tensor.is_inference() else tensor
 
 
+def _no_shifts(neighbors: Tensor) -> Tensor:
+    """An MD engine has ghost atoms in place of periodic images."""
+    return neighbors.new_zeros([neighbors.size(0), 3], dtype=torch.int32)
+
+
 def edges_within(
     positions: Tensor, types: Tensor, offsets: Tensor, neighbors: Tensor, cutoff: float
-) -> tuple[Tensor, Graph, Tensor]:
-    """The vectors, graph and centres of the shorter edges of an MD engine's list."""
-    centre_types = types[: offsets.size(0) - 1]
-    centres = edge_centres(Graph(offsets, None, neighbors, centre_types, types, False))
-    vectors = positions.index_select(0, neighbors) - positions.index_select(0, centres)
-    near, offsets = _select_near(vectors, offsets, cutoff)
-    return (
-        vectors.index_select(0, near),
-        Graph(offsets, None, neighbors[near], centre_types, types, False),
-        centres[near],
+) -> tuple[Tensor, Graph]:
+    """The vectors and graph of the shorter edges of an MD engine's list."""
+    count = offsets.size(0) - 1
+    vectors = torch.ops.torchsnap.edge_vectors(
+        positions,
+        positions[:count],
+        positions.new_zeros([1, 3, 3]),
+        None,
+        offsets,
+        neighbors,
+        _no_shifts(neighbors),
+        False,
     )
+    return nearer_edges(
+        vectors, Graph(offsets, None, neighbors, types[:count], types, False), cutoff
+    )
+
+
+def forces_on_atoms(gradient: Tensor, graph: Graph) -> Tensor:
+    """From the gradient by the vectors of `edges_within`, the forces on centres and ghosts."""
+    atoms = graph.atom_types.size(0)
+    by_atom, by_centre, _ = torch.ops.torchsnap.edge_vectors_backward(
+        gradient, atoms, 1, None, graph.offsets, graph.neighbors, _no_shifts(graph.neighbors), False
+    )
+    return -(by_atom + torch.nn.functional.pad(by_centre, [0, 0, 0, atoms - by_centre.size(0)]))
 
 
 def sum_by_centre(values: Tensor, centres: Tensor, graph: Graph) -> Tensor:

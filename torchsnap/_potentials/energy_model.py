@@ -13,7 +13,13 @@ from .._common.internal import internal
 from .._common.structures import Structures, cast, on_device
 from .._descriptors.edges import Edges, find_edges
 from .._descriptors.module import device_of, own_dtype, uncompiled
-from .._descriptors.neighbors import Graph, edges_within, nearer_edges, outside_inference_mode
+from .._descriptors.neighbors import (
+    Graph,
+    edges_within,
+    forces_on_atoms,
+    nearer_edges,
+    outside_inference_mode,
+)
 from .base import EnergyModule
 from .core import CoreRepulsion
 from .independence import BatchDependenceError, require_independent_atoms, trial_clusters
@@ -189,16 +195,11 @@ class EnergyModel(EnergyModule):
     def _from_list_by_edges(
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        vectors, graph, centres = edges_within(
+        vectors, graph = edges_within(
             positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
         )
         energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
-        forces = gradient.new_zeros(positions.shape).index_add(0, centres, gradient)
-        return (
-            energies,
-            forces.index_add(0, graph.neighbors, -gradient),
-            vectors.t() @ gradient.double(),
-        )
+        return energies, forces_on_atoms(gradient, graph), vectors.t() @ gradient.double()
 
     def _sum_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting():

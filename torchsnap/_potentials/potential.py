@@ -289,7 +289,7 @@ class Potential(ModelHolder):
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
     ) -> Tensor:
         """The grade of each centre of an MD engine's list."""
-        vectors, graph, _ = edges_within(
+        vectors, graph = edges_within(
             positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
         )
         return self.grade_of_features(

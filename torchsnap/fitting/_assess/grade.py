@@ -18,8 +18,8 @@ from .maxvol import TOLERANCE, inverse_of, maximise_volume
 MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no grade
 # Rows of this relative size along each feature stand in for directions that the data does not span.
 _FLOOR = 1e-6
-# An element's pool holds so many numbers, or so many rows for each of its columns if that is more.
-_POOL_NUMBERS, _POOL_ROWS = 1 << 22, 5
+# An element's pool holds so many numbers in at most so many rows, but at least so many rows for each column.
+_POOL_NUMBERS, _MOST_ROWS, _POOL_ROWS = 1 << 21, 16384, 5
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned
 # The data is checked against the sets so many times, or only once if it takes more multiply-adds.
 _MOST_CHECKS, _CHEAP_CHECK = 4, 5e10
@@ -42,7 +42,7 @@ class _Pool:
         self.parts = [torch.zeros(0, width, dtype=torch.float64, device="cpu")]
         self.inverse: Tensor | None = None
         self.is_whole = True
-        self._room = max(_POOL_ROWS * width, _POOL_NUMBERS // width)
+        self._room = max(_POOL_ROWS * width, min(_POOL_NUMBERS // width, _MOST_ROWS))
 
     def add(self, rows: Tensor) -> Tensor:
         """Keeps those outside the last active set. Returns the largest coordinate along each active row."""
