@@ -139,9 +139,8 @@ def main() -> None:
             rounds = min(options.rounds, 3) if name.startswith("fit") else options.rounds
             old, new = interleave(rounds, *(_clock(side, public, name) for side in sides))
             ratios, milliseconds = old / new, 1e3 * np.median(new)
-            print(
-                f"| {name} | {np.median(ratios):.2f}× | {np.quantile(ratios, 0.25):.2f} to {np.quantile(ratios, 0.75):.2f} | {milliseconds:.3g} |"
-            )
+            low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+            print(f"| {name} | {median:.2f}× | {low:.2f} to {high:.2f} | {milliseconds:.3g} |")
 
 
 if __name__ == "__main__":

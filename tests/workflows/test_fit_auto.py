@@ -245,3 +245,19 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
     assert len(calls) - 2 - needed == needed + 1
     with pytest.raises(ValueError, match="other data or settings"):
         fit(checkpoint=tmp_path / "state.npz", ridge=1e-3)
+
+
+@pytest.mark.parametrize(("reach", "is_long"), [(3.6, False), (6.3, True)])
+def test_trials_find_how_far_the_labels_reach(reach, is_long, tmp_path):
+    teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu", "Au"], reach, [8], 0)))
+    frames = [atoms.copy() for atoms in FRAMES]
+    for atoms in frames:
+        found = labelled(atoms, teacher)
+        atoms.info["energy"], atoms.arrays["forces"] = found.energy, found.forces
+    ase.io.write("data.xyz", frames)
+    assert command(*QUICK[:-1], "--nmax", 10, "--substitution", 0, "-o", "out") == 0
+    potential = ts.load("out")
+    trials = potential.provenance["trials"]
+    assert len(trials) == 3 and (potential.cutoff > 6) == is_long
+    assert f"| {potential.cutoff:g} | " in (tmp_path / "out/errors.md").read_text()
+    assert json.loads(np.load("out/training.npz")["header"].tobytes())["notes"]["trials"] == trials

@@ -22,8 +22,8 @@ from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
 from ..fitting import StructureDataset, Weights, fit_auto, fit_linear, fit_network
-from ..fitting._auto.fit import examine_for_auto
-from ..fitting._auto.recipe import SIZES, WEIGHTS
+from ..fitting._auto.fit import examine_for_auto, usual_weights
+from ..fitting._auto.recipe import SIZES
 from ..fitting._data.examination import examine
 from ..fitting._data.free_atoms import doubt_about_free_atoms, free_atom_energies
 from ..fitting._fitsnap.job import read_job
@@ -73,18 +73,17 @@ def _fit_automatically(
         choices["neurons"] = 0
     elif "model" in options.given:
         choices.setdefault("neurons", SIZES[options.size].neurons)
-    weights = {
-        name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
-        for name, value in vars(WEIGHTS).items()
-    }
     start = None if options.start_from is None else load_module(options.start_from, trainable=True)
     if not isinstance(start, Potential | None):
         raise ValueError(
             f"{options.start_from} is exported, or only a descriptor, and cannot be trained"
         )
-    examined = examine_for_auto(
-        read_training_data(options), Weights(**weights), group_weights(options), start
-    )
+    dataset = read_training_data(options)
+    weights = {
+        name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
+        for name, value in vars(usual_weights(dataset, start, choices)).items()
+    }
+    examined = examine_for_auto(dataset, Weights(**weights), group_weights(options), start)
     data = with_test_data(examined, options)
     fit = folder.train(
         lambda state: fit_auto(

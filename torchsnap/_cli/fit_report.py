@@ -17,6 +17,7 @@ from .._storage.load_save import FIT_CHECKPOINT, save
 from .._storage.to_lammps import stock_family
 from ..fitting._assess import diagnosis
 from ..fitting._assess.metrics import DISPLAY_UNITS, Errors, as_text, predict
+from ..fitting._auto.trials import CUTOFF_MARGIN
 from ..fitting._data.samples import Sample
 from .fit_curves import write_curves
 from .fit_data import FitData
@@ -135,6 +136,19 @@ class _Report:
             )
         return "## Validation\n\n" + " ".join(lines) if lines else ""
 
+    def trials(self) -> str:
+        if not (trials := self._record.get("trials")):
+            return ""
+        rows = [
+            f"| {x['cutoff']:g} | {x['loss']:.3g} | {'chosen' * x['is_chosen']} |" for x in trials
+        ]
+        why = (
+            "Each cutoff had a short fit, which was judged on the validation data. A longer cutoff "
+            f"costs more in MD, so the shortest within {CUTOFF_MARGIN:.0%} of the least loss was chosen."
+        )
+        head = ["| cutoff, Angstrom | mean squared weighted residual | |", "|---|---|---|"]
+        return "\n".join(["## What was tried", "", why, "", *head, *rows])
+
     def learning_curve(self) -> str:
         if not (history := self._record.get("learning_curve")):
             return ""
@@ -195,6 +209,7 @@ def write_results(outcome: Outcome, warned: Sequence[str], folder: FitFolder) ->
         ]
         parts = {
             "the validation error": report.validation,
+            "the list of trials": report.trials,
             "the learning curve": report.learning_curve,
             "the parity plot": report.parity,
             "the search for outliers": report.diagnose,

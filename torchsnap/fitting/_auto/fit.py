@@ -28,7 +28,8 @@ from .job import Fitted, Job
 from .learned import continue_learned, fit_new_learned, trained_parameters
 from .linear import continue_linear, fit_new_linear
 from .more_elements import can_take_more_elements
-from .recipe import METHODS, SIZES, WEIGHTS, Recipe, choose_form, choose_training
+from .recipe import METHODS, SIZES, WEIGHTS, Recipe, choose_form, choose_training, cutoffs_to_try
+from .trials import choose_cutoff
 
 _TRAINING_CHOICES = ("epochs", "learning_rate", "batch_atoms")
 _VALIDATION = 0.1  # the share that the method "learned" holds out
@@ -47,22 +48,34 @@ class AutoFit(NamedTuple):
     flags: str
 
 
+def _bound_elements(data: Iterable[Sample]) -> set[str]:
+    return {x for s in data if not is_isolated(s.atoms) for x in s.atoms.symbols.species()}
+
+
+def usual_weights(
+    data: Iterable[Sample], start: Potential | None, given: Mapping[str, Any]
+) -> Weights:
+    """Those of the method that this data and the `given` arguments of `fit_auto` lead to."""
+    elements = sorted(_bound_elements(data))
+    if start is not None:
+        require_potential(start)
+        elements = start.elements + [x for x in elements if x not in start.elements]
+    with warnings.catch_warnings(action="ignore"):  # the fit itself will warn
+        return WEIGHTS[_choose_method(given.get("method"), elements, start, given)]
+
+
 def examine_for_auto(
-    data: Iterable[Sample | Atoms],
-    weights: Weights | None,
+    data: Iterable[Sample],
+    weights: Weights,
     group_weights: Mapping[str, Weights] | None,
     start_from: Potential | None,
     other_groups: Iterable[str] = (),
 ) -> ExaminedData:
     """Examines the data of an automatic fit, and settles the elements of its potential."""
-    weights = weights or WEIGHTS
     if start_from is None:
         return examine(data, weights, group_weights, None, other_groups)
     require_potential(start_from)
-    if not isinstance(data, ExaminedData):
-        data = [as_sample(item) for item in data]
-    bound = {x for s in data if not is_isolated(s.atoms) for x in s.atoms.symbols.species()}
-    new = sorted(bound.difference(start_from.elements))
+    new = sorted(_bound_elements(data).difference(start_from.elements))
     if new and not can_take_more_elements(start_from):
         raise ValueError(
             f"the data has {new}, but start_from has the elements {start_from.elements}. Only a "
@@ -79,7 +92,7 @@ def _choose_method(
         raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
     of_training = [name for name in given if name in _TRAINING_CHOICES]
     if start is None:
-        can_be_linear = len(elements) == 1 and not given.get("neurons")
+        can_be_linear = len(elements) <= 1 and not given.get("neurons")
     else:
         can_be_linear = isinstance(start.model, Linear | Quadratic) and elements == start.elements
     if method == "linear" and not can_be_linear:
@@ -113,7 +126,13 @@ def _split(
     return split_examined(bound, validation, seed, int(len(bound) >= _FEWEST_TO_VALIDATE))
 
 
-def _fit(job: Job, recipe: Recipe, start: Potential | None, given: Mapping[str, Any]) -> Fitted:
+def _fit(
+    job: Job,
+    recipe: Recipe,
+    start: Potential | None,
+    given: Mapping[str, Any],
+    cutoffs: Sequence[float],
+) -> Fitted:
     def announce(settled: Recipe) -> None:
         if job.progress and distributed.is_first():
             print(f"choices: --auto {settled.flags()}", flush=True)
@@ -126,9 +145,11 @@ def _fit(job: Job, recipe: Recipe, start: Potential | None, given: Mapping[str, 
         )
         announce(fitted.recipe)
         return fitted
-    announce(recipe)
     if start is None:
-        return fit_new_learned(job, recipe)
+        recipe, trials = choose_cutoff(job, recipe, [] if "cutoff" in given else cutoffs)
+        announce(recipe)
+        return fit_new_learned(job._replace(notes={"trials": trials}), recipe)
+    announce(recipe)
     if not trained_parameters(start):
         raise ValueError(
             "start_from has no parameter to train; read a .yace with ts.load(path, trainable=True)"
@@ -192,12 +213,13 @@ def fit_auto(
             refitted, its core moves inwards if need be, and embedded elements take new ones.
         free_atoms: the energy of each isolated atom that is known, in eV, by symbol. Others are
             taken from isolated atoms in the data, or else left to the fit.
-        cutoff: the range of the basis, in Angstrom.
+        cutoff: the range of the basis, in Angstrom. By default, trial fits choose it.
         nmax: the number of radial channels of each rank.
         lmax: the highest l of each rank, or one for all.
         max_degree: keeps the functions whose sum of n + l is at most this.
         neurons: the width of the network. With 0 the model is linear.
-        weights: those of energy, forces and stress.
+        weights: those of energy, forces and stress. By default they are 150, 1 and 20 for the
+            method "linear", and 40, 1 and 5 for "learned".
         group_weights: replaces `weights` for the groups that it names.
         ridge: the strength of the prior. A network's is on the weights of standardised features,
             and that of the method "linear" is scaled as in `fit_linear`.
@@ -235,7 +257,13 @@ def fit_auto(
             f"{next(iter(of_form))} has no effect with start_from, which keeps its form"
         )
     others = [as_sample(item) for item in validation] if isinstance(validation, Iterable) else []
-    examined = examine_for_auto(data, weights, group_weights, start_from, {s.group for s in others})
+    items = data if isinstance(data, ExaminedData) else [as_sample(item) for item in data]
+    weights = weights or usual_weights(
+        items, start_from, {"method": method, **of_form, **of_training}
+    )
+    examined = examine_for_auto(
+        items, weights, group_weights, start_from, {s.group for s in others}
+    )
     method = _choose_method(method, examined.elements, start_from, of_form | of_training)
     split = _split(
         examined, others if isinstance(validation, Iterable) else validation, method, seed
@@ -254,9 +282,11 @@ def fit_auto(
         training = choose_training(
             split.training.samples, SIZES[size], form is None, device, of_training
         )
-    job = Job(split, survey, known, device, seed, checkpoint, progress)
+    job = Job(split, survey, known, device, seed, checkpoint, progress, {})
     recipe = Recipe(method, examined.examiner.weights, form, training)
-    potential, recipe, record = _fit(job, recipe, start, of_form)
+    potential, recipe, record = _fit(
+        job, recipe, start, of_form, cutoffs_to_try(samples, SIZES[size])
+    )
 
     attach_grade(potential, samples + [Sample(Atoms(symbol)) for symbol in known])
     record |= {"free_atoms": known, "flags": recipe.flags()}

@@ -22,6 +22,7 @@ class Job(NamedTuple):
         split: the data. Its `training` part has no isolated atoms, which count as `free_atoms`.
         survey: that of all the examined data.
         free_atoms: by symbol, the energies at which isolated atoms are held.
+        notes: plain data on what was settled before training, for its state and its provenance.
     """
 
     split: Split
@@ -31,6 +32,7 @@ class Job(NamedTuple):
     seed: int
     checkpoint: FilePath | None
     progress: bool
+    notes: dict[str, Any]
 
     def settings(self, recipe: Recipe) -> list[Any]:
         """What a resumed run must have in common with the first, beside its data."""

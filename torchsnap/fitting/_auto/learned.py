@@ -115,7 +115,9 @@ def _train(
     settings, (examined, training, held) = recipe.training, job.split
     assert settings is not None
     file = StateFile(
-        job.checkpoint, fingerprint(potential, training, held, [job.settings(recipe), start])
+        job.checkpoint,
+        fingerprint(potential, training, held, [job.settings(recipe), start]),
+        job.notes,
     )
     samples = _without_constants(training.samples, constants)
     survey = Survey(_without_constants(examined.samples, constants), potential.elements)
@@ -142,7 +144,7 @@ def _train(
         epochs_per_save=math.ceil(settings.epochs / _SAVES),
     )
     history = trainer.run(settings.epochs, job.seed, file, job.progress)
-    return training_record(history, best_epoch(history), job.split)
+    return training_record(history, best_epoch(history), job.split) | job.notes
 
 
 def fit_new_learned(job: Job, recipe: Recipe) -> Fitted:

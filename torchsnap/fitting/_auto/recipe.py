@@ -40,17 +40,24 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 0.8e6, 13),
-    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 1.5e6, 17),
-    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 1.5e6, 19),
+    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 1.5e6, 13),
+    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 3e6, 17),
+    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 4e6, 19),
 }
-WEIGHTS = Weights(energy=150, forces=1, stress=20)
+# A batch has few energies, so with the weights of an exact solution their noise would rule training.
+WEIGHTS = {
+    "linear": Weights(energy=150, forces=1, stress=20),
+    "learned": Weights(energy=40, forces=1, stress=5),
+}
 _LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
 # Angstrom. A shorter cutoff misses second neighbours, and a longer one costs more than it gains.
 _CUTOFFS = (4.5, 6.0)
 # Angstrom. If the neighbours need more than the first, the data is molecules or clusters in a
 # vacuum, whose volume says nothing. It then gets the second.
 _DILUTE_RADIUS, _DILUTE_CUTOFF = 8.0, 5.0
+# Trials go up to this cutoff in Angstrom, which holds the long-range order of lead telluride and its
+# like, or to so many times the neighbours, which bounds the cost in MD. A step below the last factor is not tried.
+_LONGEST_CUTOFF, _MOST_NEIGHBORS, _LEAST_STEP = 8.0, 3.5, 1.08
 _EPOCHS = (2, 400)  # the least and the most
 # The atoms that one process takes in a step. A GPU needs some thousands to be busy.
 _CPU_BATCH, _GPU_BATCH = 256, 4096
@@ -116,13 +123,25 @@ class Recipe:
         return " ".join(words)
 
 
-def _cutoff(samples: Sequence[Sample], neighbors: int) -> float:
+def _radius(samples: Sequence[Sample], neighbors: float) -> float:
     """The radius that holds so many neighbours, at the lower quartile of the data's volumes."""
     volumes = sorted(volume_per_atom(sample.atoms) for sample in samples)
-    radius = (3 * neighbors * volumes[len(volumes) // 4] / (4 * math.pi)) ** (1 / 3)
+    return (3 * neighbors * volumes[len(volumes) // 4] / (4 * math.pi)) ** (1 / 3)
+
+
+def _cutoff(samples: Sequence[Sample], neighbors: int) -> float:
+    radius = _radius(samples, neighbors)
     return round(
         float(np.clip(radius, *_CUTOFFS)) if radius < _DILUTE_RADIUS else _DILUTE_CUTOFF, 2
     )
+
+
+def cutoffs_to_try(samples: Sequence[Sample], size: Size) -> list[float]:
+    """The first guess, the longest that the size can afford, and one between them."""
+    first = _cutoff(samples, size.neighbors)
+    ratio = min(_LONGEST_CUTOFF, _radius(samples, _MOST_NEIGHBORS * size.neighbors)) / first
+    powers = (0, 0.5, 1) if ratio > _LEAST_STEP**2 else (0, 1) if ratio > _LEAST_STEP else (0,)
+    return [round(first * ratio**power, 2) for power in powers]
 
 
 def choose_form(

@@ -74,6 +74,16 @@ class Saved(NamedTuple):
     arrays: dict[str, Tensor]
 
 
+def read_notes(path: FilePath | None) -> dict[str, Any]:
+    """The notes that a run left with its state, if there is one."""
+
+    def read() -> dict[str, Any]:
+        is_there = path is not None and Path(path).exists()
+        return read_archive(Path(path or ""), _KIND)[0].get("notes", {}) if is_there else {}
+
+    return distributed.on_first(read)
+
+
 class StateFile:
     """The file of the run with this digest. Without a path, nothing is kept.
 
@@ -81,7 +91,10 @@ class StateFile:
         saved: what it held at first, if it was there.
     """
 
-    def __init__(self, path: FilePath | None, digest: str) -> None:
+    def __init__(
+        self, path: FilePath | None, digest: str, notes: Mapping[str, Any] | None = None
+    ) -> None:
+        self._notes = dict(notes or {})
         self._path, self._digest = None if path is None else Path(path), digest
         self.is_kept = path is not None
         self.saved = distributed.on_first(self._read)
@@ -117,7 +130,7 @@ class StateFile:
     def write(self, header: Mapping[str, Any], arrays: Mapping[str, Tensor]) -> None:
         """Replaces the file, whole or not at all."""
         if self._path is not None and distributed.is_first():
-            whole = {"fingerprint": self._digest, **header}
+            whole = {"fingerprint": self._digest, "notes": self._notes, **header}
             write_archive(self._path, _KIND, whole, arrays, STATE_VERSION)
 
 
