@@ -141,8 +141,9 @@ public:
     });
   }
 
-  std::vector<double> grades() override {
+  std::vector<double> grades(Halo *halo) override {
     return state_->run([&] {
+      const LentHalo lent(halo);
       const at::Tensor grades =
           state_->download(state_->model->grade_from_list(with_positions()), true);
       const double *first = grades.const_data_ptr<double>();

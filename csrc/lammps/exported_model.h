@@ -50,7 +50,7 @@ public:
   virtual double *positions() = 0; // [atoms, 3], to be filled before each call
   // These upload the positions, and wait once for the results.
   virtual ModelResults evaluate(Halo *halo) = 0;
-  virtual std::vector<double> grades() = 0;
+  virtual std::vector<double> grades(Halo *halo) = 0;
 };
 
 // Every method reports trouble with a std::exception.

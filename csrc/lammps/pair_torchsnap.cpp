@@ -165,7 +165,7 @@ public:
       }
       if (wants_grade_ != 0) {
         atoms_.copy_positions(atom->x, uploaded_->positions());
-        store_grades(uploaded_->grades());
+        store_grades(grades_of(*uploaded_, atoms_));
       }
     } catch (const std::exception &failure) {
       error->one(FLERR, std::string("pair_style torchsnap: ") + failure.what());
@@ -312,6 +312,16 @@ private:
     return results;
   }
 
+  std::vector<double> grades_of(UploadedList &uploaded, const ModelAtoms &atoms) {
+    if (model_->header.hops == 0) {
+      return uploaded.grades(nullptr);
+    }
+    halo_.begin(atoms);
+    std::vector<double> grades = uploaded.grades(&halo_);
+    halo_.end();
+    return grades;
+  }
+
   // A rank without atoms still relays its neighbours' values, so it runs the model on a dimer.
   void keep_company() {
     if (model_->header.hops > 0) {
@@ -320,6 +330,9 @@ private:
       std::ranges::copy(std::array{0., 0., 0., model_->header.cutoff / 2, 0., 0.},
                         uploaded->positions());
       evaluate(*uploaded, edges_);
+      if (wants_grade_ != 0) {
+        grades_of(*uploaded, edges_);
+      }
     }
   }
 

@@ -79,7 +79,8 @@ Tensor weighted_mixing_gradient(const Tensor &edges, const Tensor &weights, cons
 
 // The arguments that every potential op ends with. read_readout.h describes the model's. `core` is
 // a definition whose last feature is the core's energy; its table is of CorePair, or of steps in
-// that energy. No list may be empty, since AOTInductor cannot pass one.
+// that energy. In place of ZBL's definition, `zbl` may be that of a fixed ACE basis, whose first
+// feature is then added. No list may be empty, since AOTInductor cannot pass one.
 struct PotentialArguments {
   const Tensor &definition;
   const MaybeTensor &mixing, &zbl, &core, &core_table;

@@ -1,8 +1,10 @@
-// The terms of a potential on given edges: descriptor and read-out, core repulsion, and ZBL.
+// The terms of a potential on given edges: descriptor and read-out, core repulsion, and one added
+// term, which is ZBL or the first feature of a fixed ACE basis.
 #pragma once
 
 #include <ATen/ops/arange.h>
 
+#include "torch/job_blocks.h"
 #include "torch/read_job.h"
 #include "torch/read_readout.h"
 
@@ -19,8 +21,9 @@ public:
                    .read(arguments.form);
     read_mixing(context, *descriptor_, arguments.mixing, job_);
     if (arguments.zbl.has_value()) {
-      zbl_ = find_term("zbl", *arguments.zbl);
-      TORCH_CHECK_VALUE(is_zbl(*zbl_), "zbl must be the definition of ZBL");
+      added_ = find_term("zbl", *arguments.zbl);
+      TORCH_CHECK_VALUE(is_zbl(*added_) || is_fixed_ace(*added_),
+                        "zbl must be the definition of ZBL, or of a fixed ACE basis");
     }
     TORCH_CHECK_VALUE(arguments.core.has_value() == arguments.core_table.has_value(),
                       "core and core_table go together");
@@ -47,19 +50,36 @@ public:
     job.readout = &readout_;
     context_.backend().evaluate(context_, *descriptor_, job);
     if (const CoreEdges<T> edges{graph, vectors, core_pairs_, types()}; core_may_act(edges)) {
-      const Job<T> core = evaluate_core(job);
+      const Job<T> core = evaluate_feature(*core_, core_->feature_count - 1, job);
       context_.backend().for_each(context_,
                                   BlendCore<T>{edges, core_steps_, lone_energies(job), core.values,
                                                core.gradient, energies, gradient},
                                   graph.centres);
     }
-    if (zbl_ != nullptr) {
+    if (added_ != nullptr && is_zbl(*added_)) {
       job.graph.ends = zbl_ends;
-      context_.backend().evaluate(context_, *zbl_, job);
+      context_.backend().evaluate(context_, *added_, job);
+    } else if (added_ != nullptr) {
+      job.graph.ends = {}; // so that every edge's gradient is written
+      const Job<T> added = evaluate_feature(*added_, 0, job);
+      add(added.values, graph.centres, energies);
+      add(added.gradient, 3 * graph.edges, gradient);
     }
   }
 
 private:
+  static bool is_fixed_ace(const Tables<T> &tables) {
+    return std::holds_alternative<std::vector<Ace<T>>>(tables.programs);
+  }
+
+  void add(Span<const T> values, int64_t count, Span<T> target) const {
+    for (int64_t first = 0; first < count; first += kMaxCount) {
+      const auto width = static_cast<int>(std::min(kMaxCount, count - first));
+      context_.backend().scatter(
+          context_, Scatter<T>{from(values, first), {}, 1, 1, width, from(target, first)});
+    }
+  }
+
   std::shared_ptr<const Tables<T>> find_term(const char *name, const Tensor &definition) const {
     const auto tables = find_tables<T>(context_, definition, name);
     TORCH_CHECK_VALUE(tables->atom_types == types(), name,
@@ -69,8 +89,7 @@ private:
 
   void read_core(const Tensor &definition, const Tensor &table) {
     core_ = find_term("core", definition);
-    TORCH_CHECK_VALUE(std::holds_alternative<std::vector<Ace<T>>>(core_->programs),
-                      "core must be the definition of a fixed ACE basis");
+    TORCH_CHECK_VALUE(is_fixed_ace(*core_), "core must be the definition of a fixed ACE basis");
     if (table.dim() == 2) {
       core_steps_ = context_.read<double>("core_table", table, {types(), 2});
     } else {
@@ -90,17 +109,18 @@ private:
     return context_.read_status(kCoreWord) != 0;
   }
 
-  Job<T> evaluate_core(Job<T> job) const {
-    job.feature_count = core_->feature_count;
-    const Tensor weights =
-        context_.output({types(), job.feature_count}, c10::CppTypeToScalarType<T>()).zero_();
-    weights.select(1, -1).fill_(1);
-    Readout<T> last_feature;
-    last_feature.weights = context_.read<T>("weights", weights, weights.sizes());
-    job.readout = &last_feature;
+  // The job with one feature as its values, and that feature's gradient.
+  Job<T> evaluate_feature(const Tables<T> &tables, int feature, Job<T> job) const {
+    constexpr at::ScalarType dtype = c10::CppTypeToScalarType<T>();
+    job.feature_count = tables.feature_count;
+    const Tensor weights = context_.output({types(), job.feature_count}, dtype).zero_();
+    weights.select(1, feature).fill_(1);
+    Readout<T> selection;
+    selection.weights = context_.read<T>("weights", weights, weights.sizes());
+    job.readout = &selection;
     job.values = context_.allocate<T>(job.graph.centres);
     job.gradient = context_.allocate<T>(3 * job.graph.edges);
-    context_.backend().evaluate(context_, *core_, job);
+    context_.backend().evaluate(context_, tables, job);
     job.readout = nullptr;
     return job;
   }
@@ -120,7 +140,7 @@ private:
 
   OpContext &context_;
   bool validate_;
-  std::shared_ptr<const Tables<T>> descriptor_, zbl_, core_;
+  std::shared_ptr<const Tables<T>> descriptor_, added_, core_;
   Span<const CorePair> core_pairs_;
   Span<const double> core_steps_;
   Readout<T> readout_;

@@ -22,8 +22,8 @@ from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
 from ..fitting import StructureDataset, Weights, fit_auto, fit_linear, fit_network
+from ..fitting._auto.budget import BASES, SIZES
 from ..fitting._auto.fit import examine_for_auto, usual_weights
-from ..fitting._auto.recipe import SIZES
 from ..fitting._data.examination import examine
 from ..fitting._data.free_atoms import doubt_about_free_atoms, free_atom_energies
 from ..fitting._fitsnap.job import read_job
@@ -38,10 +38,20 @@ __all__ = ["add_arguments", "run"]
 
 _ALWAYS = ("command", "data", "output", "overwrite", "device", "default_of", "given")
 _NETWORK_ONLY = (*TRAINING, "float32", "trainable")
-_AUTO_ONLY = ("size", "method", "free_atoms", "core", "batch_atoms", "substitution")
+_AUTO_ONLY = (
+    "size",
+    "method",
+    "free_atoms",
+    "core",
+    "batch_atoms",
+    "substitution",
+    "layers",
+    "pair_cutoff",
+    "md_seconds",
+)
 _AUTO_CHOICES = (
     "method", "validation", "cutoff", "nmax", "lmax", "max_degree", "core", "ridge",
-    "epochs", "learning_rate", "batch_atoms", "substitution",
+    "epochs", "learning_rate", "batch_atoms", "substitution", "layers", "pair_cutoff", "md_seconds",
 )  # fmt: skip
 _NOT_WITH_AUTO = ("zbl", "descriptor", "batch_size", "optimizer", *shared.SNAP_FLAGS)
 # Commands with these have always run, so they are warned of and not refused.
@@ -72,7 +82,7 @@ def _fit_automatically(
     if "model" in options.given and options.model == "linear":
         choices["neurons"] = 0
     elif "model" in options.given:
-        choices.setdefault("neurons", SIZES[options.size].neurons)
+        choices.setdefault("neurons", BASES[SIZES[options.size].basis].neurons)
     start = None if options.start_from is None else load_module(options.start_from, trainable=True)
     if not isinstance(start, Potential | None):
         raise ValueError(

@@ -10,7 +10,8 @@ from typing import Any
 
 from .. import models
 from ..fitting import Weights, fit_network
-from ..fitting._auto.recipe import METHODS, SIZES
+from ..fitting._auto.budget import SIZES
+from ..fitting._auto.recipe import METHODS
 from ..fitting._training.network import OPTIMIZERS
 from . import options as shared
 
@@ -83,7 +84,26 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
         "--substitution",
         type=int,
         choices=(0, 1),
-        help="0 switches off the prior that swaps alike metals in alloys",
+        help="switches the prior that swaps alike metals in alloys off or on (default: by trial)",
+    )
+    auto.add_argument(
+        "--layers",
+        type=int,
+        choices=(1, 2),
+        help="2 adds a second layer of ACE, which sees twice as far and costs about three times as "
+        "much (default: 1, or by trial for --size large)",
+    )
+    auto.add_argument(
+        "--pair-cutoff",
+        type=float,
+        metavar="R",
+        help="the range of a further two-body term, in Angstrom; 0 for none (default: by trial)",
+    )
+    auto.add_argument(
+        "--md-seconds",
+        type=float,
+        metavar="S",
+        help="about how long each round of trial MD takes on one core; 0 for no MD (default: by the size)",
     )
     auto.add_argument(
         "--start-from", metavar="POTENTIAL", help="go on from this potential, which keeps its form"

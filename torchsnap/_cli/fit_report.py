@@ -17,8 +17,8 @@ from .._storage.load_save import FIT_CHECKPOINT, save
 from .._storage.to_lammps import stock_family
 from ..fitting._assess import diagnosis
 from ..fitting._assess.metrics import DISPLAY_UNITS, Errors, as_text, predict
-from ..fitting._auto.trials import CUTOFF_MARGIN
 from ..fitting._data.samples import Sample
+from .fit_choices import md_section, trials_section
 from .fit_curves import write_curves
 from .fit_data import FitData
 from .fit_folder import REPORT, FitFolder
@@ -48,7 +48,8 @@ class Outcome(NamedTuple):
 
 def outcome_of(potential: Potential, data: FitData, note: str) -> Outcome:
     """Sorts the data by its role, with the potential's own record of what it held out."""
-    validation = (potential.provenance or {}).get("validation") or {}
+    record = potential.provenance or {}
+    validation = {} if "last_stage" in record else record.get("validation") or {}
     held, entries = set(validation.get("held_out", ())), data.training.entries
     sets = {
         "training": [entry.given for entry in entries if entry.position not in held],
@@ -118,6 +119,8 @@ class _Report:
                 if found["rmse"][label] is not None
             )
             how = f"on {found['structures']} structures that were not trained on"
+            if "last_stage" in self._record:
+                how = f"on {found['structures']} held-out structures, before the last stage"
             if "folds" in found:
                 how = f"by {found['folds']}-fold cross-validation, before holes were closed"
             lines.append(f"Validation error (RMSE), {how}: {errors}.")
@@ -127,27 +130,19 @@ class _Report:
         elif self._record:
             lines.append("Nothing was held out to validate this fit.")
         if history := self._record.get("learning_curve"):
-            lines.append(
-                f"The parameters are those of epoch {self._record['best_epoch']} of {len(history)}."
-            )
+            epoch = f"epoch {self._record['best_epoch']} of {len(history)}"
+            if last := self._record.get("last_stage"):
+                lines.append(
+                    f"From the parameters of {epoch}, the last stage trained on all the data for "
+                    f"{last['epochs'] * last['rounds']} more."
+                )
+            else:
+                lines.append(f"The parameters are those of {epoch}.")
         if found and "test" not in self._pairs:
             lines.append(
                 "The same data guided the fit's choices; `--test` gives an independent error."
             )
         return "## Validation\n\n" + " ".join(lines) if lines else ""
-
-    def trials(self) -> str:
-        if not (trials := self._record.get("trials")):
-            return ""
-        rows = [
-            f"| {x['cutoff']:g} | {x['loss']:.3g} | {'chosen' * x['is_chosen']} |" for x in trials
-        ]
-        why = (
-            "Each cutoff had a short fit, which was judged on the validation data. A longer cutoff "
-            f"costs more in MD, so the shortest within {CUTOFF_MARGIN:.0%} of the least loss was chosen."
-        )
-        head = ["| cutoff, Angstrom | mean squared weighted residual | |", "|---|---|---|"]
-        return "\n".join(["## What was tried", "", why, "", *head, *rows])
 
     def learning_curve(self) -> str:
         if not (history := self._record.get("learning_curve")):
@@ -190,7 +185,13 @@ class _Report:
             save(self._potential, self._folder / (stem + ending))
         except ValueError as error:
             return f"There are no files for stock LAMMPS: {error}."
-        return ""
+        if self._record.get("function") != "fit_auto":
+            return ""
+        is_linear = self._record["choices"]["method"] == "linear"
+        return (
+            f"This potential is linear, so stock LAMMPS runs it with `include {stem}{ending}`. "
+            "`--method linear` asks for such a one by name, and `--method learned` for a network."
+        ) * is_linear
 
     def text(self, sections: Sequence[str]) -> str:
         items = [f"- {as_text(message)}" for message in (*self.failures, *self.warnings)]
@@ -207,9 +208,11 @@ def write_results(outcome: Outcome, warned: Sequence[str], folder: FitFolder) ->
             report.attempt(f"the errors on the {role} data", lambda: report.errors(role))  # noqa: B023 (called at once)
             for role in outcome.sets
         ]
+        record = outcome.potential.provenance or {}
         parts = {
             "the validation error": report.validation,
-            "the list of trials": report.trials,
+            "the list of trials": lambda: trials_section(record),
+            "the list of MD runs": lambda: md_section(record),
             "the learning curve": report.learning_curve,
             "the parity plot": report.parity,
             "the search for outliers": report.diagnose,

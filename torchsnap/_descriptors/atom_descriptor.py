@@ -152,6 +152,11 @@ class AtomDescriptor(Descriptor):
         return features, jacobian
 
     @internal
+    def lone_features(self, like: Tensor, graph: Graph) -> Tensor:
+        """The features of a graph without edges, with the dtype and device of `like`."""
+        return self.edge_features(like.new_zeros([0, 3]), graph)
+
+    @internal
     def is_bare_kernel(self) -> bool:
         """Whether the features are the ops' own, from the edge vectors alone."""
         return len(self._widths) == 1

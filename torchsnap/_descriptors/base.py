@@ -125,6 +125,11 @@ class Descriptor(ElementModule, Float64Module):
         raise ValueError("only SNAP and ACE take weights")
 
     @internal
+    def hops(self) -> int:
+        """How often its atoms pass values to their neighbours. Each time, it reaches a cutoff further."""
+        return 0
+
+    @internal
     def settings(self) -> dict[str, Any]:
         """Plain data that a checkpoint rebuilds this descriptor from."""
         raise NotImplementedError
@@ -157,3 +162,12 @@ def neighborhood_of(descriptor: Descriptor, structures: Structures) -> Neighborh
 def require_descriptor(descriptor: object) -> None:
     """Raises unless this is a descriptor of atoms or points."""
     arguments.require_type("descriptor", descriptor, Descriptor, "a torchsnap descriptor")
+
+
+def require_one_layer(descriptor: Descriptor, job: str) -> None:
+    """Raises if the features need those of the neighbours, which this job does not have."""
+    if descriptor.hops():
+        raise ValueError(
+            f"{job} cannot use a descriptor of two layers. Call it on whole structures, or take "
+            "its first layer, descriptor.first"
+        )

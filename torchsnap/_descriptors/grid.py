@@ -12,7 +12,7 @@ from .._common import arguments
 from .._common.internal import internal
 from .._common.memory import require_room
 from .._common.structures import Structures, check_vectors, complete_structures, volumes
-from .base import Descriptor, require_descriptor
+from .base import Descriptor, require_descriptor, require_one_layer
 from .module import StoredModule
 from .neighbors import search
 
@@ -45,6 +45,7 @@ class GridDescriptor(StoredModule):
 
     def __init__(self, descriptor: Descriptor, shape: Sequence[int]) -> None:
         super().__init__()
+        require_one_layer(descriptor, "a grid")
         self.descriptor = descriptor
         self.shape = shape  # type: ignore[assignment]
         self._points_at_once = 16384  # bounds the memory of the edges

@@ -58,9 +58,12 @@ def _entries(model: EnergyModel, like: Tensor, hops: int) -> dict[str, _Entry]:
     """The functions of the package, by name."""
     energy = _traced(model) if model.has_users_code() else model
 
-    def from_edges(vectors: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Any:
+    def graph_of(numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Graph:
         types = energy.types_of(numbers)
-        return energy.edge_energies(vectors, Graph(offsets, None, neighbors, types, types, False))
+        return Graph(offsets, None, neighbors, types, types, False)
+
+    def from_edges(vectors: Tensor, *listed: Tensor) -> Any:
+        return energy.edge_energies(vectors, graph_of(*listed))
 
     functions: dict[str, Callable[..., Any]] = {
         "model": lambda *structures: tuple(energy(*structures).values()),
@@ -73,6 +76,10 @@ def _entries(model: EnergyModel, like: Tensor, hops: int) -> dict[str, _Entry]:
     entries = {name: _Entry(energy, function) for name, function in functions.items()}
     if isinstance(model, Potential) and model.has_grade():
         entries["grade_from_list"] = _Entry(model, model.grade_from_list)
+        if hops:
+            entries["grade_from_edges"] = _Entry(
+                model, lambda vectors, *listed: model.edge_grades(vectors, graph_of(*listed))
+            )
     return entries
 
 
@@ -102,16 +109,13 @@ def _examples(symbol: str, device: torch.device) -> dict[str, tuple[Tensor, ...]
         structures.batch.new_tensor(v) for v in ([0, 2, 4, 6, 8, 9], [1, 2, 0, 2, 1, 3, 2, 4, 3])
     )
     listed = positions, numbers, offsets, neighbors
+    on_edges = positions.new_ones(len(neighbors), 3), numbers[:5].clone(), offsets, neighbors
     return {
         "model": tuple(structures),
         "from_list": listed,
         "grade_from_list": listed,
-        "from_edges": (
-            positions.new_ones(len(neighbors), 3),
-            numbers[:5].clone(),
-            offsets,
-            neighbors,
-        ),
+        "from_edges": on_edges,
+        "grade_from_edges": on_edges,
     }
 
 
@@ -195,7 +199,8 @@ class CompiledPotential(nn.Module):
         self._path = Path(path).resolve()
         self._names = ["model", "from_list"] + ["grade_from_list"] * (header["has_grade"] == "1")
         self.hops = int(header.get("hops", 0))
-        self._names += ["from_edges"] * (self.hops > 0)
+        if self.hops > 0:
+            self._names += ["from_edges"] + ["grade_from_edges"] * (header["has_grade"] == "1")
         self._device = torch.device(header["device"])
         self._load_entries()
         self.register_buffer(
@@ -310,7 +315,9 @@ class CompiledPotential(nn.Module):
             raise ValueError("only a potential from one of torchsnap's fits has a grade")
         structures = complete_structures(positions.detach().double(), numbers, cell, pbc, batch)
         vectors, graph, _ = search(structures, self._types_of(structures.numbers), self.cutoff)
-        (grades,) = self._on_edges(
-            "grade_from_list", vectors, structures.numbers, graph.offsets, graph.neighbors
-        )
+        listed = vectors, structures.numbers, graph.offsets, graph.neighbors
+        if self.hops > 0:
+            (grades,) = self._run("grade_from_edges", *listed)
+        else:
+            (grades,) = self._on_edges("grade_from_list", *listed)
         return grades.to(positions.dtype)

@@ -74,11 +74,11 @@ def export(potential: EnergyModel, path: FilePath, format: str = "torchscript") 
     potential = uncompiled(potential)
     _require_exportable(potential)
     _require_finite_numbers(potential, path)
-    hops = 0
+    on_trial = potential
     if potential.has_users_code():
         on_trial = frozen_copy(potential)
         on_trial.require_independent_atoms(torch.empty(0, dtype=torch.float64))
-        hops = count_hops(on_trial)
+    hops = count_hops(on_trial)
     if format != "metatomic":
         (export_aoti if format == "aoti" else export_torchscript)(potential, path, hops)
         return

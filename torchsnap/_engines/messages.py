@@ -35,7 +35,7 @@ class _GhostEdges(Edges):
 def count_hops(model: EnergyModel) -> int:
     """How often the model calls `of_neighbors`. It is refused if it gets at other atoms otherwise."""
     if isinstance(model, Potential):
-        return 0
+        return model.descriptor.hops()
     cutoff = model.edge_cutoff()
     chain = trial_clusters(model.elements, cutoff)[0]
     chain.cell, chain.pbc = [0, 0, _PERIOD * cutoff], [False, False, True]

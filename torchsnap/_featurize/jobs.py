@@ -14,7 +14,7 @@ from torch import Tensor
 from .._common.errors import blamed_on
 from .._common.structures import Structures
 from .._descriptors.atom_descriptor import AtomDescriptor
-from .._descriptors.base import Descriptor, require_descriptor
+from .._descriptors.base import Descriptor, require_descriptor, require_one_layer
 from .._descriptors.grid import GridDescriptor
 from .._descriptors.neighbors import Graph, Neighborhood, edge_centres, search
 from .prefetch import Transfers, one_ahead
@@ -51,6 +51,7 @@ class Job:
     chunks: tuple[int, ...]
 
     def __init__(self, source: Source, descriptor: Descriptor) -> None:
+        require_one_layer(descriptor, "featurize")
         self.source, self.descriptor = source, descriptor
 
     @property

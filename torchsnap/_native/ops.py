@@ -92,6 +92,14 @@ def weighted(
 
 
 @interruptible
+def weighted_gradient(
+    edges: Tensor, weights: Tensor, mixing: Tensor, beta: Tensor, kernel: KernelArguments
+) -> tuple[Tensor, Tensor]:
+    """The gradients of (beta * `weighted`).sum() by the edges and by the weights."""
+    return torch.ops.torchsnap.weighted_backward(edges, weights, mixing, beta, None, None, *kernel)
+
+
+@interruptible
 def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tuple[Tensor, Tensor]:
     """`jacobian`, with this mixing of radial functions."""
     return torch.ops.torchsnap.mixed_jacobian(edges, mixing, *kernel)

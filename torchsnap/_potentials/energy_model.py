@@ -23,6 +23,7 @@ from .._descriptors.neighbors import (
 from .base import EnergyModule
 from .core import CoreRepulsion
 from .independence import BatchDependenceError, require_independent_atoms, trial_clusters
+from .pair import PairTerm
 from .zbl import ZBL
 
 
@@ -83,6 +84,17 @@ class EnergyModel(EnergyModule):
     def zbl(self, zbl: ZBL | tuple[float, float] | None) -> None:
         terms = [term for term in self._additive_terms if not isinstance(term, ZBL)]
         self._additive_terms = nn.ModuleList(terms if zbl is None else [*terms, self._as_zbl(zbl)])
+
+    @internal
+    def pair_term(self) -> PairTerm | None:
+        """The two-body term of longer range that an automatic fit may have added."""
+        return next((term for term in self._additive_terms if isinstance(term, PairTerm)), None)
+
+    @internal
+    def set_pair_term(self, pair: PairTerm | None) -> None:
+        terms = [term for term in self._additive_terms if not isinstance(term, PairTerm)]
+        added = [] if pair is None else [pair.to(device_of(self))]
+        self._additive_terms = nn.ModuleList([*added, *terms])
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "zbl":
@@ -293,14 +305,14 @@ class EnergyModel(EnergyModule):
         by_number = Graph(
             graph.offsets, None, graph.neighbors, known[graph.centre_types], numbers, graph.validate
         )
-        edges = Edges(self._in_own_dtype(vectors), by_number, self._cutoff, has_ghosts)
+        edges = Edges(self._in_own_dtype(vectors), by_number, self.edge_cutoff(), has_ghosts)
         return self.energies_of(edges).to(vectors.dtype)
 
     def _energies_with_core(self, vectors: Tensor, graph: Graph) -> Tensor:
         near_vectors, near_graph = vectors, graph
         # A caller's own list has an order, and may reach further than a search would.
-        if graph.order is not None or self.search_radius() > self._cutoff:
-            near_vectors, near_graph = nearer_edges(vectors, graph, self._cutoff)
+        if graph.order is not None or self.search_radius() > self.edge_cutoff():
+            near_vectors, near_graph = nearer_edges(vectors, graph, self.edge_cutoff())
         energies = self._energies_on(near_vectors, near_graph, True)
         if self.core is not None:  # noqa: SIM102 (TorchScript compiles only the branch in force)
             if self.core.acts(vectors, graph):

@@ -292,9 +292,13 @@ class Potential(ModelHolder):
         vectors, graph = edges_within(
             positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
         )
-        return self.grade_of_features(
-            self.descriptor.edge_features(vectors, graph), graph.centre_types
-        )
+        return self.edge_grades(vectors, graph)
+
+    @internal
+    def edge_grades(self, vectors: Tensor, graph: Graph) -> Tensor:
+        """The grade of each centre, from float64 vectors."""
+        features = self.descriptor.edge_features(vectors, graph)
+        return self.grade_of_features(features, graph.centre_types)
 
     def _model_and_core(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         """With the descriptor's own gradient in place of autograd."""
@@ -331,7 +335,7 @@ class Potential(ModelHolder):
     @internal
     def lone_features(self, like: Tensor) -> Tensor:
         """The features of an isolated atom of each element, with the dtype and device of `like`."""
-        return self.descriptor.edge_features(like.new_zeros([0, 3]), self._lone_atoms(like))
+        return self.descriptor.lone_features(like, self._lone_atoms(like))
 
     @internal
     def lone_energies(self, like: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._common.randomness import seeded
 from .._descriptors.ace.descriptor import ACEDensities, ACEDescriptor
+from .._descriptors.ace.two_layers import TwoLayerACE
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.gaussian import GaussianDensity
@@ -23,6 +24,7 @@ from .._potentials.models.finnis_sinclair import FinnisSinclair
 from .._potentials.models.network import MLP
 from .._potentials.models.polynomial import Linear, Quadratic
 from .._potentials.pace import DensityEmbedding, embedded_potential, is_as_embedded
+from .._potentials.pair import PairTerm
 from .._potentials.potential import Potential
 from .._potentials.zbl import ZBL
 from .npz import read_archive, write_archive
@@ -34,7 +36,12 @@ _MODELS = {
     "finnis_sinclair": FinnisSinclair,
     "embedding": DensityEmbedding,
 }
-_DESCRIPTORS = {"snap": SNAPDescriptor, "ace": ACEDescriptor, "gaussian": GaussianDensity}
+_DESCRIPTORS = {
+    "snap": SNAPDescriptor,
+    "ace": ACEDescriptor,
+    "two_layer_ace": TwoLayerACE,
+    "gaussian": GaussianDensity,
+}
 
 
 def _name_of(module: nn.Module, known: Mapping[str, type]) -> str:
@@ -52,25 +59,33 @@ def describe_descriptor(descriptor: Descriptor) -> dict[str, Any]:
     return {"kind": name, **descriptor.settings()}
 
 
-def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
-    """The inverse of `describe_descriptor`."""
-    settings = dict(description)
-    kind = _DESCRIPTORS[settings.pop("kind")]
-    if kind is not ACEDescriptor:
-        return kind(**settings)
+def _finite_tensors(values: Mapping[str, Any]) -> dict[str, torch.Tensor]:
+    tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise ValueError("a weight of the descriptor is NaN or infinite")
+    return tensors
+
+
+def _build_ace(settings: Mapping[str, Any]) -> ACEDescriptor:
     trainable = bool(settings.get("trainable"))
     if "recipe" not in settings:
         ace = ACEDensities if settings["as_densities"] else ACEDescriptor
         return ace.from_spec(AceSpec.from_data(settings["model"]), trainable)
     embedded = ACEDescriptor(**settings["recipe"], trainable=trainable)
-    weights = {
-        name: torch.tensor(values, dtype=torch.float64)
-        for name, values in settings["weights"].items()
-    }
-    if not all(values.isfinite().all() for values in weights.values()):
-        raise ValueError("a radial weight is NaN or infinite")
-    embedded.radial.load_state_dict(weights)
+    embedded.radial.load_state_dict(_finite_tensors(settings["weights"]))
     return embedded
+
+
+def build_descriptor(description: Mapping[str, Any]) -> Descriptor:
+    """The inverse of `describe_descriptor`."""
+    settings = dict(description)
+    kind = _DESCRIPTORS[settings.pop("kind")]
+    if kind is TwoLayerACE:
+        with seeded(0):  # the weights are replaced
+            both = TwoLayerACE(*map(_build_ace, settings["layers"]))
+        both.load_state_dict(both.state_dict() | _finite_tensors(settings["messages"]))
+        return both
+    return _build_ace(settings) if kind is ACEDescriptor else kind(**settings)
 
 
 def describe_potential(potential: Potential) -> dict[str, Any]:
@@ -87,6 +102,8 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
         header["core"] = potential.core.settings()
     elif isinstance(potential.model, DensityEmbedding) and not is_as_embedded(potential):
         raise ValueError("a checkpoint cannot hold a PACE potential without the core of its file")
+    if (pair := potential.pair_term()) is not None:
+        header["pair"] = pair.settings()
     if potential.provenance is not None:
         header["provenance"] = potential.provenance
     return header
@@ -95,6 +112,8 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
 def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> int:
     """The oldest version of the format that can hold this."""
     descriptor = header["descriptor"]
+    if "pair" in header or "layers" in descriptor:
+        return 3
     is_learned = descriptor["kind"] == "ace" and bool({"recipe", "trainable"} & set(descriptor))
     model = header.get("model", {})
     has_new_model = "embeddings" in model or "softplus" in model.get("activation", ())
@@ -133,6 +152,8 @@ def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tenso
         potential = Potential(descriptor, model, zbl)
         if isinstance(potential.model, FinnisSinclair):
             potential.model.set_embeddings(embeddings)
+    if "pair" in header:
+        potential.set_pair_term(PairTerm(descriptor.elements, **header["pair"]))
     if "core" in header:
         potential.core = CoreRepulsion.from_spec(AceSpec.from_data(header["core"]))
     if not all(array.isfinite().all() for array in arrays.values()):

@@ -156,6 +156,11 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
             f"{path}: the name must end in {endings}; ts.export writes models for MD engines"
         )
     assert known.family is not None
+    if module.pair_term() is not None or module.descriptor.hops():
+        raise ValueError(
+            "stock LAMMPS has no form for a second layer or a long-range two-body term; save a "
+            "checkpoint (.npz), or export the potential for pair_style torchsnap"
+        )
     stem = str(path).removesuffix(known.ending)
     # An include file left from an earlier save would give the new files its own ZBL term.
     is_stale = is_our_include(Path(stem + ending_of(known.family, "include")))

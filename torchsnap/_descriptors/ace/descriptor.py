@@ -252,6 +252,25 @@ class ACEDescriptor(AtomDescriptor):
             fixed._set_table(name, self._definition[:0].clone())  # noqa: SLF001 (of this class)
         return fixed
 
+    @internal
+    def weighted_forward(
+        self, vectors: Tensor, graph: Graph, weights: Tensor
+    ) -> tuple[Tensor, list[Tensor]]:
+        """`edge_forward` with weights on the edges, for a trainable or embedded basis."""
+        mixing = self.radial(vectors)
+        kernel = on_edges(self._density_definition, self._layout.width, graph)
+        moments = ops.weighted(vectors, weights, mixing, kernel)
+        return ops.features(moments, self._products(graph)), [moments, mixing]
+
+    @internal
+    def weighted_gradient(
+        self, vectors: Tensor, graph: Graph, weights: Tensor, kept: list[Tensor], beta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of (beta * features).sum() by the vectors and by the weights."""
+        by_moments = ops.gradient(kept[0], beta, self._products(graph))
+        kernel = on_edges(self._density_definition, self._layout.width, graph)
+        return ops.weighted_gradient(vectors, weights, kept[1], by_moments, kernel)
+
     def _densities(self) -> int | None:
         """How many the functions are summed to, if they are not the features themselves."""
         return None
@@ -321,9 +340,7 @@ class ACEDescriptor(AtomDescriptor):
 
     def _native_weighted(self, vectors: Tensor, graph: Graph, weights: Tensor) -> Tensor:
         if self._is_staged:
-            kernel = on_edges(self._density_definition, self._layout.width, graph)
-            moments = ops.weighted(vectors, weights, self.radial(vectors), kernel)
-            return ops.features(moments, self._products(graph))
+            return self.weighted_forward(vectors, graph, weights)[0]
         else:
             return ops.weighted(vectors, weights, None, self.kernel_arguments(graph))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from ase import Atoms
 from ase.build import bulk
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
 
 from ..._common.structures import from_ase
 from ..._descriptors.neighbors import edge_centres, search
@@ -36,6 +37,12 @@ def phase_key(atoms: Atoms) -> PhaseKey:
     divisor = math.gcd(*counts.values())
     formula = tuple(sorted((symbol, count // divisor) for symbol, count in counts.items()))
     return PhaseKey(formula, bool(atoms.pbc.all()))
+
+
+def bond_lengths(elements: Sequence[str]) -> np.ndarray:
+    """[T, T]: the sum of the two covalent radii, in Angstrom."""
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
+    return radii[:, None] + radii
 
 
 def volume_per_atom(atoms: Atoms) -> float:
@@ -87,6 +94,15 @@ class Survey:
     def __init__(self, samples: Sequence[Sample], elements: Sequence[str]) -> None:
         self.elements = list(elements)
         self._measure_distances(samples)
+        self._measure_labels(samples)
+
+    def with_labels_of(self, samples: Sequence[Sample]) -> Survey:
+        """The same distances, with the phases and forces of these samples."""
+        other = copy.copy(self)
+        other._measure_labels(samples)  # noqa: SLF001 (of this class)
+        return other
+
+    def _measure_labels(self, samples: Sequence[Sample]) -> None:
         self.phases: dict[PhaseKey, Phase] = {}
         for sample in samples:
             if not is_isolated(sample.atoms):

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from ase import Atoms
 
@@ -16,6 +17,7 @@ from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.potential import Potential, require_potential
 from .._assess.grade import attach_grade
 from .._assess.survey import Survey
+from .._data.digest import digest_of
 from .._data.examination import ExaminedData, examine
 from .._data.free_atoms import doubt_about_free_atoms, free_atom_energies
 from .._data.geometry import is_isolated
@@ -23,17 +25,18 @@ from .._data.samples import Sample, as_sample
 from .._data.splitting import Split, split_examined
 from .._data.weights import Weights
 from .._provenance import provenance_of
-from .continuation import prepare
-from .job import Fitted, Job
-from .learned import continue_learned, fit_new_learned, trained_parameters
-from .linear import continue_linear, fit_new_linear
+from .._training.state import FinishedSteps, StateFile
+from .budget import SIZES, Budget
+from .continuation import digest_of_parameters, prepare
+from .job import Job
 from .more_elements import can_take_more_elements
-from .recipe import METHODS, SIZES, WEIGHTS, Recipe, choose_form, choose_training, cutoffs_to_try
-from .trials import choose_cutoff
+from .plan import carry_out
+from .recipe import METHODS, WEIGHTS
 
-_TRAINING_CHOICES = ("epochs", "learning_rate", "batch_atoms")
+_LEARNED_CHOICES = ("epochs", "learning_rate", "batch_atoms")
 _VALIDATION = 0.1  # the share that the method "learned" holds out
-_FEWEST_TO_VALIDATE = 5  # structures; with fewer, none can be spared
+# With so many structures at least so many are held out, since one alone says little.
+_FEWEST_HELD = {5: 1, 12: 2, 20: 3}
 
 
 class AutoFit(NamedTuple):
@@ -90,17 +93,20 @@ def _choose_method(
     """The method that was named, if it can do the job, or else the usual one for it."""
     if method not in (None, *METHODS):
         raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
-    of_training = [name for name in given if name in _TRAINING_CHOICES]
+    of_training = [name for name in given if name in _LEARNED_CHOICES]
+    needs_network = given.get("neurons") or given.get("layers", 1) != 1 or given.get("pair_cutoff")
     if start is None:
-        can_be_linear = len(elements) <= 1 and not given.get("neurons")
+        can_be_linear, is_usually_linear = not needs_network, len(elements) <= 1
     else:
         can_be_linear = isinstance(start.model, Linear | Quadratic) and elements == start.elements
+        can_be_linear, is_usually_linear = can_be_linear and not start.descriptor.hops(), True
     if method == "linear" and not can_be_linear:
         raise ValueError(
-            "method 'linear' is for one element and no neurons, or for a linear or quadratic "
-            "start_from without new elements; fit_linear takes any descriptor"
+            "method 'linear' is for one layer without neurons or pair_cutoff, or for a linear or "
+            "quadratic start_from without new elements; fit_linear takes any descriptor"
         )
-    if method is None and can_be_linear and start is None and of_training:
+    usual = "linear" if can_be_linear and is_usually_linear else "learned"
+    if method is None and usual == "linear" and start is None and of_training:
         if "neurons" not in given:
             warnings.warn(
                 f"{of_training[0]} selects the method 'learned', whose network stock LAMMPS cannot "
@@ -108,10 +114,9 @@ def _choose_method(
                 stacklevel=2,
             )
         return "learned"
-    method = method or ("linear" if can_be_linear else "learned")
-    if method == "linear" and of_training:
+    if (method or usual) == "linear" and of_training:
         warnings.warn(f"{of_training[0]} has no effect with the method 'linear'", stacklevel=2)
-    return method
+    return method or usual
 
 
 def _split(
@@ -123,38 +128,8 @@ def _split(
         raise ValueError("data has no structure, isolated atoms aside")
     if validation is None:
         validation = _VALIDATION if method == "learned" else 0.0
-    return split_examined(bound, validation, seed, int(len(bound) >= _FEWEST_TO_VALIDATE))
-
-
-def _fit(
-    job: Job,
-    recipe: Recipe,
-    start: Potential | None,
-    given: Mapping[str, Any],
-    cutoffs: Sequence[float],
-) -> Fitted:
-    def announce(settled: Recipe) -> None:
-        if job.progress and distributed.is_first():
-            print(f"choices: --auto {settled.flags()}", flush=True)
-
-    if recipe.method == "linear":
-        fitted = (
-            fit_new_linear(job, recipe, given)
-            if start is None
-            else continue_linear(job, recipe, start)
-        )
-        announce(fitted.recipe)
-        return fitted
-    if start is None:
-        recipe, trials = choose_cutoff(job, recipe, [] if "cutoff" in given else cutoffs)
-        announce(recipe)
-        return fit_new_learned(job._replace(notes={"trials": trials}), recipe)
-    announce(recipe)
-    if not trained_parameters(start):
-        raise ValueError(
-            "start_from has no parameter to train; read a .yace with ts.load(path, trainable=True)"
-        )
-    return continue_learned(job, recipe, start)
+    fewest = max((held for count, held in _FEWEST_HELD.items() if len(bound) >= count), default=0)
+    return split_examined(bound, validation, seed, fewest)
 
 
 def _summary(start: Potential) -> dict[str, Any]:
@@ -190,6 +165,9 @@ def fit_auto(
     learning_rate: float | None = None,
     batch_atoms: int | None = None,
     substitution: bool | None = None,
+    layers: int | None = None,
+    pair_cutoff: float | None = None,
+    md_seconds: float | None = None,
     checkpoint: FilePath | None = None,
     device: torch.device | str = "cpu",
     seed: int = 0,
@@ -197,18 +175,20 @@ def fit_auto(
 ) -> AutoFit:
     """Fits an ACE potential for MD, with core repulsion and guarded against holes.
 
-    Whatever is left at None is chosen from the data; docs/reference/methods.md says how. The
-    potential's `provenance` has the choices, the validation errors and the learning curve. Under
-    torchrun every process passes the same data, and they share the work.
+    Short trial fits choose whatever is left at None, on data that is held out. The last stage
+    uses all the data, and the potential is tried in hot MD. docs/reference/methods.md has the
+    details. The potential's `provenance` records the trials, the validation errors and the MD.
+    Under torchrun every process passes the same data, and they share the work.
 
     Args:
         data: `Sample`s, or `ase.Atoms` with labels.
-        size: "small", "medium" or "large": the size of the basis, and so the cost in MD.
+        size: "small", "medium" or "large": how much the potential may cost in MD, and how long
+            the fit may take.
         method: "linear" solves for linear ACE exactly, which stock LAMMPS runs. It is the default
             for one element, and for a linear or quadratic `start_from`. "learned" trains radial
-            functions and a small network, and keeps the epoch that validates best.
+            functions and a small network. By default, a small linear fit competes with it.
         validation: the fraction of the data to hold out, or other data. By default "learned" holds
-            out a tenth, and "linear" cross-validates and then uses all the data.
+            out a tenth until its last stage, and "linear" cross-validates.
         start_from: a potential to go on from, which is copied and keeps its form. Its constants are
             refitted, its core moves inwards if need be, and embedded elements take new ones.
         free_atoms: the energy of each isolated atom that is known, in eV, by symbol. Others are
@@ -228,7 +208,11 @@ def fit_auto(
         learning_rate: the largest that training uses.
         batch_atoms: the most atoms in a step, over all processes. By default 256 for each
             process on a CPU, and 4096 on a GPU.
-        substitution: False switches off the prior that swaps alike metals in alloys.
+        substitution: whether to use the prior that swaps alike metals in alloys.
+        layers: 2 adds a second layer of ACE, which sees twice as far and costs about three times
+            as much. By default "large" takes it if it wins its trial.
+        pair_cutoff: the range of a further two-body term, in Angstrom; 0 for none.
+        md_seconds: about how many seconds of one core each round of trial MD takes; 0 for no MD.
         checkpoint: a file that is written as training goes. If it exists, training resumes from it.
         device: where to train.
         seed: decides the first weights, the held-out data, the order of the rest, and the probes for holes.
@@ -245,12 +229,15 @@ def fit_auto(
         neurons=neurons,
         ridge=ridge,
         core=core,
+        layers=layers,
+        pair_cutoff=pair_cutoff,
     )
     of_training = _given(
         epochs=epochs,
         learning_rate=learning_rate,
         batch_atoms=batch_atoms,
         substitution=substitution,
+        md_seconds=md_seconds,
     )
     if start_from is not None and of_form:
         raise ValueError(
@@ -264,7 +251,10 @@ def fit_auto(
     examined = examine_for_auto(
         items, weights, group_weights, start_from, {s.group for s in others}
     )
-    method = _choose_method(method, examined.elements, start_from, of_form | of_training)
+    named, method = (
+        _given(method=method),
+        _choose_method(method, examined.elements, start_from, of_form | of_training),
+    )
     split = _split(
         examined, others if isinstance(validation, Iterable) else validation, method, seed
     )
@@ -273,20 +263,18 @@ def fit_auto(
     if doubt := doubt_about_free_atoms(samples, known):
         warnings.warn(doubt, stacklevel=2)
 
-    form = training = start = None
-    if start_from is None:
-        form = choose_form(samples, survey, SIZES[size], method, of_form)
-    else:
+    start = None
+    if start_from is not None:
         start, known = prepare(start_from, survey, split.training.samples, known, device)
-    if method == "learned":
-        training = choose_training(
-            split.training.samples, SIZES[size], form is None, device, of_training
-        )
-    job = Job(split, survey, known, device, seed, checkpoint, progress, {})
-    recipe = Recipe(method, examined.examiner.weights, form, training)
-    potential, recipe, record = _fit(
-        job, recipe, start, of_form, cutoffs_to_try(samples, SIZES[size])
-    )
+    budget = Budget(SIZES[size], split.training.samples, len(examined.elements), device)
+    given = of_form | of_training | named
+    plain = {name: np.asarray(arguments.to_python(x)).tolist() for name, x in given.items()}
+    examiner = examined.examiner
+    run = [size, plain, method, examiner.weights, examiner.by_group, seed, known, len(split.held)]
+    run += [budget.batch_atoms(), start and digest_of_parameters(start)]
+    steps = FinishedSteps(StateFile(checkpoint, digest_of(run, [*split.training, *split.held])))
+    job = Job(split, survey, known, budget, device, seed, steps, progress)
+    potential, recipe, record = carry_out(job, method, start, given)
 
     attach_grade(potential, samples + [Sample(Atoms(symbol)) for symbol in known])
     record |= {"free_atoms": known, "flags": recipe.flags()}

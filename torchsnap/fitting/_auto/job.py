@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..._common.paths import FilePath
+from ..._common import distributed
 from ..._potentials.potential import Potential
 from .._assess.survey import Survey
-from .._data.splitting import Split
+from .._data.splitting import Split, hold_out
+from .._training.state import FinishedSteps
+from .budget import Budget
 from .recipe import Recipe
 
 SPLINE_STEP = 0.005  # Angstrom; the tables then stay in the cache
@@ -22,21 +24,30 @@ class Job(NamedTuple):
         split: the data. Its `training` part has no isolated atoms, which count as `free_atoms`.
         survey: that of all the examined data.
         free_atoms: by symbol, the energies at which isolated atoms are held.
-        notes: plain data on what was settled before training, for its state and its provenance.
+        steps: what a resumed fit need not repeat.
     """
 
     split: Split
     survey: Survey
     free_atoms: dict[str, float]
+    budget: Budget
     device: torch.device
     seed: int
-    checkpoint: FilePath | None
+    steps: FinishedSteps
     progress: bool
-    notes: dict[str, Any]
 
-    def settings(self, recipe: Recipe) -> list[Any]:
-        """What a resumed run must have in common with the first, beside its data."""
-        return [recipe, self.split.examined.examiner.by_group, self.seed, self.free_atoms]
+    def say(self, text: str) -> None:
+        if self.progress and distributed.is_first():
+            print(text, flush=True)
+
+    def thinned(self, most_atoms: int) -> Job:
+        """A job for a trial: it trains on a part of large data, shows nothing and keeps nothing."""
+        training = self.split.training
+        atoms = sum(len(sample.atoms) for sample in training)
+        if atoms > most_atoms:  # this keeps every element and every kind of label
+            training = hold_out(training, 1 - most_atoms / atoms, self.seed)[0]
+        split = self.split._replace(training=training)
+        return self._replace(split=split, steps=FinishedSteps.unkept(), progress=False)
 
 
 class Fitted(NamedTuple):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -14,7 +16,7 @@ from ..._descriptors.ace.descriptor import ACEDescriptor
 from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.potential import Potential
 from .._assess.metrics import Errors, predict
-from .._data.digest import digest_of
+from .._assess.survey import bond_lengths
 from .._data.examination import Entry
 from .._data.samples import Sample
 from .._data.splitting import assign_folds, count_folds
@@ -22,15 +24,15 @@ from .._data.weights import LABELS
 from .._linear.design import DesignMatrix
 from .._linear.least_squares import ChosenRidge, RidgePath, choose_ridge
 from .._linear.reduction import reduce_rows
-from .._priors.core import bond_lengths, core_starting_at, warn_of_data_in_core
-from .._priors.holes import close_holes
+from .._priors.core import core_starting_at, warn_of_data_in_core
+from .._priors.holes import HoleCloser, warn_of_open_holes
 from .._priors.probes import Probes
 from .._priors.smoothness import roughness_of
 from .._provenance import held_positions
-from .._training.state import FinishedSteps, StateFile
-from .continuation import digest_of_parameters
+from .._training.objective import Objective, count_rows
 from .job import SPLINE_STEP, Fitted, Job
-from .recipe import Form, Recipe
+from .md_trial import MOST_ROUNDS, try_in_md
+from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Form, Recipe
 
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _FOLDS = 5
@@ -39,6 +41,9 @@ _CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards; inwards there is one
 # The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
 # atoms for that, but not to fewer structures than these.
 _TRIAL_DEGREE, _TRIAL_ATOMS, _TRIAL_STRUCTURES = 15, 15_000, 10
+# With fewer labels than this, the degree falls in steps while the loss grows by no more than the allowance.
+_FEW_ROWS, _DEGREE_STEP, _LEAST_DEGREE, _SMALLER_ALLOWANCE = 15_000, 2, 7, 1.03
+_SMALL_COLUMNS = 1000  # the most coefficients of a small linear fit, unless it is the smallest
 
 
 class _Correction:
@@ -58,8 +63,11 @@ class _Correction:
         is_pinned = [symbol in job.free_atoms for symbol in potential.elements]
         self._design.pin(is_pinned, quadratic.expand(lone) if is_quadratic else lone)
         self._stiffness: Tensor | float = 1.0
-        if isinstance(descriptor, ACEDescriptor) and len(is_pinned) == 1 and not is_quadratic:
-            self._stiffness = roughness_of(descriptor) ** 2
+        is_unpadded = isinstance(descriptor, ACEDescriptor) and all(
+            len(functions) == descriptor.num_features for functions in descriptor.spec.functions
+        )
+        if isinstance(descriptor, ACEDescriptor) and is_unpadded and not is_quadratic:
+            self._stiffness = roughness_of(descriptor).square().repeat(len(is_pinned))
 
     @torch.no_grad()
     def reduce(self, entries: Sequence[Entry], ridges: Sequence[float]) -> ChosenRidge:
@@ -81,33 +89,50 @@ class _Correction:
             )
         return pairs
 
-    def apply(self, chosen: ChosenRidge) -> dict[str, Any]:
-        """Gives the potential the solution, with its holes closed. Returns results for the provenance."""
-        job, held = self._job, self._job.split.held
-        pairs: list[tuple[Sample, Sample]] = []
-        how: dict[str, Any] = {"held_out": held_positions(job.split)}
-        if not held and chosen.without_fold is not None:
-            pairs = self._cross_validated(chosen.without_fold)
-            how = {"folds": len(chosen.without_fold)}
+    def load_solution(self, chosen: ChosenRidge) -> None:
+        """Gives the potential the solution as it is."""
         path = RidgePath(chosen.factor, self._design.free, self._stiffness)
+        self._model.load_file_order(self._table(path.solve(chosen.ridge)))
+
+    def _close_holes(self, chosen: ChosenRidge, md_seconds: float) -> dict[str, Any]:
+        job, path = self._job, RidgePath(chosen.factor, self._design.free, self._stiffness)
         # The search takes thousands of small steps, for each of which a GPU would be waited for.
-        violation = close_holes(
+        closer = HoleCloser(
             self._potential.cpu(),
             self._table(path.solve(chosen.ridge)),
             self._design.by_element(path.covariance_root(chosen.ridge)),
             path.noise(chosen.ridge, chosen.rows),
-            Probes(job.split.training.samples, job.survey),
             job.seed,
         )
+        rounds, from_md = [], list[Sample]()
+        for number in range(1, MOST_ROUNDS + 1):
+            violation = closer.close(Probes(job.split.training.samples, job.survey, from_md))
+            found = try_in_md(self._potential, job, md_seconds, number)
+            rounds.append(found.record)
+            from_md += found.probes
+            if not found.has_collapsed:
+                break
         self._potential.to(job.device)
+        warn_of_open_holes(violation)
+        return {"open_violation": violation, "md": rounds}
+
+    def apply(self, chosen: ChosenRidge, md_seconds: float) -> dict[str, Any]:
+        """Gives the potential the solution, with its holes closed. Returns results for the provenance."""
+        held = self._job.split.held
+        pairs: list[tuple[Sample, Sample]] = []
+        how: dict[str, Any] = {"held_out": held_positions(self._job.split)}
+        if not held and chosen.without_fold is not None:
+            pairs = self._cross_validated(chosen.without_fold)
+            how = {"folds": len(chosen.without_fold)}
+        of_holes = self._close_holes(chosen, md_seconds)
         pairs = pairs or list(predict(self._potential, held.samples))
         errors = Errors(pairs)
         found = {"structures": len(pairs), **how, "rmse": {x: errors.rmse(x) for x in LABELS}}
-        return {"validation": found if pairs else None, "open_violation": violation}
+        return {"validation": found if pairs else None, **of_holes}
 
 
 def _blank_potential(form: Form, job: Job) -> Potential:
-    """Linear ACE without weights, whose constant is the free atom's energy if that is known."""
+    """Linear ACE without weights, whose constants are the free atoms' energies where those are known."""
     elements = job.survey.elements
     descriptor = ACEDescriptor(
         elements,
@@ -116,77 +141,113 @@ def _blank_potential(form: Form, job: Job) -> Potential:
         form.lmax,
         max_degree=form.max_degree,
         spline_step=SPLINE_STEP,
+        embed=len(elements) > MOST_EXPLICIT_ELEMENTS,
     )
     core = core_starting_at(descriptor, form.core * bond_lengths(elements)) if form.core else None
     model = Linear(descriptor)
-    model.bias.data += job.free_atoms.get(elements[0], 0.0)
+    model.bias.data += model.bias.new_tensor([job.free_atoms.get(x, 0.0) for x in elements])
     return Potential(descriptor, model, core=core).to(job.device)
 
 
-def _best_cutoff(form: Form, ridges: Sequence[float], job: Job, finished: FinishedSteps) -> float:
-    """Goes outwards from the form's cutoff while that validates better, or else one step inwards."""
-    entries = job.split.training.entries
-    atoms = sum(len(entry.sample.atoms) for entry in entries)
-    part = entries[:: 1 + min(atoms // _TRIAL_ATOMS, len(entries) // _TRIAL_STRUCTURES)]
-    if count_folds(assign_folds(part, _FOLDS)) < 2:
-        return form.cutoff
-    degree = min(form.max_degree or _TRIAL_DEGREE, _TRIAL_DEGREE)
+class _Trials:
+    """Cross-validates forms on a part of the data."""
 
-    def cutoff_at(steps: int) -> float:
-        return round(form.cutoff * _CUTOFF_STEP**steps, 2)
+    def __init__(self, job: Job, ridges: Sequence[float]) -> None:
+        self._job, self._ridges, entries = job, ridges, job.split.training.entries
+        every = 1 + min(job.budget.atoms // _TRIAL_ATOMS, len(entries) // _TRIAL_STRUCTURES)
+        self._part = entries[::every]
+        self.are_possible = count_folds(assign_folds(self._part, _FOLDS)) >= 2
+        self.record: list[dict[str, Any]] = []
+        self._loss = math.inf
 
-    def loss_at(steps: int) -> float:
+    def wins(self, label: str, form: Form, allowance: float = 1.0) -> bool:
+        """Whether its loss is below the best so far times the allowance."""
+
         def trial() -> dict[str, Any]:
-            tried = dataclasses.replace(form, cutoff=cutoff_at(steps), max_degree=degree)
-            return {
-                "loss": _Correction(_blank_potential(tried, job), job).reduce(part, ridges).loss
-            }
+            correction = _Correction(_blank_potential(form, self._job), self._job)
+            return {"loss": correction.reduce(self._part, self._ridges).loss}
 
-        return finished.result(f"trial {steps}", trial)["loss"]
-
-    steps = 0
-    while steps < _MOST_STEPS and loss_at(steps + 1) < loss_at(steps):
-        steps += 1
-    return cutoff_at(-1 if steps == 0 and loss_at(-1) < loss_at(0) else steps)
+        loss = self._job.steps.result(f"linear trial {len(self.record)}", trial)["loss"]
+        needed = allowance * self._loss if self.record else None
+        wins = needed is None or loss < needed
+        self.record.append({"change": label, "loss": loss, "needed": needed, "is_kept": wins})
+        self._loss = loss if wins else self._loss
+        return wins
 
 
-def _finished_steps(job: Job, recipe: Recipe, start: object) -> FinishedSteps:
-    digest = digest_of([job.settings(recipe), start], job.split.training)
-    return FinishedSteps(StateFile(job.checkpoint, digest))
+def _choose_form(form: Form, trials: _Trials, given: Collection[str], rows: int) -> Form:
+    """Moves the cutoff while that validates better, and shrinks a basis that the data cannot fill."""
+    degree, first = form.max_degree, form.cutoff
+    best = dataclasses.replace(form, max_degree=degree and min(degree, _TRIAL_DEGREE))
+    trials.wins(f"the first guess: cutoff {first:g}", best)
+    for steps in () if "cutoff" in given else (range(1, _MOST_STEPS + 1), [-1]):
+        for step in steps if best.cutoff == first else ():
+            moved = dataclasses.replace(best, cutoff=round(first * _CUTOFF_STEP**step, 2))
+            if not trials.wins(f"cutoff {moved.cutoff:g}", moved):
+                break
+            best = moved
+    if degree is None or "max_degree" in given:
+        return dataclasses.replace(best, max_degree=degree)
+    degree -= best.cutoff > first  # which pays for the further neighbours
+    while rows < _FEW_ROWS and (best.max_degree or 0) > _LEAST_DEGREE:
+        smaller = dataclasses.replace(best, max_degree=(best.max_degree or 0) - _DEGREE_STEP)
+        if not trials.wins(f"max_degree {smaller.max_degree}", smaller, _SMALLER_ALLOWANCE):
+            break
+        best, degree = smaller, smaller.max_degree or 0
+    return dataclasses.replace(best, max_degree=degree)
 
 
 def _correct(
-    potential: Potential, job: Job, ridges: Sequence[float], finished: FinishedSteps
+    potential: Potential, job: Job, ridges: Sequence[float], md_seconds: float
 ) -> tuple[float, dict[str, Any]]:
     """Fits the potential in place. Returns its ridge, and results for the provenance."""
     correction, entries = _Correction(potential, job), job.split.training.entries
-    rows = finished.result("rows", lambda: correction.reduce(entries, ridges)._asdict())
-    return rows["ridge"], correction.apply(ChosenRidge(**rows))
+    rows = job.steps.result("rows", lambda: correction.reduce(entries, ridges)._asdict())
+    return rows["ridge"], correction.apply(ChosenRidge(**rows), md_seconds)
 
 
 def fit_new_linear(job: Job, recipe: Recipe, given: Collection[str]) -> Fitted:
-    """Linear ACE of one element. Cross-validation settles the choices that were not `given`."""
-    form = recipe.form
+    """Linear ACE. Cross-validation settles the choices that were not `given`."""
+    form, training = recipe.form, job.split.training
     assert form is not None
-    finished = _finished_steps(job, recipe, sorted(given))
     ridges = [form.ridge] if "ridge" in given else _RIDGES
-    if "cutoff" not in given:
-        cutoff, degree = _best_cutoff(form, ridges, job, finished), form.max_degree
-        if cutoff > form.cutoff and degree is not None and "max_degree" not in given:
-            degree -= 1  # which pays for the further neighbours
-        form = dataclasses.replace(form, cutoff=cutoff, max_degree=degree)
+    trials, rows = _Trials(job, ridges), sum(count_rows(training.samples))
+    has_size = form.max_degree is None or "max_degree" in given or rows >= _FEW_ROWS
+    if trials.are_possible and not ("cutoff" in given and has_size):
+        form = _choose_form(form, trials, given, rows)
     potential = _blank_potential(form, job)
     warn_of_data_in_core(potential.core, job.survey)
-    if count_folds(assign_folds(job.split.training.entries, _FOLDS)) < 2:
+    if count_folds(assign_folds(training.entries, _FOLDS)) < 2:
         ridges = [form.ridge]
-    ridge, record = _correct(potential, job, ridges, finished)
+    ridge, record = _correct(potential, job, ridges, recipe.md_seconds)
     settled = dataclasses.replace(recipe, form=dataclasses.replace(form, ridge=ridge))
-    return Fitted(potential, settled, record)
+    return Fitted(potential, settled, record | {"trials": trials.record})
 
 
 def continue_linear(job: Job, recipe: Recipe, potential: Potential) -> Fitted:
     """Corrects a linear or quadratic potential in place."""
-    finished = _finished_steps(job, recipe, digest_of_parameters(potential))
     potential.model.requires_grad_()
-    ridge, record = _correct(potential, job, _RIDGES, finished)
+    ridge, record = _correct(potential, job, _RIDGES, recipe.md_seconds)
     return Fitted(potential, recipe, record | {"ridge": ridge})
+
+
+def best_small_linear(job: Job, first: Form) -> tuple[Form, float]:
+    """The small linear form that validates best on the held-out data, and its loss there."""
+    short = job.thinned(_TRIAL_ATOMS)
+
+    def trial(form: Form) -> dict[str, Any]:
+        potential = _blank_potential(form, short)
+        is_smallest = form.nmax == SMALL_LINEAR_BASES[0][0]
+        if not is_smallest and potential.model.weight.numel() > _SMALL_COLUMNS:  # type: ignore[operator]
+            return {"loss": None}
+        correction = _Correction(potential, short)
+        correction.load_solution(correction.reduce(short.split.training.entries, _RIDGES))
+        objective = Objective(potential, job.device, torch.float64)
+        return {"loss": objective.validate(job.split.held.samples)["validation"]}
+
+    found = []
+    for index, (nmax, lmax) in enumerate(SMALL_LINEAR_BASES):
+        form = dataclasses.replace(first, nmax=nmax, lmax=lmax)
+        loss = job.steps.result(f"small linear {index}", functools.partial(trial, form))["loss"]
+        found += [] if loss is None else [(form, loss)]
+    return min(found, key=lambda pair: pair[1])

@@ -11,12 +11,15 @@ from ase.data import atomic_numbers
 
 from ..._common.randomness import seeded
 from ..._descriptors.ace.descriptor import ACEDescriptor
+from ..._descriptors.ace.two_layers import TwoLayerACE
 from ..._potentials.models.finnis_sinclair import FinnisSinclair
 from ..._potentials.models.network import MLP
 from ..._potentials.models.polynomial import Linear, Quadratic
+from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from ..._potentials.zbl import ZBL
-from .._priors.core import bond_lengths, core_starting_at, core_starts
+from .._assess.survey import bond_lengths
+from .._priors.core import core_starting_at, core_starts
 
 _PER_BOND = ("cutoff", "radial_decay", "inner_cutoff", "inner_width")
 
@@ -24,7 +27,9 @@ _PER_BOND = ("cutoff", "radial_decay", "inner_cutoff", "inner_width")
 def can_take_more_elements(potential: Potential) -> bool:
     """Whether its features are the same however many elements there are, and its model is ours."""
     descriptor = potential.descriptor
-    is_embedded = type(descriptor) is ACEDescriptor and descriptor.embed
+    is_embedded = type(descriptor) is TwoLayerACE or (
+        type(descriptor) is ACEDescriptor and descriptor.embed
+    )
     return is_embedded and type(potential.model) in (Linear, Quadratic, MLP, FinnisSinclair)
 
 
@@ -51,6 +56,20 @@ def _wider_descriptor(
     return new
 
 
+def _wider_layers(old: TwoLayerACE, elements: Sequence[str], donors: list[int]) -> TwoLayerACE:
+    new = TwoLayerACE(*(_wider_descriptor(x, elements, donors) for x in (old.first, old.second)))
+    shared = {name: getattr(old, name) for name in ("weight", "scale")}
+    own = {name: getattr(old, name).cpu()[donors] for name in ("own_weight", "bias", "offset")}
+    new.load_state_dict(new.state_dict() | shared | own)
+    return new
+
+
+def _wider_pair_term(old: PairTerm, elements: Sequence[str], donors: list[int]) -> PairTerm:
+    settings = old.settings()
+    coefficients = np.array(settings["coefficients"])[np.ix_(donors, donors)]
+    return PairTerm(elements, settings["cutoff"], settings["rise"], coefficients)
+
+
 def _wider_zbl(old: ZBL, elements: Sequence[str], donors: list[int]) -> ZBL:
     charges = {(a, b): (first, second) for a, b, first, second in old.settings()["charges"]}
     for new in elements[len(old.elements) :]:
@@ -64,7 +83,7 @@ def with_more_elements(old: Potential, elements: Sequence[str]) -> Potential:
 
     Each new element starts as a copy of the old one that is nearest to it in covalent radius.
     """
-    assert isinstance(old.descriptor, ACEDescriptor)
+    assert isinstance(old.descriptor, ACEDescriptor | TwoLayerACE)
     assert isinstance(old.model, Linear | Quadratic | MLP | FinnisSinclair)
     count, lengths = len(old.elements), bond_lengths(elements)
     sizes = lengths.diagonal()
@@ -73,7 +92,11 @@ def with_more_elements(old: Potential, elements: Sequence[str]) -> Potential:
         *(int(np.abs(sizes[:count] - size).argmin()) for size in sizes[count:]),
     ]
     with seeded(0):  # the model's weights are replaced
-        descriptor = _wider_descriptor(old.descriptor, elements, donors)
+        descriptor = (
+            _wider_layers(old.descriptor, elements, donors)
+            if isinstance(old.descriptor, TwoLayerACE)
+            else _wider_descriptor(old.descriptor, elements, donors)
+        )
         settings = old.model.settings()
         settings.pop("embeddings", None)
         model = type(old.model)(descriptor, **settings)
@@ -82,6 +105,8 @@ def with_more_elements(old: Potential, elements: Sequence[str]) -> Potential:
         model.load_state_dict({k: v.cpu()[donors] for k, v in old.model.state_dict().items()})
         zbl = None if old.zbl is None else _wider_zbl(old.zbl, elements, donors)
         potential = Potential(descriptor, model, zbl)
+        if (pair := old.pair_term()) is not None:
+            potential.set_pair_term(_wider_pair_term(pair, elements, donors))
         if old.core is not None:
             shares = core_starts(old.core) / lengths[:count, :count]
             potential.core = core_starting_at(descriptor, lengths * _by_pairs(shares, donors))

@@ -22,7 +22,7 @@ class SharedReadout(Model):
 
     What one element's data teaches then serves the others, and a penalty keeps the own parts small.
     Along their first axis the parameters have the shared part, and with several elements the rest.
-    Only the kernels evaluate it, as a network: silu(x) - silu(-x) = x, so two more neurons are the
+    The kernels evaluate it as a network: silu(x) - silu(-x) = x, so two more neurons are the
     linear term.
 
     Args:
@@ -72,11 +72,7 @@ class SharedReadout(Model):
     def standardize(self, moments: FeatureMoments) -> None:
         """Centres each element's features. The scale is the same for all, as the shared weights are."""
         self.offset.copy_(moments.mean)
-        spread = moments.pooled(moments.variance).sqrt()
-        # A feature that the data leaves constant or zero must not be scaled up without bound.
-        size = moments.pooled(moments.mean_square).sqrt()
-        least = max(1e-6 * float(size.max()), 1e-30)
-        self.scale.copy_(torch.maximum(spread, 1e-3 * size).clamp(min=least))
+        self.scale.copy_(moments.common_spread())
 
     @internal
     def readout(self) -> Readout:
@@ -85,6 +81,23 @@ class SharedReadout(Model):
         output = torch.cat([self._pair_outputs, self._unit_parts.mm(self.output)], 1)
         layers = [bias, self._rows.bmm(weight), self._zeros, output.unsqueeze(1)]
         return Readout(self._form, [self.offset, self.scale, *layers])
+
+    @internal
+    def energy_and_beta(self, features: Tensor, types: Tensor) -> tuple[Tensor, Tensor]:
+        """For a descriptor that the kernels cannot train in one op.
+
+        Every atom goes through every part's weights, which needs no sorting and so no wait.
+        """
+        parts = self._parts.index_select(0, types).unsqueeze(2)
+        inputs = (features - self.offset.index_select(0, types)) / self.scale[0]
+        weight = self.weight.flatten(0, 1)
+        sums = torch.addmm(self.bias.flatten(), inputs, weight.t()).unflatten(1, self.bias.shape)
+        linear, hidden = (sums * parts).sum(1).tensor_split([1], 1)
+        output, gates = self._unit * parts.squeeze(2).mm(self.output), hidden.sigmoid()
+        energies = self._unit * linear.squeeze(1) + (output * hidden * gates).sum(1)
+        by_hidden = output * gates * (1 + hidden * (1 - gates))
+        by_sums = nn.functional.pad(by_hidden, [1, 0], value=self._unit).unsqueeze(1) * parts
+        return energies, by_sums.flatten(1).mm(weight / self.scale[0])
 
     @torch.no_grad()
     def finished(self, constants: Tensor) -> Linear | MLP:

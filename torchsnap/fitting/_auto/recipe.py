@@ -1,68 +1,41 @@
-"""The choices of `fit_auto`, from the size that is asked for and from the data."""
+"""The choices of `fit_auto`, and the first guess of each."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
-from ..._common import arguments, distributed
+from ..._common import arguments
+from ..._descriptors.ace.descriptor import ACEDescriptor
 from .._assess.survey import Survey, volume_per_atom
 from .._data.samples import Sample
 from .._data.weights import Weights
 from .._priors.core import core_share
 from .._priors.substitution import alloy_samples
+from .budget import BASES, TWO_LAYERS, Budget, Size
 
 METHODS = ("linear", "learned")
-
-
-class Size(NamedTuple):
-    """What a size of the automatic fit stands for.
-
-    Attributes:
-        neighbors: how many atoms the cutoff should hold.
-        nmax, lmax, neurons: the basis and the network of a learned potential.
-        passes: how many atoms training visits in all, which sets its time.
-        degree: the `max_degree` of a linear potential.
-    """
-
-    neighbors: int
-    nmax: tuple[int, ...]
-    lmax: tuple[int, ...]
-    neurons: int
-    passes: float
-    degree: int
-
-
-SIZES = {
-    "small": Size(24, (8, 5, 4), (0, 3, 3), 8, 1.5e6, 13),
-    "medium": Size(30, (12, 8, 8, 6), (0, 4, 4, 2), 16, 3e6, 17),
-    "large": Size(36, (14, 12, 12, 8), (0, 5, 5, 3), 32, 4e6, 19),
-}
 # A batch has few energies, so with the weights of an exact solution their noise would rule training.
 WEIGHTS = {
     "linear": Weights(energy=150, forces=1, stress=20),
     "learned": Weights(energy=40, forces=1, stress=5),
 }
 _LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
+# The linear bases of several elements, whose functions multiply with them.
+SMALL_LINEAR_BASES = (((6, 2), (0, 2)), ((8, 3, 2), (0, 3, 1)))
+MOST_EXPLICIT_ELEMENTS = 6  # in a linear potential; more are embedded
 # Angstrom. A shorter cutoff misses second neighbours, and a longer one costs more than it gains.
 _CUTOFFS = (4.5, 6.0)
 # Angstrom. If the neighbours need more than the first, the data is molecules or clusters in a
 # vacuum, whose volume says nothing. It then gets the second.
 _DILUTE_RADIUS, _DILUTE_CUTOFF = 8.0, 5.0
-# Trials go up to this cutoff in Angstrom, which holds the long-range order of lead telluride and its
-# like, or to so many times the neighbours, which bounds the cost in MD. A step below the last factor is not tried.
-_LONGEST_CUTOFF, _MOST_NEIGHBORS, _LEAST_STEP = 8.0, 3.5, 1.08
-_EPOCHS = (2, 400)  # the least and the most
-# The atoms that one process takes in a step. A GPU needs some thousands to be busy.
-_CPU_BATCH, _GPU_BATCH = 256, 4096
-_LEAST_BATCHES = 8  # small data gets smaller batches, so that an epoch has steps
-_LEARNING_RATE, _LEARNED_RIDGE, _LINEAR_RIDGE = 2e-3, 3.0, 1e-8
+_LEARNING_RATE, _LEARNED_RIDGE, _LINEAR_RIDGE = 2e-3, 10.0, 1e-8
 _CONTINUING = 0.25  # of the epochs and of the learning rate, for a potential that has been fitted
 
 
@@ -70,7 +43,9 @@ _CONTINUING = 0.25  # of the epochs and of the learning rate, for a potential th
 class Form:
     """The potential that a new fit makes.
 
-    `core` is where the core repulsion starts, as a share of a pair's two covalent radii.
+    Attributes:
+        core: where the core repulsion starts, as a share of a pair's two covalent radii.
+        pair_cutoff: the range of a further two-body term, or 0.
     """
 
     cutoff: float
@@ -80,13 +55,33 @@ class Form:
     neurons: int
     ridge: float
     core: float
+    layers: int = 1
+    pair_cutoff: float = 0.0
+
+    def nmax_of_layers(self) -> list[tuple[int, ...]]:
+        """A second layer has no more radial functions of rank 1 than it has of rank 2."""
+        first = tuple(self.nmax)
+        return [first, (min(first[:2]), *first[1:])][: self.layers]
+
+    def learned_features(self) -> int:
+        lmax = self.lmax if isinstance(self.lmax, int) else tuple(self.lmax)
+        return sum(_count_features(n, lmax, self.max_degree) for n in self.nmax_of_layers())
 
     def flags(self) -> list[str]:
         nmax, lmax = (" ".join(map(str, np.ravel(values))) for values in (self.nmax, self.lmax))
         words = [f"--cutoff {self.cutoff:g} --nmax {nmax} --lmax {lmax}"]
         words += [] if self.max_degree is None else [f"--max-degree {self.max_degree}"]
         words += [f"--hidden {self.neurons}" if self.neurons else "--model linear"]
+        words += [f"--layers {self.layers} --pair-cutoff {self.pair_cutoff:g}"]
         return [*words, f"--ridge {self.ridge:g} --core {self.core:g}"]
+
+
+@functools.cache
+def _count_features(nmax: tuple[int, ...], lmax: Any, max_degree: int | None) -> int:
+    any_element, any_cutoff = "H", 1.0
+    return ACEDescriptor(
+        any_element, any_cutoff, nmax, lmax, max_degree=max_degree, within_channels=True
+    ).num_features
 
 
 @dataclass(frozen=True)
@@ -107,12 +102,16 @@ class Training:
 
 @dataclass(frozen=True)
 class Recipe:
-    """All choices of a fit. A continued one has no `form`, and a linear one no `training`."""
+    """All choices of a fit. A continued one has no `form`, and a linear one no `training`.
+
+    `md_seconds` is the modelled time of one round of MD.
+    """
 
     method: str
     weights: Weights
     form: Form | None
     training: Training | None
+    md_seconds: float
 
     def flags(self) -> str:
         """The same choices for `torchsnap fit --auto`."""
@@ -120,73 +119,81 @@ class Recipe:
         words += [f"--{name}-weight {value:g}" for name, value in vars(self.weights).items()]
         for part in (self.training, self.form):
             words += [] if part is None else part.flags()
-        return " ".join(words)
+        return " ".join([*words, f"--md-seconds {self.md_seconds:g}"])
 
 
-def _radius(samples: Sequence[Sample], neighbors: float) -> float:
+def _first_cutoff(samples: Sequence[Sample], neighbors: int) -> float:
     """The radius that holds so many neighbours, at the lower quartile of the data's volumes."""
     volumes = sorted(volume_per_atom(sample.atoms) for sample in samples)
-    return (3 * neighbors * volumes[len(volumes) // 4] / (4 * math.pi)) ** (1 / 3)
-
-
-def _cutoff(samples: Sequence[Sample], neighbors: int) -> float:
-    radius = _radius(samples, neighbors)
+    radius = (3 * neighbors * volumes[len(volumes) // 4] / (4 * math.pi)) ** (1 / 3)
     return round(
         float(np.clip(radius, *_CUTOFFS)) if radius < _DILUTE_RADIUS else _DILUTE_CUTOFF, 2
     )
-
-
-def cutoffs_to_try(samples: Sequence[Sample], size: Size) -> list[float]:
-    """The first guess, the longest that the size can afford, and one between them."""
-    first = _cutoff(samples, size.neighbors)
-    ratio = min(_LONGEST_CUTOFF, _radius(samples, _MOST_NEIGHBORS * size.neighbors)) / first
-    powers = (0, 0.5, 1) if ratio > _LEAST_STEP**2 else (0, 1) if ratio > _LEAST_STEP else (0,)
-    return [round(first * ratio**power, 2) for power in powers]
 
 
 def choose_form(
     samples: Sequence[Sample], survey: Survey, size: Size, method: str, given: Mapping[str, Any]
 ) -> Form:
     """A form from the data's densities and distances, with the user's `given` choices over it."""
-    cutoff, core = _cutoff(samples, size.neighbors), core_share(survey)
-    if method == "linear":
+    cutoff, core = _first_cutoff(samples, size.neighbors), core_share(survey)
+    if method == "learned":
+        has_room = given.get("layers") == 2 and BASES[size.basis].neurons >= TWO_LAYERS.neurons
+        nmax, lmax, neurons = TWO_LAYERS if has_room else BASES[size.basis]
+        form = Form(cutoff, nmax, lmax, None, neurons, _LEARNED_RIDGE, core)
+    elif len(survey.elements) == 1:
         form = Form(cutoff, _LINEAR_NMAX, _LINEAR_LMAX, size.degree, 0, _LINEAR_RIDGE, core)
     else:
-        form = Form(cutoff, size.nmax, size.lmax, None, size.neurons, _LEARNED_RIDGE, core)
+        form = Form(cutoff, *SMALL_LINEAR_BASES[0], None, 0, _LINEAR_RIDGE, core)
     choices = {name: arguments.to_python(value) for name, value in given.items()}
-    if "nmax" in choices and "lmax" not in choices:
+    if "nmax" in choices:
         arguments.require_type("nmax", choices["nmax"], Sequence, "a list of integers")
         ranks = len(choices["nmax"])
-        choices["lmax"] = [*np.ravel(form.lmax).tolist(), *[1] * ranks][:ranks]
+        choices.setdefault("lmax", [*np.ravel(form.lmax).tolist(), *[1] * ranks][:ranks])
     form = dataclasses.replace(form, **choices)
     arguments.integer("neurons", form.neurons, 0, 1024)
+    arguments.integer("layers", form.layers, 1, 2)
     arguments.real("cutoff", form.cutoff, positive=True)
-    for name in ("ridge", "core"):
+    for name in ("ridge", "core", "pair_cutoff"):
         if arguments.real(name, getattr(form, name)) < 0:
             raise ValueError(f"{name} must not be negative, got {getattr(form, name)}")
+    if 0 < form.pair_cutoff <= form.cutoff:
+        raise ValueError(
+            f"pair_cutoff must be 0 or beyond the cutoff {form.cutoff:g}, got {form.pair_cutoff}"
+        )
     return form
 
 
+def cost_of(form: Form, budget: Budget) -> float:
+    """The modelled seconds for each atom and step of a learned potential in MD."""
+    return budget.cost(form.learned_features(), form.cutoff, form.layers, form.pair_cutoff)
+
+
+def epoch_seconds(form: Form, budget: Budget, substitutes: bool) -> float:
+    """The modelled time of an epoch. The two-body term is taken out of the labels, and costs none."""
+    cost = cost_of(dataclasses.replace(form, pair_cutoff=0), budget)
+    return budget.epoch_seconds(cost, form.learned_features(), form.neurons, substitutes)
+
+
+def substitutes(samples: Sequence[Sample], given: Mapping[str, Any]) -> bool:
+    """Whether the prior that swaps metals applies, and has not been switched off."""
+    is_wanted = arguments.flag("substitution", given.get("substitution", True))
+    return is_wanted and bool(alloy_samples(samples))
+
+
 def choose_training(
-    samples: Sequence[Sample],
-    size: Size,
+    budget: Budget,
+    seconds_of_epoch: float,
+    substitution: bool,
     is_continued: bool,
-    device: torch.device,
     given: Mapping[str, Any],
 ) -> Training:
     """Settings from the amount of data, with the user's `given` choices over them."""
-    atoms = sum(len(sample.atoms) for sample in samples)
-    own_batch = _CPU_BATCH if device.type == "cpu" else _GPU_BATCH
-    # A GPU spends its speed on more passes, so that its larger batches leave as many steps.
-    passes = size.passes * own_batch / _CPU_BATCH
-    epochs, rate = int(np.clip(round(passes / atoms), *_EPOCHS)), _LEARNING_RATE
+    epochs, rate = budget.epochs(seconds_of_epoch), _LEARNING_RATE
     if is_continued:
         epochs, rate = 1 + int(_CONTINUING * epochs), _CONTINUING * rate
-    batch_atoms = min(own_batch * distributed.rank_and_size()[1], math.ceil(atoms / _LEAST_BATCHES))
-    substitutes = arguments.flag("substitution", given.get("substitution", True))
     return Training(
         arguments.integer("epochs", given.get("epochs", epochs), 1),
         arguments.real("learning_rate", given.get("learning_rate", rate), positive=True),
-        arguments.integer("batch_atoms", given.get("batch_atoms", batch_atoms), 1),
-        substitutes and bool(alloy_samples(samples)),
+        arguments.integer("batch_atoms", given.get("batch_atoms", budget.batch_atoms()), 1),
+        substitution,
     )

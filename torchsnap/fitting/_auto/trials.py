@@ -1,75 +1,237 @@
-"""Choices of the method "learned" that short fits settle, on held-out data."""
+"""Settles the choices of the method "learned" by short fits, which are judged on held-out data.
+
+One setting is changed at a time, and the change is kept if it wins.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-from ..._common import distributed
-from .._data.splitting import hold_out
-from .._training.state import read_notes
-from .job import Job
-from .learned import fit_new_learned
-from .recipe import Recipe
+import torch
 
-# A smaller gain in the loss, which is 7% in the errors, is not worth the further neighbours.
-CUTOFF_MARGIN = 0.15
-_TRIAL_SHARE = 0.08  # of the steps of the whole training
+from .._training.objective import Objective
+from .budget import BASES, LONGEST_RANGE, TWO_LAYERS, Basis
+from .job import Job
+from .learner import Learner
+from .pair_fit import MOST_PAIR_ELEMENTS, fit_pair_term
+from .recipe import Form, Recipe, Training, cost_of, epoch_seconds
+
+MARGIN = 0.06  # of the loss; two seeds differ by about this
+# The loss falls about as this power of the epochs, of which a costlier model gets fewer. And the
+# loss must fall by this power of the cost in MD, for that to be worth paying.
+_BY_EPOCHS, _BY_COST = 0.3, 0.1
+# Held-out data is like the rest, so it cannot show what the substitution prior is for. That is
+# dropped only if it raises the loss by more than this factor.
+SUBSTITUTION_ALLOWANCE = 1.5
+_MOST_OF_TRAINING = 0.4  # a trial has at most this share of the main training's epochs
 _FEWEST_STEPS = 200  # of a trial; a shorter one shows only which model starts faster
 _TRIAL_ATOMS = 20_000  # larger data is thinned, so that a trial has several epochs
+# Angstrom. The longest holds the long-range order of lead telluride and its like.
+_SHORTEST_CUTOFF, _LONGEST_CUTOFF = 4.0, 8.0
+_CUTOFF_STEP, _PAIR_REACH = 1.15, 1.25  # the least ratios of two cutoffs that are worth a trial
+_RATE_STEP, _RIDGE_STEP = 2.0, 6.0
+_FEW_MORE_NEIGHBORS = 1.05  # a longer range that adds no more than this can change nothing
+
+Trial = dict[str, Any]
+_OF_BASIS = ("nmax", "lmax", "max_degree", "neurons")
 
 
-def _trial_job(job: Job) -> Job:
-    training = job.split.training
-    atoms = sum(len(sample.atoms) for sample in training)
-    if atoms > _TRIAL_ATOMS:  # this keeps every element and every kind of label
-        training = hold_out(training, 1 - _TRIAL_ATOMS / atoms, job.seed)[0]
-    return job._replace(
-        split=job.split._replace(training=training), checkpoint=None, progress=False
-    )
+class _Search:
+    """`recipe` is the best so far."""
+
+    def __init__(self, job: Job, recipe: Recipe, given: Collection[str]) -> None:
+        self._job, self._given, self._budget = job, given, job.budget
+        self._short = job.thinned(_TRIAL_ATOMS)
+        self.recipe, self.trials = recipe, list[Trial]()
+        # The trained models of the best and the last trial, unless an earlier run made those.
+        self._best: Learner | None = None
+        self._latest: Learner | None = None
+        self._loss = math.inf
+        # All trials have as many steps as the first guess can take in a trial's time.
+        of_epoch = epoch_seconds(self._form, job.budget, False)
+        epochs = min(job.budget.size.trial / of_epoch, _MOST_OF_TRAINING * self._training.epochs)
+        visits = epochs * job.budget.atoms
+        self.is_worthwhile = visits / self._training.batch_atoms >= _FEWEST_STEPS
+        self._epochs = math.ceil(visits / sum(len(s.atoms) for s in self._short.split.training))
+
+    @property
+    def _form(self) -> Form:
+        assert self.recipe.form is not None
+        return self.recipe.form
+
+    @property
+    def _training(self) -> Training:
+        assert self.recipe.training is not None
+        return self.recipe.training
+
+    def _is_free(self, *names: str) -> bool:
+        return not any(name in self._given for name in names)
+
+    def _changed(self, changes: dict[str, Any]) -> Recipe:
+        of_form = {name: x for name, x in changes.items() if hasattr(self._form, name)}
+        form = dataclasses.replace(self._form, **of_form)
+        training = dataclasses.replace(
+            self._training, **{name: x for name, x in changes.items() if name not in of_form}
+        )
+        if self._is_free("epochs"):
+            epochs = self._budget.epochs(epoch_seconds(form, self._budget, training.substitution))
+            training = dataclasses.replace(training, epochs=epochs)
+        return dataclasses.replace(self.recipe, form=form, training=training)
+
+    def _trained(self, recipe: Recipe) -> tuple[Learner, float]:
+        assert recipe.form is not None and recipe.training is not None
+        split, learner = self._short.split, Learner(self._short, recipe.form)
+        settings = dataclasses.replace(recipe.training, epochs=self._epochs)
+        history = learner.train("trial", settings, split.training.samples, split.held.samples)
+        return learner, min(epoch["validation"] for epoch in history)
+
+    def _loss_of(self, recipe: Recipe) -> dict[str, float | None]:
+        try:
+            learner, loss = self._trained(recipe)
+        except ArithmeticError:  # it diverged
+            return {"loss": None}
+        self._latest = learner
+        return {"loss": loss}
+
+    def _handicap(self, recipe: Recipe) -> float:
+        """The factor on a trial's loss, for what it costs beside the best so far."""
+        assert recipe.form is not None and recipe.training is not None
+        fewer_epochs = self._training.epochs / recipe.training.epochs
+        dearer = cost_of(recipe.form, self._budget) / cost_of(self._form, self._budget)
+        return float(fewer_epochs**_BY_EPOCHS * dearer**_BY_COST)
+
+    def _judge(self, label: str, recipe: Recipe, loss: float | None, needed: float) -> bool:
+        wins = loss is not None and loss < needed
+        bar = needed if math.isfinite(needed) else None
+        self.trials.append({"change": label, "loss": loss, "needed": bar, "is_kept": wins})
+        shown = "diverged" if loss is None else f"validation loss {loss:.3g}"
+        self._job.say(f"trial of {label}: {shown}{', kept' * wins}")
+        if loss is not None and wins:
+            self.recipe, self._loss = recipe, loss
+        return wins
+
+    def _try(self, label: str, allowance: float | None = None, **changes: Any) -> bool:
+        """Keeps the change if it wins. One that would cost too much in MD is not tried."""
+        recipe = self._changed(changes)
+        assert recipe.form is not None
+        cost = cost_of(recipe.form, self._budget)
+        if cost > max(self._budget.size.cost, cost_of(self._form, self._budget)):
+            return False
+        self._latest = None
+        loss = self._job.steps.result(f"trial {len(self.trials)}", lambda: self._loss_of(recipe))[
+            "loss"
+        ]
+        needed = self._loss / (allowance or (1 + MARGIN) * self._handicap(recipe))
+        if wins := self._judge(label, recipe, loss, needed):
+            self._best = self._latest
+        return wins
+
+    def _walk(self, directions: Iterable[Iterable[tuple[str, dict[str, Any]]]]) -> None:
+        """Goes in the first direction that wins, for as long as it does."""
+        for direction in directions:
+            has_won = False
+            for label, changes in direction:
+                if not self._try(label, **changes):
+                    break
+                has_won = True
+            if has_won:
+                return
+
+    def _cutoff(self) -> None:
+        first, budget = self._form.cutoff, self._budget
+        longest = min(_LONGEST_CUTOFF, (self._form.pair_cutoff or math.inf) / _PAIR_REACH)
+        while (
+            longest > first
+            and cost_of(dataclasses.replace(self._form, cutoff=longest), budget) > budget.size.cost
+        ):
+            longest -= 0.25
+        # Both are tried, since the loss may stay level until a further shell is reached.
+        longer = [math.sqrt(first * longest)] if longest > first * _CUTOFF_STEP**2 else []
+        longer += [longest] if longest > first * _CUTOFF_STEP else []
+        for cutoff in (round(value, 2) for value in longer):
+            if budget.neighbors(cutoff) > _FEW_MORE_NEIGHBORS * budget.neighbors(first):
+                self._try(f"cutoff {cutoff:g}", cutoff=cutoff)
+        shorter = round(max(first / _CUTOFF_STEP, _SHORTEST_CUTOFF), 2)
+        if self._form.cutoff == first and shorter < first:
+            self._try(f"cutoff {shorter:g}", cutoff=shorter)
+
+    def _of_basis(self, basis: Basis) -> tuple[str, dict[str, Any]]:
+        features = dataclasses.replace(self._form, **basis._asdict()).learned_features()
+        return f"{features} features and {basis.neurons} neurons", basis._asdict()
+
+    def _size(self) -> None:
+        index = self._budget.size.basis
+        larger = BASES[index + 1 :][: int(self._budget.size.tries_two_layers)]
+        self._walk(map(self._of_basis, bases) for bases in (larger, reversed(BASES[:index])))
+
+    def _second_layer(self) -> None:
+        is_full = self._is_free(*_OF_BASIS) and self._form.neurons >= TWO_LAYERS.neurons
+        self._try("a second layer", layers=2, **(TWO_LAYERS._asdict() if is_full else {}))
+
+    def _scaled(self, name: str, label: str, first: float, factors: Sequence[float]) -> None:
+        values = ([float(f"{first * factor**k:.3g}") for k in (1, 2)] for factor in factors)
+        self._walk([(f"{label} {x:g}", {name: x}) for x in direction] for direction in values)
+
+    def _pair_term(self) -> None:
+        form, budget = self._form, self._budget
+        reach = min(max(_LONGEST_CUTOFF, _PAIR_REACH * form.cutoff), LONGEST_RANGE)
+        while (
+            reach > form.cutoff
+            and cost_of(dataclasses.replace(form, pair_cutoff=reach), budget) > budget.size.cost
+        ):
+            reach -= 0.25
+        adds_pairs = budget.neighbors(reach) > _FEW_MORE_NEIGHBORS * budget.neighbors(form.cutoff)
+        if reach < _CUTOFF_STEP * form.cutoff or not adds_pairs:
+            return
+        recipe = self._changed({"pair_cutoff": round(reach, 2)})
+
+        def step() -> dict[str, float]:
+            potential = (self._best or self._trained(self.recipe)[0]).finished()
+            objective = Objective(potential, self._job.device, torch.float64)
+            held = self._job.split.held.samples
+            # The term's own constants are not kept, so only the forces are compared.
+            without = objective.validate(held).get("validation_forces")
+            potential.set_pair_term(fit_pair_term(potential, reach, self._job)[1])
+            found = objective.validate(held).get("validation_forces")
+            return {
+                "loss": self._loss * (found / without) ** 2 if found and without else self._loss
+            }
+
+        loss = self._job.steps.result("trial of pairs", step)["loss"]
+        needed = self._loss / ((1 + MARGIN) * self._handicap(recipe))
+        self._judge(f"a two-body term to {reach:.3g}", recipe, loss, needed)
+
+    def run(self) -> None:
+        self._try("the first guess")
+        if self._training.substitution and self._is_free("substitution"):
+            self._try("no substitution prior", SUBSTITUTION_ALLOWANCE, substitution=False)
+        if self._is_free("cutoff"):
+            self._cutoff()
+        if self._is_free(*_OF_BASIS) and self._form.layers == 1:
+            self._size()
+        if self._is_free("layers") and self._budget.size.tries_two_layers:
+            self._second_layer()
+        if self._is_free("learning_rate"):
+            rate = self._training.learning_rate
+            self._scaled("learning_rate", "learning rate", rate, (1 / _RATE_STEP, _RATE_STEP))
+        if self._is_free("ridge"):
+            self._scaled("ridge", "ridge", self._form.ridge, (_RIDGE_STEP, 1 / _RIDGE_STEP))
+        has_room = self._form.layers == 1 and len(self._job.survey.elements) <= MOST_PAIR_ELEMENTS
+        if self._is_free("pair_cutoff") and has_room:
+            self._pair_term()
 
 
-def _with_cutoff(recipe: Recipe, cutoff: float) -> Recipe:
-    assert recipe.form is not None
-    return dataclasses.replace(recipe, form=dataclasses.replace(recipe.form, cutoff=cutoff))
-
-
-def _try_cutoffs(job: Job, recipe: Recipe, cutoffs: Sequence[float]) -> list[dict[str, Any]]:
-    """The validation loss of each; none if the training is too short for trials."""
-    settings = recipe.training
-    assert settings is not None
-    visits = (
-        _TRIAL_SHARE * settings.epochs * sum(len(sample.atoms) for sample in job.split.training)
-    )
-    if visits / settings.batch_atoms < _FEWEST_STEPS:
-        return []
-    job_of_trial = _trial_job(job)
-    epochs = math.ceil(visits / sum(len(sample.atoms) for sample in job_of_trial.split.training))
-    short = dataclasses.replace(recipe, training=dataclasses.replace(settings, epochs=epochs))
-    losses = []
-    for cutoff in cutoffs:
+def choose_by_trials(
+    job: Job, recipe: Recipe, given: Collection[str]
+) -> tuple[Recipe, list[Trial]]:
+    """The recipe with whatever was not `given` chosen, and the trials. Very short training has none."""
+    search = _Search(job, recipe, given)
+    settings = ("cutoff", "nmax", "learning_rate", "ridge", "pair_cutoff", "layers", "substitution")
+    if job.split.held and search.is_worthwhile and not set(settings) <= set(given):
         with warnings.catch_warnings(action="ignore"):  # the real fit will warn
-            record = fit_new_learned(job_of_trial, _with_cutoff(short, cutoff)).record
-        losses.append(min(epoch["validation"] for epoch in record["learning_curve"]))
-        if job.progress and distributed.is_first():
-            print(f"trial of cutoff {cutoff:g}: validation loss {losses[-1]:.3g}", flush=True)
-    chosen = next(k for k, loss in enumerate(losses) if loss <= (1 + CUTOFF_MARGIN) * min(losses))
-    return [
-        {"cutoff": cutoff, "loss": loss, "is_chosen": index == chosen}
-        for index, (cutoff, loss) in enumerate(zip(cutoffs, losses, strict=True))
-    ]
-
-
-def choose_cutoff(
-    job: Job, recipe: Recipe, cutoffs: Sequence[float]
-) -> tuple[Recipe, list[dict[str, Any]]]:
-    """The recipe with the shortest of these cutoffs that validates about as well as any, and the trials."""
-    if len(cutoffs) < 2 or not job.split.held:
-        return recipe, []
-    # A resumed fit keeps its choice, which other rounding errors might change.
-    trials = read_notes(job.checkpoint).get("trials") or _try_cutoffs(job, recipe, cutoffs)
-    chosen = [trial["cutoff"] for trial in trials if trial["is_chosen"]]
-    return _with_cutoff(recipe, chosen[0]) if chosen else recipe, trials
+            search.run()
+    return search.recipe, search.trials

@@ -4,23 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
 
 from ..._descriptors.base import Descriptor
 from ..._potentials.core import CoreRepulsion
-from .._assess.survey import Survey
+from .._assess.survey import Survey, bond_lengths
 from .physics import CORE
 
 _ROUNDING = 0.01  # Angstrom; the same data must not move a core whose start was rounded
-
-
-def bond_lengths(elements: Sequence[str]) -> np.ndarray:
-    """[T, T]: the sum of the two covalent radii, in Angstrom."""
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
-    return radii[:, None] + radii
 
 
 def core_share(survey: Survey) -> float:

@@ -67,6 +67,16 @@ class ProbePrior:
     hot_strain: float = 0.03
     cold_force: float = 0.2
 
+    # In a frame of MD, a pair has to repel below this share of its shortest distance in the data.
+    # A pair that never comes within the length, in Angstrom, tells nothing by its shortest distance.
+    crowded: float = 0.92
+    meeting_length: float = 4.0
+    # The least repulsion is so many of the data's RMS forces, times the share by which the pair is
+    # too close. A missing force counts as an energy over the length, in Angstrom.
+    repulsion: float = 15.0
+    repulsion_length: float = 0.1
+    md_atoms: int = 200  # in a draw, of frames of MD
+
     # The strain over which a missing push is counted as an energy.
     push_strain: float = 0.1
     # Violations are per atom up to this size, so that a hole in a large cell is not averaged away.
@@ -75,6 +85,7 @@ class ProbePrior:
     slight_violation: float = 0.05
     # Training draws probes in every so many steps, and tries so many violated ones again.
     period: int = 5
+    period_with_md: int = 2
     retried: int = 8
 
 
@@ -100,8 +111,10 @@ class SmoothnessPrior:
     angular_degree: float = 1.5
     # On what one element, or one pair, has beside the shared weights. It is far above the ridge, so
     # that an element with little data stays near the others.
-    own_readout: float = 100.0
-    own_pair: float = 100.0
+    own_weights: float = 100.0
+    # Times the ridge, on the curvature of the radial functions. Without it they swing wildly just
+    # inside the data's shortest distance, where it costs them nothing.
+    radial: float = 10.0
 
 
 CORE, PROBES = CorePrior(), ProbePrior()

@@ -11,12 +11,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers
 from ase.geometry import find_mic
 from torch import Tensor
 
 from ..._common import distributed
 from ..._common.structures import Frame
+from .._assess.dynamics import pairs_within
 from .._assess.survey import (
     LATTICES,
     Phase,
@@ -31,11 +33,27 @@ from .physics import PROBES
 
 
 class Probe(NamedTuple):
-    """A structure whose energy is at least `floor`, in eV. With `pushes`, it falls as the structure expands."""
+    """A structure whose energy is at least `floor`, in eV. With `pushes`, it falls as the structure expands.
+
+    `crowding` is that of `crowded_atoms`, along which the forces must point.
+    """
 
     frame: Frame
     floor: float
     pushes: bool
+    crowding: np.ndarray | None = None
+
+
+def crowded_atoms(atoms: Atoms, survey: Survey) -> np.ndarray:
+    """[N, 3]: away from the neighbours that are closer than the data has them, by the share that they are."""
+    count = len(survey.elements)
+    estimates = [[survey.usual_shortest(i, j) for j in range(count)] for i in range(count)]
+    shortest = np.where(survey.shortest < PROBES.meeting_length, survey.shortest, estimates)
+    centres, vectors, shares = pairs_within(atoms, survey.elements, PROBES.crowded * shortest)
+    lengths = np.linalg.norm(vectors, axis=1).clip(min=1e-9)
+    crowding = np.zeros((len(atoms), 3))
+    np.add.at(crowding, centres, vectors * ((shares - 1) / lengths)[:, None])
+    return crowding
 
 
 def _deformed(frame: Frame, deformation: np.ndarray) -> Frame:
@@ -47,10 +65,25 @@ def _volume_per_atom(frame: Frame) -> float:
 
 
 class Probes:
-    """Draws probes around some data, whose energies are those that the potential is trained on."""
+    """Draws probes around some data, whose energies are those that the potential is trained on.
 
-    def __init__(self, samples: Sequence[Sample], survey: Survey) -> None:
+    `from_md` are frames that a run has reached. The energy of each, if it has one, is its floor.
+    """
+
+    def __init__(
+        self, samples: Sequence[Sample], survey: Survey, from_md: Sequence[Sample] = ()
+    ) -> None:
         self._survey = survey
+        self.of_md = [
+            Probe(
+                Frame.from_ase(sample.atoms),
+                -math.inf if sample.energy is None else sample.energy,
+                False,
+                crowded_atoms(sample.atoms, survey),
+            )
+            for sample in from_md
+        ]
+        self.of_md = [p for p in self.of_md if math.isfinite(p.floor) or np.any(p.crowding)]
         self._push = PROBES.push_length * max(survey.force_size, PROBES.least_force)
         limit = max(PROBES.small_structure, min(len(sample.atoms) for sample in samples))
         usable = [
@@ -74,7 +107,13 @@ class Probes:
         kinds += [self._crystal] * (PROBES.crystals if self._crystals else 0)
         kinds += [self._scaled_sample] * (PROBES.scaled_samples if self._small else 0)
         kinds += [self._close_pair] * (PROBES.close_pairs if self._medium else 0)
-        return [make(generator) for make in (distributed.share_of(kinds) if shared else kinds)]
+        probes = [make(generator) for make in (distributed.share_of(kinds) if shared else kinds)]
+        atoms = 0
+        for index in generator.permutation(len(self.of_md)):
+            if atoms < PROBES.md_atoms:
+                probes.append(self.of_md[index])
+                atoms += len(self.of_md[index].frame.numbers)
+        return probes
 
     def _dimer(self, generator: np.random.Generator) -> Probe:
         i, j = generator.integers(len(self._survey.elements), size=2).tolist()
@@ -150,20 +189,43 @@ class Probes:
         # Each inequality is a factor times a prediction, plus a constant, that must not be positive.
         # The last column is for the batch's isolated atoms.
         of_energy, of_strain = np.zeros((2, 2, len(probes) + 1))
-        for index, (frame, floor, pushes) in enumerate(probes):
+        for index, (frame, floor, pushes, _) in enumerate(probes):
             share = 1 / min(len(frame.numbers), PROBES.most_atoms_averaged)
             if math.isfinite(floor):
                 of_energy[:, index] = -share, share * floor
             if pushes:
                 share *= PROBES.push_strain
                 of_strain[:, index] = share, share * self._push * len(frame.numbers)
-        (batch,) = model.upload([(edges, [*of_energy, *of_strain])])
-        energy, _, by_strain = model.predict(batch, True, occasion)
+        of_forces = self._force_rows(probes, model.elements)
+        (batch,) = model.upload([(edges, [*of_energy, *of_strain, *of_forces])])
+        energy, slopes, by_strain = model.predict(batch, True, occasion)
         assert by_strain is not None
-        energy_factor, floors, strain_factor, push = batch.numbers
+        energy_factor, floors, strain_factor, push, *of_atoms = batch.numbers
         below = floors.addcmul(energy_factor, energy).relu()
         pulling = push.addcmul(strain_factor, by_strain.diagonal(dim1=1, dim2=2).sum(1)).relu()
+        if of_atoms:
+            attracting = (of_atoms[1] + (of_atoms[0] * slopes).sum(1)).relu()
+            pulling = pulling.index_add(0, batch.structure_of, attracting)
         return (below + pulling)[:-1]
+
+    def _force_rows(self, probes: Sequence[Probe], lone_atoms: int) -> list[np.ndarray]:
+        """The factors on each atom's slopes, and its constant; nothing if no probe is crowded."""
+        if all(probe.crowding is None for probe in probes):
+            return []
+        rows = [
+            np.zeros_like(p.frame.positions) if p.crowding is None else p.crowding for p in probes
+        ]
+        crowding = np.vstack([*rows, np.zeros((lone_atoms, 3))])
+        depths = np.linalg.norm(crowding, axis=1)
+        least = PROBES.repulsion * max(self._survey.force_size, PROBES.least_force) * depths
+        directions = crowding / depths.clip(min=1e-12)[:, None]
+        return [PROBES.repulsion_length * directions, PROBES.repulsion_length * least]
+
+
+def _last_few(probes: Sequence[Probe]) -> list[Probe]:
+    """Those that are tried again. Frames of MD are large, so only the last of them is."""
+    small = [probe for probe in probes if probe.crowding is None]
+    return small[-PROBES.retried :] + [p for p in probes if p.crowding is not None][-1:]
 
 
 class ProbeLoss(ScaledTerm):
@@ -172,9 +234,8 @@ class ProbeLoss(ScaledTerm):
     Probes far from the data have huge features, so their gradient is cut to the data's usual length.
     """
 
-    period = PROBES.period
-
     def __init__(self, probes: Probes, model: EdgeModel) -> None:
+        self.period = PROBES.period_with_md if probes.of_md else PROBES.period
         self._probes, self._model = probes, model
         self._violated: list[Probe] = []
 
@@ -185,7 +246,7 @@ class ProbeLoss(ScaledTerm):
         if probes:
             violations = self._probes.violations(self._model, probes, step)
             violated = np.flatnonzero(violations.tolist()).tolist()  # the one wait of this step
-            self._violated = [probes[index] for index in violated[-PROBES.retried :]]
+            self._violated = _last_few([probes[index] for index in violated])
             if violated:
                 losses.append((violations / PROBES.slight_violation).square().log1p().sum())
         gradient = distributed.total(step.gradient_of(losses).nan_to_num_(0, 0, 0))

@@ -37,6 +37,12 @@ class FeatureMoments(NamedTuple):
         """The mean [K] over all atoms of something [T, K] that each element has."""
         return (self.counts * values).sum(0) / self.counts.sum()
 
+    def common_spread(self) -> Tensor:
+        """[K], a scale for all elements. A feature that the data leaves constant is not scaled up without bound."""
+        size = self.pooled(self.mean_square).sqrt()
+        least = max(1e-6 * float(size.max()), 1e-30)
+        return torch.maximum(self.pooled(self.variance).sqrt(), 1e-3 * size).clamp(min=least)
+
 
 def feature_moments(potential: Potential, samples: Sequence[Sample]) -> FeatureMoments:
     """Measures the potential's features on the data, over all processes."""

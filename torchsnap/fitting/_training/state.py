@@ -6,8 +6,9 @@ import itertools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor, nn
 
@@ -74,14 +75,14 @@ class Saved(NamedTuple):
     arrays: dict[str, Tensor]
 
 
-def read_notes(path: FilePath | None) -> dict[str, Any]:
-    """The notes that a run left with its state, if there is one."""
+class TrainerFile(Protocol):
+    """Where a `Trainer` keeps its state. `saved` is what it left there in an earlier run."""
 
-    def read() -> dict[str, Any]:
-        is_there = path is not None and Path(path).exists()
-        return read_archive(Path(path or ""), _KIND)[0].get("notes", {}) if is_there else {}
+    is_kept: bool
+    saved: Saved | None
 
-    return distributed.on_first(read)
+    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Tensor]) -> None:
+        """Replaces the state, whole or not at all."""
 
 
 class StateFile:
@@ -91,10 +92,7 @@ class StateFile:
         saved: what it held at first, if it was there.
     """
 
-    def __init__(
-        self, path: FilePath | None, digest: str, notes: Mapping[str, Any] | None = None
-    ) -> None:
-        self._notes = dict(notes or {})
+    def __init__(self, path: FilePath | None, digest: str) -> None:
         self._path, self._digest = None if path is None else Path(path), digest
         self.is_kept = path is not None
         self.saved = distributed.on_first(self._read)
@@ -130,7 +128,7 @@ class StateFile:
     def write(self, header: Mapping[str, Any], arrays: Mapping[str, Tensor]) -> None:
         """Replaces the file, whole or not at all."""
         if self._path is not None and distributed.is_first():
-            whole = {"fingerprint": self._digest, "notes": self._notes, **header}
+            whole = {"fingerprint": self._digest, **header}
             write_archive(self._path, _KIND, whole, arrays, STATE_VERSION)
 
 
@@ -155,20 +153,52 @@ def _unpacked(value: Any, arrays: Mapping[str, Tensor]) -> Any:
 
 
 class FinishedSteps:
-    """The results of a linear fit's steps, so that a resumed fit need not repeat them."""
+    """The results of a fit's steps, so that a resumed fit need not repeat them."""
 
-    def __init__(self, file: StateFile) -> None:
+    def __init__(self, file: StateFile | None) -> None:
         self._file = file
-        saved = file.saved
+        saved = None if file is None else file.saved
         self._results = {} if saved is None else _unpacked(saved.header["finished"], saved.arrays)
 
+    @classmethod
+    def unkept(cls) -> FinishedSteps:
+        """Steps that are always taken anew."""
+        return cls(None)
+
     def result(self, name: str, step: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """The numbers and tensors that `step` gives, now or in an earlier run."""
+        """The plain data and tensors that `step` gives, now or in an earlier run."""
+        if self._file is None:
+            return step()
         if name not in self._results:
             self._results[name] = step()
-            arrays: dict[str, Tensor] = {}
-            self._file.write({"finished": _packed(self._results, "finished", arrays)}, arrays)
+            self.write({}, {})
         return self._results[name]
+
+    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Tensor]) -> None:
+        """Writes the results, beside the state of a step that is under way."""
+        if self._file is not None and self._file.is_kept:
+            arrays = dict(arrays)
+            finished = _packed(self._results, "finished", arrays)
+            self._file.write({**header, "finished": finished}, arrays)
+
+    def file_of(self, name: str) -> TrainerFile:
+        """The file for a step that trains."""
+        file = self._file
+        saved = (
+            file.saved if file and file.saved and file.saved.header.get("stage") == name else None
+        )
+        return _StageFile(self, name, file is not None and file.is_kept, saved)
+
+
+@dataclass
+class _StageFile:
+    steps: FinishedSteps
+    name: str
+    is_kept: bool
+    saved: Saved | None
+
+    def write(self, header: Mapping[str, Any], arrays: Mapping[str, Tensor]) -> None:
+        self.steps.write({**header, "stage": self.name}, arrays)
 
 
 class TrainingState:
@@ -189,7 +219,7 @@ class TrainingState:
     def keep_as_best(self) -> None:
         self.best = {name: tensor.clone() for name, tensor in self._model.state_dict().items()}
 
-    def resume(self, file: StateFile) -> None:
+    def resume(self, file: TrainerFile) -> None:
         """Takes over the state that the file holds, if any."""
         if file.saved is None:
             return
@@ -207,7 +237,7 @@ class TrainingState:
         by_index = {int(index): of_parameter for index, of_parameter in moments.items()}
         self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": by_index})
 
-    def save(self, file: StateFile) -> None:
+    def save(self, file: TrainerFile) -> None:
         of_terms = [term.state() for term in self._terms]
         if not file.is_kept:
             return

@@ -19,7 +19,7 @@ from .._assess.metrics import DISPLAY_UNITS
 from .objective import count_rows
 from .rotated_adam import Optimizer
 from .schedules import Batches, Progress, Schedule
-from .state import StateFile, TrainingState, best_epoch
+from .state import TrainerFile, TrainingState, best_epoch
 from .terms import LossTerm, Step
 
 
@@ -41,6 +41,8 @@ class Trainer:
         validate: gives the losses on held-out data after each epoch, if there is any.
         longest_gradient: a longer one is shortened to this.
         epochs_per_save: how often the state is written.
+        keeps_last: takes the last epoch for the best.
+        title: that of the progress bar.
     """
 
     model: nn.Module
@@ -51,6 +53,8 @@ class Trainer:
     validate: Callable[[], dict[str, float]] | None
     longest_gradient: float | None = None
     epochs_per_save: int = 1
+    keeps_last: bool = False
+    title: str = "training"
 
     def __post_init__(self) -> None:
         groups = self.optimizer.param_groups
@@ -59,14 +63,14 @@ class Trainer:
         self._sizes = [parameter.numel() for parameter in self._parameters]
 
     def run(
-        self, epochs: int, seed: int, file: StateFile, progress: bool
+        self, epochs: int, seed: int, file: TrainerFile, progress: bool
     ) -> list[dict[str, float]]:
         """Trains from the state in `file`, if there is one. Returns each epoch's losses."""
         state = TrainingState(self.model, self.optimizer, self.terms)
         state.resume(file)
         bar = tqdm(
             range(len(state.history), epochs),
-            "training",
+            self.title,
             epochs,
             initial=len(state.history),
             disable=not (progress and distributed.is_first()),
@@ -77,7 +81,7 @@ class Trainer:
             losses |= self.validate() if self.validate else {}
             _require_finite(sum(losses.values()), epoch)
             state.history.append(losses)
-            if best_epoch(state.history) == epoch:
+            if self.keeps_last or best_epoch(state.history) == epoch:
                 state.keep_as_best()
             if (epoch + 1) % self.epochs_per_save == 0 or epoch + 1 == epochs:
                 state.save(file)
