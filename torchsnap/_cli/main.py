@@ -11,13 +11,15 @@ from typing import Any
 
 from .._native.toolchain import BuildError
 from .._version import __version__
-from . import build_plugin, evaluate, export, featurize, fit, info, samples, select
+from . import build_plugin, evaluate, export, featurize, fit, info, learn, samples, select, validate
 
 _COMMANDS = {
     "info": info,
     "samples": samples,
     "evaluate": evaluate,
+    "learn": learn,
     "fit": fit,
+    "validate": validate,
     "select": select,
     "export": export,
     "featurize": featurize,

@@ -4,20 +4,29 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import importlib
+import operator
+import os
+import sys
+import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from ase import Atoms
 
 from .._common.errors import FormatError
 from .._descriptors.ace.descriptor import ACEDescriptor
 from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
+from .._featurize.source import Source
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
 from .._storage.load_save import load_descriptor, load_module
 from ..fitting import StructureDataset, read_dataset
 from ..fitting._data.labels import STRESS_UNITS
+from ..fitting._properties.evaluator import require_calculator
 
 SNAP_FLAGS = tuple(BY_NAME)
 _SNAP_LISTS = [keyword.name for keyword in KEYWORDS if keyword.kind == "per element"]
@@ -90,7 +99,8 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:
+def reading_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read_dataset` that the flags of `add_labels` give."""
     names = (
         "energy_key",
         "forces_key",
@@ -100,7 +110,52 @@ def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDa
         "elements",
         "cell",
     )
-    return read_dataset(paths, **{name: getattr(options, name) for name in names})
+    return {name: getattr(options, name) for name in names}
+
+
+def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:
+    return read_dataset(paths, **reading_of(options))
+
+
+def structures_of(paths: Sequence[str], options: argparse.Namespace) -> list[Atoms]:
+    """The structures of these files, whatever labels they have."""
+    with tempfile.TemporaryDirectory() as spool:
+        source = Source(paths, slice(None), options.elements, options.cell, Path(spool))
+        for message in source.warnings:
+            warnings.warn(message, stacklevel=2)
+        frames = [source.frame(index).to_ase() for index in range(len(source))]
+        source.close()
+    return frames
+
+
+def add_calculator(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--calculator",
+        metavar="MODULE:CALLABLE",
+        help=f"{meaning}: a class or function that gives an ASE calculator when it is called, such as "
+        "ase.calculators.emt:EMT, or mine:make for a file mine.py in the current folder",
+    )
+
+
+def calculator_of(options: argparse.Namespace) -> Any:
+    """Imports the user's module, and so runs it."""
+    if options.calculator is None:
+        return None
+    module, _, name = options.calculator.rpartition(":")
+    if not module or not name:
+        raise ValueError(
+            f"--calculator must be MODULE:CALLABLE, such as ase.calculators.emt:EMT; got '{options.calculator}'"
+        )
+    sys.path.append(os.getcwd())
+    try:
+        found = operator.attrgetter(name)(importlib.import_module(module.removesuffix(".py")))
+        calculator = found() if callable(found) else found
+        require_calculator("the result", calculator)
+    except Exception as error:  # the user's code may raise anything
+        raise ValueError(
+            f"--calculator {options.calculator}: {type(error).__name__}: {error}"
+        ) from error
+    return calculator
 
 
 def add_descriptor(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from .._common.atomic_write import atomic_path
 from .._featurize.source import Source
 from .._potentials.potential import Potential
 from .._storage.load_save import load_module
-from ..fitting._assess.selection import select_frames
+from ..fitting._assess.selection import GRADES, select_frames
 from . import options as shared
 
 
@@ -24,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "structures", metavar="STRUCTURES", nargs="+", help="files or folders of structures"
     )
     parser.add_argument(
-        "-n", "--count", type=int, default=20, help="how many frames (default: %(default)s)"
+        "-n",
+        "--count",
+        type=int,
+        default=20,
+        help="the most frames to choose (default: %(default)s)",
     )
     parser.add_argument(
         "-o",
@@ -33,6 +37,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="chosen.extxyz",
         help="extended xyz (default: %(default)s)",
     )
+    for name, default, meaning in zip(
+        ("min", "max"),
+        GRADES,
+        ("frames up to this grade add nothing", "frames above this grade count as exploded"),
+        strict=True,
+    ):
+        parser.add_argument(
+            f"--{name}-grade",
+            type=float,
+            default=default,
+            metavar="G",
+            help=f"{meaning} (default: %(default)g)",
+        )
     shared.add_elements(parser, "the element of each numeric type")
     shared.add_cell(parser)
     parser.add_argument("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
@@ -42,6 +59,11 @@ def run(options: argparse.Namespace) -> None:
     from ase.io.extxyz import write_xyz
 
     count = arguments.integer("--count", options.count, 1)
+    grades = options.min_grade, options.max_grade
+    if not 0 <= grades[0] < grades[1]:
+        raise ValueError(
+            f"0 <= --min-grade < --max-grade must hold, got {grades[0]} and {grades[1]}"
+        )
     shared.refuse_as_output(options.output, [options.potential, *options.structures])
     potential = load_module(options.potential)
     if not isinstance(potential, Potential):
@@ -55,15 +77,26 @@ def run(options: argparse.Namespace) -> None:
         )
         for message in source.warnings:
             warnings.warn(message, stacklevel=2)
-        chosen = select_frames(potential, len(source), source.frame, source.place, count)
+        chosen, known, exploded = select_frames(
+            potential, len(source), source.frame, source.place, count, grades
+        )
         with atomic_path(options.output) as scratch, open(scratch, "w", encoding="utf-8") as file:
             for index, grade in chosen:
                 atoms = source.frame(index).to_ase()
                 atoms.info |= {"frame": index, "max_grade": grade}
                 write_xyz(file, [atoms])
         source.close()
-    grades = [grade for _, grade in chosen]
-    print(
-        f"wrote {len(chosen)} of {len(source)} frames to {options.output}; "
-        f"grades {min(grades):.3g} to {max(grades):.3g}"
-    )
+    found = [grade for _, grade in chosen]
+    spread = f"; grades {min(found):.3g} to {max(found):.3g}" if found else ""
+    print(f"wrote {len(chosen)} of {len(source)} frames to {options.output}{spread}")
+    if len(chosen) < count:
+        alike = len(source) - len(chosen) - known - exploded
+        print(
+            f"{known} frames lie within the training data, and {alike} add nothing to those chosen"
+        )
+    if exploded:
+        warnings.warn(
+            f"{exploded} frames were passed over as exploded, since their grade is above "
+            f"{grades[1]:g} (--max-grade) or their atoms overlap",
+            stacklevel=2,
+        )

@@ -1,5 +1,6 @@
 """From labelled structures to a potential. docs/guide/fitting.md is the guide."""
 
+from ._active.learn import LearningRun, learn
 from ._assess.metrics import Errors, errors
 from ._auto.fit import AutoFit, fit_auto
 from ._data.batches import Batch, collate
@@ -7,12 +8,14 @@ from ._data.readers import read_dataset
 from ._data.samples import Sample, StructureDataset
 from ._data.weights import Weights
 from ._linear.fit import LinearFit, fit_linear
+from ._properties.measure import properties
 from ._training.network import fit_network
 
 __all__ = [
     "AutoFit",
     "Batch",
     "Errors",
+    "LearningRun",
     "LinearFit",
     "Sample",
     "StructureDataset",
@@ -22,5 +25,7 @@ __all__ = [
     "fit_auto",
     "fit_linear",
     "fit_network",
+    "learn",
+    "properties",
     "read_dataset",
 ]

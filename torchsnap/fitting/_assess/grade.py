@@ -18,6 +18,10 @@ from .maxvol import TOLERANCE, inverse_of, maximise_volume
 MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no grade
 # Rows of this relative size along each feature stand in for directions that the data does not span.
 _FLOOR = 1e-6
+# With little data those rows are larger, until the data decides only one direction for so many atoms.
+# Otherwise the atoms would span nothing but themselves, and every other would seem far outside.
+_ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS = 16, 4
+_FLOORS = 10.0 ** torch.arange(-4, 2, 0.25, dtype=torch.float64, device="cpu")
 # An element's pool holds so many numbers in at most so many rows, but at least so many rows for each column.
 _POOL_NUMBERS, _MOST_ROWS, _POOL_ROWS = 1 << 21, 16384, 5
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned
@@ -28,6 +32,18 @@ _MOST_CHECKS, _CHEAP_CHECK = 4, 5e10
 def with_constant(features: Tensor) -> Tensor:
     """The rows (1, B) of these features, in float64 on the CPU."""
     return torch.nn.functional.pad(features.detach().cpu().double(), (1, 0), value=1.0)
+
+
+def _floor_for(scaled: Tensor) -> float:
+    """The size of the stand-in rows, for all the rows of an element."""
+    count, width = scaled.shape
+    if count >= _ATOMS_PER_DIRECTION * width or count == 0 or not scaled.isfinite().all():
+        return _FLOOR
+    gram = scaled.t() @ scaled if count > width else scaled @ scaled.t()
+    squares = torch.linalg.eigvalsh(gram).clamp(min=0).unsqueeze(1)
+    directions = (squares / (squares + _FLOORS**2)).sum(0)
+    allowed = max(count / _ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS)
+    return float(_FLOORS[min(int((directions > allowed).sum()), len(_FLOORS) - 1)])
 
 
 class _Pool:
@@ -57,13 +73,14 @@ class _Pool:
         if sum(map(len, self.parts)) > self._room and all(p.isfinite().all() for p in self.parts):
             self.solve(self.parts)
 
-    def solve(self, parts: Sequence[Tensor]) -> Tensor:
+    def solve(self, parts: Sequence[Tensor], are_all: bool = False) -> Tensor:
         """Finds the active set of these rows, which replace the pool's, and returns its inverse."""
         count, width = sum(map(len, parts)), parts[0].size(1)
         scaled = torch.cat([*parts, parts[0].new_zeros(width, width)])
         sizes = scaled.norm(dim=0) / max(count, 1) ** 0.5
         sizes = sizes.clamp(min=max(1e-9 * float(sizes.max()), 1e-30))
-        scaled.div_(sizes)[count:].fill_diagonal_(_FLOOR)
+        scaled.div_(sizes)
+        scaled[count:].fill_diagonal_(_floor_for(scaled[:count]) if are_all else _FLOOR)
         active, grades = maximise_volume(scaled)
         self.parts, self.inverse = list(parts), inverse_of(scaled[active]) / sizes.unsqueeze(1)
         if count > self._room:
@@ -95,12 +112,14 @@ class ActiveSets:
             pool.parts if not are_shared or distributed.is_first() else pool.parts[1:]
             for pool in self._pools
         ]
-        inverses = []
-        for pool, shares in zip(
-            self._pools, zip(*distributed.gather(own), strict=True), strict=True
-        ):
-            inverses.append(pool.solve([torch.cat([part for parts in shares for part in parts])]))
-        return torch.stack(inverses)
+        are_whole = zip(*distributed.gather([pool.is_whole for pool in self._pools]), strict=True)
+        by_pool = zip(
+            self._pools, zip(*distributed.gather(own), strict=True), are_whole, strict=True
+        )
+        return torch.stack([
+            pool.solve([torch.cat([part for parts in shares for part in parts])], all(is_whole))
+            for pool, shares, is_whole in by_pool
+        ])  # fmt: skip
 
     def _check(self, potential: Potential, samples: Sequence[Sample]) -> Tensor:
         """[elements, width]: the data's largest coordinates. Rows outside the sets join the pools."""

@@ -37,7 +37,7 @@ from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Form, Recipe
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _FOLDS = 5
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
-_CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards; inwards there is one
+_CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards, or else inwards
 # The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
 # atoms for that, but not to fewer structures than these.
 _TRIAL_DEGREE, _TRIAL_ATOMS, _TRIAL_STRUCTURES = 15, 15_000, 10
@@ -180,7 +180,9 @@ def _choose_form(form: Form, trials: _Trials, given: Collection[str], rows: int)
     degree, first = form.max_degree, form.cutoff
     best = dataclasses.replace(form, max_degree=degree and min(degree, _TRIAL_DEGREE))
     trials.wins(f"the first guess: cutoff {first:g}", best)
-    for steps in () if "cutoff" in given else (range(1, _MOST_STEPS + 1), [-1]):
+    for steps in (
+        () if "cutoff" in given else (range(1, _MOST_STEPS + 1), range(-1, -_MOST_STEPS - 1, -1))
+    ):
         for step in steps if best.cutoff == first else ():
             moved = dataclasses.replace(best, cutoff=round(first * _CUTOFF_STEP**step, 2))
             if not trials.wins(f"cutoff {moved.cutoff:g}", moved):
@@ -247,7 +249,7 @@ def best_small_linear(job: Job, first: Form) -> tuple[Form, float]:
 
     found = []
     for index, (nmax, lmax) in enumerate(SMALL_LINEAR_BASES):
-        form = dataclasses.replace(first, nmax=nmax, lmax=lmax)
+        form = dataclasses.replace(first, nmax=nmax, lmax=lmax, max_degree=None)
         loss = job.steps.result(f"small linear {index}", functools.partial(trial, form))["loss"]
         found += [] if loss is None else [(form, loss)]
     return min(found, key=lambda pair: pair[1])

@@ -27,8 +27,11 @@ WEIGHTS = {
     "learned": Weights(energy=40, forces=1, stress=5),
 }
 _LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
-# The linear bases of several elements, whose functions multiply with them.
+# The functions of a linear basis multiply with the elements. So several get this basis, and by
+# their number a lower degree, which keeps the coefficients about as many as those of one element.
+_LINEAR_OF_SEVERAL, _LOWER_DEGREES = ((10, 6, 3, 2), (0, 4, 3, 1)), (0, 8, 11, 12, 13)
 SMALL_LINEAR_BASES = (((6, 2), (0, 2)), ((8, 3, 2), (0, 3, 1)))
+_LEAST_DEGREE = 4
 MOST_EXPLICIT_ELEMENTS = 6  # in a linear potential; more are embedded
 # Angstrom. A shorter cutoff misses second neighbours, and a longer one costs more than it gains.
 _CUTOFFS = (4.5, 6.0)
@@ -140,10 +143,13 @@ def choose_form(
         has_room = given.get("layers") == 2 and BASES[size.basis].neurons >= TWO_LAYERS.neurons
         nmax, lmax, neurons = TWO_LAYERS if has_room else BASES[size.basis]
         form = Form(cutoff, nmax, lmax, None, neurons, _LEARNED_RIDGE, core)
-    elif len(survey.elements) == 1:
-        form = Form(cutoff, _LINEAR_NMAX, _LINEAR_LMAX, size.degree, 0, _LINEAR_RIDGE, core)
     else:
-        form = Form(cutoff, *SMALL_LINEAR_BASES[0], None, 0, _LINEAR_RIDGE, core)
+        count = len(survey.elements)
+        degree = max(
+            size.degree - _LOWER_DEGREES[min(count, len(_LOWER_DEGREES)) - 1], _LEAST_DEGREE
+        )
+        nmax, lmax = (_LINEAR_NMAX, _LINEAR_LMAX) if count == 1 else _LINEAR_OF_SEVERAL
+        form = Form(cutoff, nmax, lmax, degree, 0, _LINEAR_RIDGE, core)
     choices = {name: arguments.to_python(value) for name, value in given.items()}
     if "nmax" in choices:
         arguments.require_type("nmax", choices["nmax"], Sequence, "a list of integers")

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from ase import Atoms
 from ase.data import covalent_radii
 
 from .._data.samples import Sample
@@ -34,16 +35,14 @@ def _elements_of(samples: Sequence[Sample]) -> np.ndarray:
     )
 
 
+def is_metallic(atoms: Atoms) -> bool:
+    """Whether the structure is periodic and consists of metals alone."""
+    return bool(atoms.pbc.any()) and atoms.symbols.species().isdisjoint(_NON_METALS.split())
+
+
 def alloy_samples(samples: Sequence[Sample]) -> list[Sample]:
     """The periodic structures of metals alone that have forces, and an atom that could be swapped."""
-    non_metals = set(_NON_METALS.split())
-    metallic = [
-        sample
-        for sample in samples
-        if sample.forces is not None
-        and sample.atoms.pbc.any()
-        and non_metals.isdisjoint(sample.atoms.symbols.species())
-    ]
+    metallic = [x for x in samples if x.forces is not None and is_metallic(x.atoms)]
     numbers = _elements_of(metallic)
     replaceable = numbers[_alike(numbers).sum(1) > 1]
     return [sample for sample in metallic if np.isin(sample.atoms.numbers, replaceable).any()]

@@ -1,0 +1,1 @@
+"""Active learning: from structures and a calculator to a potential."""
