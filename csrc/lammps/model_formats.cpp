@@ -7,6 +7,7 @@
 #include <torch/csrc/jit/runtime/graph_executor.h>
 #include <torch/csrc/jit/serialization/import.h>
 
+#include <filesystem>
 #include <iterator>
 #include <sstream>
 
@@ -117,6 +118,11 @@ private:
 
 std::unique_ptr<LoadedModel> load_model(const std::string &path, at::Device device,
                                         bool single_precision) {
+  TORCH_CHECK(
+      !path.ends_with(".npz") && !std::filesystem::is_directory(path),
+      "this is a fit's checkpoint or folder, which LAMMPS cannot read. Make a model of it with: "
+      "torchsnap export ",
+      path, " -o model.pt");
   if (path.ends_with(".pt2")) {
     return std::make_unique<CompiledModel>(path, device, single_precision);
   }

@@ -17,6 +17,8 @@ from .._descriptors.grid import GridDescriptor
 from .._featurize.source import Source
 from . import options as shared
 
+_ENDINGS = (".zarr", ".npz", ".npy")
+
 
 def _slice(text: str) -> slice:
     if not re.fullmatch(r"-?\d+|(-?\d+)?:(-?\d+)?(:(-?0*[1-9]\d*)?)?", text):
@@ -56,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace earlier output, finished or not"
     )
+    shared.add_topology(parser)
     shared.add_cell(parser)
     shared.add_device(parser)
     shared.add_descriptor(parser)
@@ -74,6 +77,16 @@ def _descriptor(options: argparse.Namespace, source: Source) -> Descriptor | Gri
 def run(options: argparse.Namespace) -> None:
     from .._featurize import run as featurize  # zarr takes a while to import
 
+    is_store = featurize.read_attributes(options.output) is not None  # which may be resumed
+    if (
+        re.fullmatch(r"\.\d*[A-Za-z]\w*", options.output.suffix)
+        and options.output.suffix not in _ENDINGS
+        and not is_store
+    ):
+        raise ValueError(
+            f"{options.output}: featurize does not write {options.output.suffix} files; the name "
+            f"must end in {', '.join(_ENDINGS)}"
+        )
     if options.output.suffix == ".npy" and (not options.grid or options.means):
         raise ValueError(
             "a .npy is MALA's layout, which needs --grid and has no means; use .npz or .zarr"
@@ -88,6 +101,7 @@ def run(options: argparse.Namespace) -> None:
         options.jacobians,
         shared.dtype_of(options),
         options.overwrite,
+        options.topology,
     )
     job = featurize.run(
         request,

@@ -11,7 +11,7 @@ from typing import Any
 from .. import models
 from ..fitting import Weights, fit_network
 from ..fitting._auto.budget import SIZES
-from ..fitting._auto.recipe import METHODS
+from ..fitting._auto.recipe import METHODS, WEIGHTS
 from ..fitting._training.network import OPTIMIZERS
 from . import options as shared
 
@@ -23,6 +23,14 @@ TRAINING = {
     "optimizer": f"one of {', '.join(OPTIMIZERS)}",
     "validation": "the fraction of the data that is held back to choose the best epoch",
     "seed": "decides the first weights, the held-back data and the order of the rest",
+}
+_WITH_AUTO = {
+    "epochs": "; --auto chooses",
+    "batch_size": "; --auto has --batch-atoms instead",
+    "learning_rate": "; --auto chooses",
+    "optimizer": "; --auto always uses soap",
+    "validation": "; with --auto, a tenth for the method learned and cross-validation for linear",
+    "seed": "",
 }
 _LABEL_UNITS = {"energy": "eV/atom", "forces": "eV/Angstrom", "stress": "eV/Angstrom^3"}
 
@@ -147,7 +155,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
         default="linear",
-        help="what turns features into energy (default: %(default)s)",
+        help="what turns features into energy (default: %(default)s; --auto chooses)",
     )
     shared.add_elements(
         parser,
@@ -161,12 +169,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fit on top of ZBL, which is switched off between these distances, in Angstrom",
     )
     for name, default in vars(Weights()).items():
+        linear, learned = (getattr(WEIGHTS[method], name) for method in METHODS)
         parser.add_argument(
             f"--{name}-weight",
             type=float,
             default=default,
             metavar="W",
-            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s)",
+            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s; "
+            f"with --auto, {linear:g} for the method linear and {learned:g} for learned)",
         )
     parser.add_argument(
         "--group-weight", nargs=4, action="append", default=[], metavar=("GROUP", "ENERGY", "FORCES", "STRESS"),
@@ -176,7 +186,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--ridge",
         type=_ridge,
         default=0.0,
-        help="the strength of the penalty on coefficients, or cv to cross-validate it",
+        help="the strength of the penalty on coefficients, or cv to cross-validate it (default: 0; --auto chooses)",
     )
     shared.add_device(parser)
     _add_auto(parser)
@@ -187,7 +197,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=list(_default(models.MLP, "hidden")),
         metavar="WIDTH",
-        help="the widths of the hidden layers (default: %(default)s)",
+        help="the widths of the hidden layers (default: %(default)s; --auto chooses one width)",
     )
     for name, meaning in TRAINING.items():
         value = _default(fit_network, name)
@@ -196,7 +206,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             type=type(value),
             default=value,
             metavar="NAME" if isinstance(value, str) else "N",
-            help=f"{meaning} (default: %(default)s)",
+            help=f"{meaning} (default: %(default)s{_WITH_AUTO[name]})",
         )
     shared.add_labels(parser)
     shared.add_descriptor(parser)

@@ -23,6 +23,7 @@ from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._featurize.source import Source
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
+from .._formats.units import ENERGY_UNITS, LENGTH_UNITS
 from .._storage.load_save import load_descriptor, load_module
 from ..fitting import StructureDataset, read_dataset
 from ..fitting._data.labels import STRESS_UNITS
@@ -97,6 +98,20 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
         choices=list(STRESS_UNITS),
         help="the unit and sign of the data's stress, where a file leaves them in doubt",
     )
+    for name, known in (("energy", ENERGY_UNITS), ("length", LENGTH_UNITS)):
+        group.add_argument(
+            f"--{name}-unit",
+            metavar="UNIT",
+            help=f"for files that state none: {', '.join(known)} (default: {known[0]})",
+        )
+
+
+def add_topology(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--topology",
+        metavar="FILE",
+        help="a structure file that gives each atom's element, for trajectories such as xtc and dcd",
+    )
 
 
 def reading_of(options: argparse.Namespace) -> dict[str, Any]:
@@ -107,6 +122,8 @@ def reading_of(options: argparse.Namespace) -> dict[str, Any]:
         "stress_key",
         "group_key",
         "stress_units",
+        "energy_unit",
+        "length_unit",
         "elements",
         "cell",
     )
@@ -203,6 +220,11 @@ def add_descriptor(parser: argparse.ArgumentParser) -> None:
 
 def _given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def names_descriptor(options: argparse.Namespace) -> bool:
+    """Whether any flag of `add_descriptor` was given."""
+    return bool(options.descriptor or _given(options, (*BY_NAME, *_ACE)))
 
 
 def tells_elements_apart(options: argparse.Namespace) -> bool:

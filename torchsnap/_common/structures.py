@@ -132,7 +132,9 @@ def on_device(tensor: Tensor, device: torch.device) -> Tensor:
 def check_vectors(name: str, vectors: Tensor) -> None:
     """Raises unless this is a float32 or float64 tensor of shape [any, 3]."""
     if not isinstance(vectors, Tensor):
-        raise TypeError(f"{name} must be a torch tensor")
+        raise TypeError(
+            f"{name} must be a torch tensor. For an ase.Atoms, write module(*ts.from_ase(atoms))"
+        )
     if vectors.dtype != torch.float32 and vectors.dtype != torch.float64:
         raise TypeError(f"{name} must have dtype float32 or float64, got {vectors.dtype}")
     if vectors.dim() != 2 or vectors.size(1) != 3:

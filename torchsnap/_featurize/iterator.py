@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from ase import Atoms
 from torch import Tensor
 
-from .._common.paths import Paths
+from .._common.arguments import require_type
+from .._common.errors import blamed_on
+from .._common.paths import FilePath, Paths
+from .._common.structures import Frame
 from .._descriptors.base import Descriptor
 from .._descriptors.grid import GridDescriptor
 from .._descriptors.module import device_of
-from .._formats.trajectories.inputs import CellLike
+from .._formats.trajectories.base import require_finite_geometry
+from .._formats.trajectories.inputs import CellLike, read_cell, with_cell
 from .jobs import GridJob, Job, make_job
 from .prefetch import Transfers
-from .source import Source
+from .source import Frames, FramesInMemory, Source
+
+_BATCH_ATOMS, _BATCH_FRAMES = 8192, 64  # the most that is read ahead of an iterable
 
 
 def _grids(job: Job, transfers: Transfers) -> Iterator[Tensor]:
@@ -49,14 +59,51 @@ def _atoms(job: Job, transfers: Transfers) -> Iterator[Tensor]:
             waiting, done = [rest.clone()], whole
 
 
+def features_of(
+    source: Frames, descriptor: Descriptor | GridDescriptor, dtype: torch.dtype
+) -> Iterator[Tensor]:
+    """Those of each frame."""
+    job = make_job(source, descriptor)
+    transfers = Transfers(device_of(job.descriptor), dtype)
+    return (_grids if isinstance(job, GridJob) else _atoms)(job, transfers)
+
+
+def _numbered(structures: Iterable[Any], frames: slice) -> Iterable[tuple[int, Any]]:
+    require_type("frames", frames, slice, "a slice")
+    if isinstance(structures, Sequence):
+        return ((index, structures[index]) for index in range(len(structures))[frames])
+    if any(bound is not None and bound < 0 for bound in (frames.start, frames.stop, frames.step)):
+        raise ValueError("frames cannot count from the end of an iterator; give a list")
+    return itertools.islice(enumerate(structures), frames.start, frames.stop, frames.step)
+
+
+def _batches(structures: Iterable[Any], frames: slice, cell: CellLike | None) -> Iterator[Frames]:
+    """They start with one frame and double, so that the first result comes at once."""
+    vectors, batch, atoms, most = read_cell(cell), list[tuple[int, Frame]](), 0, 1
+    for index, item in _numbered(structures, frames):
+        require_type(f"frame {index}", item, Atoms, "an ase.Atoms")
+        # A copy, since a generator may move the same atoms on.
+        frame = with_cell(Frame._make(map(np.array, Frame.from_ase(item))), vectors)
+        with blamed_on(f"frame {index}"):
+            require_finite_geometry(frame)
+        batch.append((index, frame))
+        atoms += len(item)
+        if len(batch) == most or atoms >= _BATCH_ATOMS:
+            yield FramesInMemory(batch)
+            batch, atoms, most = [], 0, min(2 * most, _BATCH_FRAMES)
+    if batch:
+        yield FramesInMemory(batch)
+
+
 def featurize(
-    paths: Paths,
+    paths: Paths | Atoms | Iterable[Atoms],
     descriptor: Descriptor | GridDescriptor,
     *,
     frames: slice = slice(None),
     elements: Sequence[str] | None = None,
     dtype: torch.dtype = torch.float64,
     cell: CellLike | None = None,
+    topology: FilePath | None = None,
 ) -> Iterator[Tensor]:
     """Yields the descriptors of each frame, [N, K] or [nx, ny, nz, K], on the descriptor's device.
 
@@ -64,17 +111,29 @@ def featurize(
     order of their ids. A last frame that is cut off gives a warning.
 
     Args:
-        paths: one file or folder, or several; docs/guide/data.md lists the formats.
+        paths: one file or folder, or several; docs/guide/data.md lists the formats. Or any
+            iterable of `ase.Atoms`, which is read only a little ahead of the results.
         descriptor: any `Descriptor`, or a `GridDescriptor`.
         frames: a slice of the frames of all files together.
         elements: the element of each numeric type, for files without names of their own.
         dtype: the precision to compute in.
         cell: for frames without one: three lengths in Angstrom, those and three angles in degrees,
             or three lattice vectors.
+        topology: a structure file that gives each atom's element, for formats such as xtc and dcd.
     """
+    require_type("paths", paths, Iterable | os.PathLike, "files, or an iterable of ase.Atoms")
+    items: Any = [paths] if isinstance(paths, str | os.PathLike | Atoms) else paths
+    rest = iter(items)
+    first = list(itertools.islice(rest, 1))
+    items = items if isinstance(items, Sequence) else itertools.chain(first, rest)
+    if first and not isinstance(first[0], str | os.PathLike):
+        if topology is not None:
+            raise ValueError("topology is for files; ase.Atoms have their own elements")
+        for batch in _batches(items, frames, cell):
+            yield from features_of(batch, descriptor, dtype)
+        return
     with tempfile.TemporaryDirectory() as spool:
-        job = make_job(Source(paths, frames, elements, cell, Path(spool)), descriptor)
-        for message in job.source.warnings:
+        source = Source(items, frames, elements, cell, Path(spool), topology)
+        for message in source.warnings:
             warnings.warn(message, stacklevel=2)
-        transfers = Transfers(device_of(job.descriptor), dtype)
-        yield from (_grids if isinstance(job, GridJob) else _atoms)(job, transfers)
+        yield from features_of(source, descriptor, dtype)

@@ -18,11 +18,12 @@ from .._descriptors.base import Descriptor, require_descriptor, require_one_laye
 from .._descriptors.grid import GridDescriptor
 from .._descriptors.neighbors import Graph, Neighborhood, edge_centres, search
 from .prefetch import Transfers, one_ahead
-from .source import Source
+from .source import Frames
 
 _UNIT_NUMBERS = 2 << 20  # of the result
 _TYPICAL_NEIGHBORS = 30
 _SEARCHED_EDGES = 1 << 25  # at once, of 20 bytes each
+_MOST_NEIGHBORS = 100_000  # a solid has as many within 60 Angstrom
 _TYPICAL_DENSITY = 0.1  # atoms per cubic Angstrom
 
 
@@ -44,14 +45,27 @@ class _Stretch(NamedTuple):
     shifts: Tensor
 
 
+def _require_modest_cutoff(source: Frames, cutoff: float) -> None:
+    frame = source.frame(0)
+    source.close()
+    if frame.pbc.all() and (volume := abs(np.linalg.det(frame.cell))) > 0:
+        neighbors = len(frame.numbers) / volume * 4 / 3 * math.pi * min(cutoff, 1e100) ** 3
+        if neighbors > _MOST_NEIGHBORS:
+            raise ValueError(
+                f"{source.place(0)}: the cutoff of {cutoff:g} would give each atom {neighbors:.2g} neighbours, "
+                f"past the limit of {_MOST_NEIGHBORS:,}. Are the cutoff (rcutfac) and the structures in Angstrom?"
+            )
+
+
 class Job:
     """Attributes: `shape` and `chunks` of the array of descriptors, and the number of `units`."""
 
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
 
-    def __init__(self, source: Source, descriptor: Descriptor) -> None:
+    def __init__(self, source: Frames, descriptor: Descriptor) -> None:
         require_one_layer(descriptor, "featurize")
+        _require_modest_cutoff(source, descriptor.cutoff)
         self.source, self.descriptor = source, descriptor
 
     @property
@@ -147,7 +161,7 @@ def _without_self_edges(edges: Neighborhood, first_centre: int) -> Neighborhood:
 class AtomJob(Job):
     """A unit is a run of atoms: many small frames, or a part of a large one."""
 
-    def __init__(self, source: Source, descriptor: Descriptor, jacobians: bool = False) -> None:
+    def __init__(self, source: Frames, descriptor: Descriptor, jacobians: bool = False) -> None:
         super().__init__(source, descriptor)
         if jacobians and not isinstance(descriptor, AtomDescriptor):
             raise ValueError("only SNAP and ACE descriptors have Jacobians")
@@ -240,7 +254,7 @@ class AtomJob(Job):
 class GridJob(Job):
     """A unit is a block of one frame's grid."""
 
-    def __init__(self, source: Source, grid: GridDescriptor) -> None:
+    def __init__(self, source: Frames, grid: GridDescriptor) -> None:
         super().__init__(source, grid.descriptor)
         self.grid = grid
         self.shape = (len(source), *grid.shape, grid.num_features)
@@ -262,7 +276,7 @@ class GridJob(Job):
 
 
 def make_job(
-    source: Source, descriptor: Descriptor | GridDescriptor, jacobians: bool = False
+    source: Frames, descriptor: Descriptor | GridDescriptor, jacobians: bool = False
 ) -> Job:
     """The job for a descriptor of atoms or of a grid."""
     if isinstance(descriptor, GridDescriptor):

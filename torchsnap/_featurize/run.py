@@ -45,6 +45,7 @@ class Request:
     jacobians: bool
     dtype: torch.dtype
     overwrite: bool
+    topology: str | None = None
 
     @property
     def work(self) -> Path:
@@ -79,9 +80,9 @@ def _check_output(request: Request, frames: int) -> None:
             raise FileExistsError(f"{target} already exists; pass --overwrite to replace it")
 
 
-def _attributes(request: Request, job: Job) -> dict[str, Any]:
+def _attributes(request: Request, source: Source, job: Job) -> dict[str, Any]:
     settings = {
-        **job.source.identity(),
+        **source.identity(),
         "dtype": str(request.dtype).removeprefix("torch."),
         "grid": job.grid.shape if isinstance(job, GridJob) else None,
         "means": request.means,
@@ -98,10 +99,10 @@ def _attributes(request: Request, job: Job) -> dict[str, Any]:
     return dict(json.loads(json.dumps(attributes)))
 
 
-def _open_store(request: Request, job: Job) -> list[int]:
+def _open_store(request: Request, source: Source, job: Job) -> list[int]:
     """Makes the store, or checks that an unfinished one is of this run. Returns the units to do."""
     store = Store(request.store, request.work, job)
-    wanted = _attributes(request, job)
+    wanted = _attributes(request, source, job)
     stored = read_attributes(request.store)
     if stored is None or request.overwrite:
         store.create(wanted)
@@ -112,7 +113,8 @@ def _open_store(request: Request, job: Job) -> list[int]:
         "version": stored["format_version"],
     }
     has = {**wanted["settings"], "descriptor": wanted["descriptor"], "version": FORMAT_VERSION}
-    if differences := [key.removesuffix("_sha256") for key in has if had.get(key) != has[key]]:
+    keys = dict.fromkeys([*has, "topology_sha256"])
+    if differences := [x.removesuffix("_sha256") for x in keys if had.get(x) != has.get(x)]:
         raise ValueError(
             f"{request.output} was begun with other settings or input, which cannot be mixed in (these differ: "
             f"{', '.join(differences)}); pass --overwrite to start again"
@@ -192,7 +194,12 @@ def run(
             _check_output(request, 1)
             _claim(request, cleanup)
             source = Source(
-                request.inputs, request.frames, request.elements, request.cell, request.work
+                request.inputs,
+                request.frames,
+                request.elements,
+                request.cell,
+                request.work,
+                request.topology,
             )
             _check_output(request, len(source))
             source.frame(0)  # what is wrong with every frame is refused before a store is made
@@ -203,7 +210,7 @@ def run(
 
         source = distributed.on_first(index)
         job = make_job(source, choose_descriptor(source).to(device), request.jacobians)
-        pending = distributed.on_first(lambda: _open_store(request, job))
+        pending = distributed.on_first(lambda: _open_store(request, source, job))
         store = Store(request.store, request.work, job)
         _compute(store, job, pending, Transfers(device, request.dtype))
         if request.jacobians:

@@ -5,14 +5,49 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._common.arguments import require_type
-from .._common.paths import Paths
+from .._common.paths import FilePath, Paths
 from .._common.structures import Frame
 from .._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
+
+
+class Frames(Protocol):
+    """What a job needs of its input. `offsets` are the first atom of each frame, and then the end."""
+
+    offsets: np.ndarray
+
+    def __len__(self) -> int: ...
+
+    def place(self, index: int) -> str:
+        """A frame's name in messages."""
+
+    def frame(self, index: int) -> Frame: ...
+
+    def close(self) -> None: ...
+
+
+class FramesInMemory:
+    """Some frames, each with its index among all."""
+
+    def __init__(self, numbered: Sequence[tuple[int, Frame]]) -> None:
+        self._numbered = numbered
+        self.offsets = np.cumsum([0, *(len(frame.numbers) for _, frame in numbered)])
+
+    def __len__(self) -> int:
+        return len(self._numbered)
+
+    def place(self, index: int) -> str:
+        return f"frame {self._numbered[index][0]}"
+
+    def frame(self, index: int) -> Frame:
+        return self._numbered[index][1]
+
+    def close(self) -> None:
+        """There is no file."""
 
 
 class Source:
@@ -25,10 +60,13 @@ class Source:
         elements: Sequence[str] | None,
         cell: CellLike | None,
         spool: Path,
+        topology: FilePath | None = None,
     ) -> None:
         require_type("frames", frames, slice, "a slice")
         self._elements, self._cell = elements, read_cell(cell)
-        self.files = [file for file, _ in index_inputs(paths, elements, self._cell, spool)]
+        self.files = [
+            file for file, _ in index_inputs(paths, elements, self._cell, spool, topology)
+        ]
         if not self.files:
             raise ValueError("paths names no file")
         self.warnings = [
@@ -77,7 +115,13 @@ class Source:
         for path in (path for file in self.files for path in file.files()):
             with open(path, "rb") as stream:
                 digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-        return {
+        numbers = self.files[0].topology
+        of_topology = (
+            {}
+            if numbers is None
+            else {"topology_sha256": hashlib.sha256(numbers.tobytes()).hexdigest()}
+        )
+        return of_topology | {
             "input_sha256": digests,
             "frames": [self._chosen.start, self._chosen.stop, self._chosen.step],
             "type_elements": self._elements and list(self._elements),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +25,9 @@ _PER_ATOM_RESULTS = (
     "born_effective_charges",
 )
 _SAME_POSITION = 1e-9  # Angstrom
+_USUAL_STRESS = 0.5  # eV/Angstrom^3, or 80 GPa
+# A symbol, and what codes add to tell sites, spins and charges apart: Fe1, Fe_up, Fe_pv, O2-.
+_SPECIES = re.compile(r"([A-Za-z]{1,2})(?:[\d_+-].*|/.*)?")
 
 
 @dataclass
@@ -35,12 +39,22 @@ class Labels:
     in_ase_units: bool = True  # False where the stress could be FitSNAP's
     has_own_units: bool = False  # whether the format states them, so that no option applies
     calculated: frozenset[str] = frozenset()  # the keys that are an ASE calculator's results
+    # The factors to eV and Angstrom that the file states, by quantity. The frame is converted already.
+    units: dict[str, float] = field(default_factory=dict)
+    assumed_units: tuple[str, str] | None = None  # of energy and length, unless the user gives any
 
     @classmethod
     def from_ase(cls, atoms: Atoms) -> Labels:
         """`info` and `arrays`, and over them the results of a calculator that are for these atoms."""
         results = _results_for(atoms)
-        labels = cls({**atoms.info.get("key_value_pairs", {}), **atoms.info}, dict(atoms.arrays))
+        of_row = [atoms.info.get(key) for key in ("data", "key_value_pairs")]  # of a database
+        data, pairs = (part if isinstance(part, dict) else {} for part in of_row)
+        labels = cls({**data, **pairs, **atoms.info}, dict(atoms.arrays))
+        # PyXtal_FF keeps GPa under this name.
+        stress = np.asarray(data.get("stress", 0) if "stress" not in results else 0)
+        labels.in_ase_units = (
+            stress.dtype.kind not in "fi" or not (abs(stress) > _USUAL_STRESS).any()
+        )
         labels.calculated = frozenset(results)
         for key, value in results.items():
             (labels.of_atoms if key in _PER_ATOM_RESULTS else labels.of_structure)[key] = value
@@ -83,10 +97,12 @@ class Trajectory:
         truncation: a message, if a partial frame follows those.
         lacks_cell: whether the format has dropped a cell that the structures most likely had.
         first_type: the number of the first of `elements`.
+        topology: the atomic numbers of the atoms, for a file that does not have them.
     """
 
     lacks_cell = False
     first_type = 1
+    topology: np.ndarray | None = None
 
     def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
         self.path = path
@@ -112,6 +128,15 @@ class Trajectory:
     def close(self) -> None:
         """Releases the file."""
 
+    def numbers_of_topology(self, count: int) -> np.ndarray:
+        """`topology`, for a frame of so many atoms."""
+        assert self.topology is not None
+        if len(self.topology) != count:
+            raise ValueError(
+                f"the frame has {count} atoms, but the topology has {len(self.topology)}"
+            )
+        return self.topology
+
     def numbers_of_types(self, types: np.ndarray) -> np.ndarray:
         """Atomic numbers for numeric types."""
         if self.elements is None:
@@ -132,9 +157,10 @@ class Trajectory:
         words = [name.decode("latin-1").strip("\"'").capitalize() for name in distinct]
         if words and all(word.isascii() and word.isdigit() for word in words):
             return self.numbers_of_types(np.array([int(word) for word in words]))[inverse]
-        if unknown := [word for word in words if word not in atomic_numbers]:
-            raise ValueError(f"'{unknown[0]}' is not a chemical symbol")
-        return np.array([atomic_numbers[word] for word in words], dtype=np.int64)[inverse]
+        numbers = [0 if word == "X" else number_of_name(word) for word in words]
+        if None in numbers:
+            raise ValueError(f"{words[numbers.index(None)]!r} is not a chemical symbol")
+        return np.array(numbers, dtype=np.int64)[inverse]
 
 
 class ParsedTrajectory(Trajectory):
@@ -170,6 +196,21 @@ def require_finite_geometry(frame: Frame) -> None:
         raise ValueError("a position or the cell is NaN or infinite")
 
 
+def number_of_name(name: str) -> int | None:
+    """The atomic number of a species such as Fe, FE or Fe2, if it is one."""
+    match = _SPECIES.fullmatch(name)
+    return (atomic_numbers.get(match[1].capitalize()) or None) if match else None
+
+
 def are_symbols(names: Iterable[str]) -> bool:
     """Whether a file's names for its types say which elements they are."""
-    return all(atomic_numbers.get(name.capitalize(), 0) > 0 for name in names)
+    return all(map(number_of_name, names))
+
+
+def scaled_frame(frame: Frame, factor: float) -> Frame:
+    """The frame in another unit of length."""
+    return (
+        frame
+        if factor == 1
+        else frame._replace(positions=factor * frame.positions, cell=factor * frame.cell)
+    )

@@ -6,11 +6,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from ..._common.errors import FormatError, blamed_on
 from ..._common.structures import Frame
 from ..text import read_lines, read_text
-from .base import Labels, ParsedTrajectory, are_symbols
+from .base import Labels, ParsedTrajectory, are_symbols, number_of_name
 
 
 def is_deepmd_system(folder: Path) -> bool:
@@ -53,7 +54,7 @@ class DeepmdTrajectory(ParsedTrajectory):
         if (type_map := self.path / "type_map.raw").is_file():
             names = read_text(type_map).split()
             if names and are_symbols(names):
-                self.elements = [name.capitalize() for name in names]
+                self.elements = [chemical_symbols[number_of_name(name) or 0] for name in names]
         sets = sorted(folder for folder in self.path.glob("set.*") if folder.is_dir())
         for folder in sets or [self.path]:
             self._read_set(folder, ".npy" if sets else ".raw", types)

@@ -16,20 +16,30 @@ from ..._common.paths import FilePath
 from ..text import detect_encoding
 from .ase_reader import AseTrajectory, SpooledTrajectory
 from .base import Trajectory
+from .binary import optional_module
+from .compression import DECOMPRESSION_ERRORS, open_bytes
 from .deepmd import DeepmdTrajectory, is_deepmd_system
 from .fitsnap_json import FitsnapTrajectory, is_fitsnap_json
-from .indexed_text import DECOMPRESSION_ERRORS, TextTrajectory, open_bytes
+from .h5md import H5mdTrajectory
+from .indexed_text import TextTrajectory
+from .lammps_binary import BinaryDumpTrajectory
 from .lammps_dump import DumpTrajectory
+from .lammps_yaml import YamlDumpTrajectory
+from .ml_ab import MlAbTrajectory
 from .mtp import MtpTrajectory
+from .netcdf import NetcdfTrajectory
+from .packed import DcdTrajectory, GromacsTrajectory
 from .signatures import format_of
 from .xdatcar import XdatcarTrajectory
 from .xyz import XyzTrajectory
 
 _INDEXED: dict[str | None, type[TextTrajectory]] = {
     "lammps-dump-text": DumpTrajectory,
+    "lammps-dump-yaml": YamlDumpTrajectory,
     "vasp-xdatcar": XdatcarTrajectory,
     "xyz": XyzTrajectory,
 }
+_BINARY = ("traj", "xtc", "trr", "dcd", "netcdf", "hdf5")
 _PICKLE_ADVICE = (
     "this is a pickle, which is never loaded since it can run code. If it is pacemaker's data and "
     "you trust it, convert it yourself: read it with pandas.read_pickle(name, compression='gzip'), "
@@ -46,6 +56,7 @@ class FileStart(NamedTuple):
     is_compressed: bool
     is_plain: bool  # UTF-8 or ASCII, with no mark and no carriage return
     has_lone_returns: bool
+    is_binary: bool
 
 
 def read_start(path: Path) -> FileStart:
@@ -65,7 +76,11 @@ def read_start(path: Path) -> FileStart:
     if kind is None and is_fitsnap_json(path):
         kind = "fitsnap"
     is_plain = encoding == "utf-8" and b"\r" not in start
-    return FileStart(kind, encoding, compressed, is_plain, bool(re.search(rb"\r[^\n]", start)))
+    # Text may be padded with zeros at its end, where a crash has left it.
+    is_binary = encoding == "utf-8" and bool(re.search(rb"[\0-\x08]", start.rstrip(b"\0")))
+    return FileStart(
+        kind, encoding, compressed, is_plain, bool(re.search(rb"\r[^\n]", start)), is_binary
+    )
 
 
 def _as_utf8(path: Path, encoding: str, copy: Path) -> Path:
@@ -78,17 +93,51 @@ def _as_utf8(path: Path, encoding: str, copy: Path) -> Path:
     return copy
 
 
+def _index_binary(
+    path: Path, elements: Sequence[str] | None, content: Path, kind: str
+) -> Trajectory:
+    if kind == "hdf5":  # the container of both H5MD and NetCDF 4
+        try:
+            with optional_module("h5py", path).File(content, "r") as file:
+                kind = "h5md" if "particles" in file else "netcdf"
+        except OSError as error:
+            raise FormatError(f"{path}: the HDF5 file is damaged or cut off: {error}") from error
+    if kind in ("xtc", "trr"):
+        return GromacsTrajectory(path, elements, content, kind)
+    readers = {
+        "traj": AseTrajectory,
+        "dcd": DcdTrajectory,
+        "netcdf": NetcdfTrajectory,
+        "h5md": H5mdTrajectory,
+    }
+    return readers[kind](path, elements, content)
+
+
+def _index_unknown_binary(path: Path, elements: Sequence[str] | None, spool: Path) -> Trajectory:
+    """ASE may know it. Its errors would quote the bytes."""
+    try:
+        return SpooledTrajectory(path, elements, path, spool, None)
+    except FormatError:
+        raise FormatError(
+            f"{path}: this is a binary file, and of no format that torchsnap or ASE reads"
+        ) from None
+
+
 def _index_file(path: Path, elements: Sequence[str] | None, spool: Path) -> Trajectory:
     start = read_start(path)
     if start.kind == "pickle":
         raise FormatError(f"{path}: {_PICKLE_ADVICE}")
     if start.kind == "fitsnap":
         return FitsnapTrajectory(path, elements)
-    if start.kind == "traj":
+    if start.kind == "lammps-dump-binary":
+        return BinaryDumpTrajectory(path, elements)
+    if start.kind in _BINARY:
         if start.is_compressed:
             with open_bytes(path) as stream, open(spool, "wb") as copy:
                 shutil.copyfileobj(stream, copy)
-        return AseTrajectory(path, elements, spool if start.is_compressed else path)
+        return _index_binary(path, elements, spool if start.is_compressed else path, start.kind)
+    if start.is_binary and start.kind != "db":
+        return _index_unknown_binary(path, elements, spool)
     if start.kind in _INDEXED:
         in_place = start.encoding.startswith("utf-8") and not start.has_lone_returns
         content = path if in_place else _as_utf8(path, start.encoding, spool)
@@ -99,8 +148,8 @@ def _index_file(path: Path, elements: Sequence[str] | None, spool: Path) -> Traj
     if is_text and (start.is_compressed or not start.is_plain):
         name = path.stem if start.is_compressed else path.name
         content = _as_utf8(path, start.encoding, spool.with_suffix(".text") / name)
-    if start.kind == "mtp":
-        return MtpTrajectory(path, elements, content)
+    if start.kind in ("mtp", "ml-ab"):
+        return (MtpTrajectory if start.kind == "mtp" else MlAbTrajectory)(path, elements, content)
     return SpooledTrajectory(path, elements, content, spool, start.kind)
 
 

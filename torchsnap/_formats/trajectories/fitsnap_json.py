@@ -14,8 +14,8 @@ from ase import Atoms
 from ..._common.errors import FormatError
 from ..._common.structures import Frame
 from ..._common.units import BAR
-from ..text import read_text
-from .base import Labels, ParsedTrajectory
+from ..text import parse_real, read_text
+from .base import Labels, ParsedTrajectory, number_of_name
 
 _JSON_UNITS = {
     "PositionsStyle": {"angstrom": 1.0},
@@ -57,12 +57,14 @@ def _read_entries(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
             factors[key] = known.get(str(dataset.get(key)).lower())
         for entry in dataset["Data"]:
             atoms = Atoms(
-                list(entry["AtomTypes"]), entry["Positions"], cell=entry["Lattice"], pbc=True
+                [number_of_name(str(name)) or name for name in entry["AtomTypes"]],
+                entry["Positions"],
+                cell=entry["Lattice"],
+                pbc=True,
             )
-            if entry.get("NumAtoms", len(atoms)) != len(atoms):
-                raise ValueError(
-                    f"NumAtoms is {entry['NumAtoms']}, but there are {len(atoms)} atoms"
-                )
+            announced = entry.get("NumAtoms", len(atoms))
+            if parse_real(str(announced).strip()) != len(atoms):
+                raise ValueError(f"NumAtoms is {announced!r}, but there are {len(atoms)} atoms")
             stress = entry.get("Stress")
             if stress is not None:
                 if (factor := factors["StressStyle"]) is None:

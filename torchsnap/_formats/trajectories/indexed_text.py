@@ -7,18 +7,14 @@ times faster than ASE's readers do.
 from __future__ import annotations
 
 import array
-import bz2
 import codecs
 import collections
-import gzip
 import io
 import itertools
-import lzma
 import re
 import statistics
 import warnings
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -28,54 +24,9 @@ from ..._common.errors import FormatError, blamed_on
 from ..._common.structures import Frame
 from ..text import parse_integer, parse_real, with_numbers_apart
 from .base import Labels, Trajectory, require_finite_geometry
+from .compression import DECOMPRESSION_ERRORS, open_bytes
 
 MAX_HEADER_BYTES = 1 << 20
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-DECOMPRESSION_ERRORS = (zlib.error, lzma.LZMAError, gzip.BadGzipFile)
-
-
-class _CutTolerantStream(io.RawIOBase):
-    """A compressed stream that ends, rather than fails, where its file was cut off."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self.was_cut = stream, False
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return int(self._stream.seek(offset, whence))
-
-    def tell(self) -> int:
-        return int(self._stream.tell())
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            return int(self._stream.readinto1(buffer))
-        except EOFError:
-            self.was_cut = True
-            return 0
-
-    def close(self) -> None:
-        self._stream.close()
-        super().close()
-
-
-def open_bytes(path: Path) -> io.BufferedReader:
-    """The content of a file, compressed or not."""
-    with open(path, "rb") as file:
-        start = file.read(6)
-    for magic, opener in _OPENERS.items():
-        if start.startswith(magic):
-            return io.BufferedReader(_CutTolerantStream(opener(path, "rb")), 1 << 16)
-    return open(path, "rb")
 
 
 class HeaderReader:
@@ -185,6 +136,8 @@ def with_c_exponents(data: bytes) -> bytes:
 class TextTrajectory(Trajectory):
     """Subclasses read a frame's header, and turn it and the atoms' lines into a frame."""
 
+    trailer = b""  # what may follow the last frame
+
     def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
         """`content` is the file, or a copy of it in UTF-8."""
         super().__init__(path, elements)
@@ -216,6 +169,7 @@ class TextTrajectory(Trajectory):
         except EOFError:
             lines.stream.seek(self._starts[-1])
             rest = lines.stream.read(MAX_HEADER_BYTES).strip(b" \t\r\n\x1a\0")
+            rest = rest.removeprefix(self.trailer)
             if not rest and not getattr(lines.stream.raw, "was_cut", False):
                 return False
         self.truncation = f"{self.place(len(counts))}: the frame is cut off"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import itertools
 import os
 import re
@@ -15,17 +16,33 @@ import numpy as np
 from ase.cell import Cell
 
 from ..._common.errors import FormatError
-from ..._common.paths import Paths, as_paths
+from ..._common.paths import FilePath, Paths, as_paths
 from ..._common.structures import Frame
 from .base import Trajectory
 from .deepmd import is_deepmd_system
 from .detect import index_trajectory, read_start
 from .fitsnap_json import FitsnapTrajectory
+from .topology import FORCE_FIELD_ENDINGS, force_field_numbers
 
 # One run of VASP leaves the same structures in all of these. The first that is there is read.
 _VASP_FILES = ("outcar", "vasprun.xml", "xdatcar", "contcar", "poscar", "chgcar", "chg", "locpot")
 # Damage in a file of these formats is an error. Any other file in a folder is only tried.
-_DATA_FORMATS = ("xyz", "traj", "fitsnap", "mtp", "lammps-dump-text", "lammps-data", "db")
+_DATA_FORMATS = (
+    "xyz",
+    "traj",
+    "fitsnap",
+    "mtp",
+    "lammps-dump-text",
+    "lammps-data",
+    "db",
+    "ml-ab",
+    "runnerdata",
+    "lammps-dump-yaml",
+    "lammps-dump-binary",
+    "xtc",
+    "trr",
+    "dcd",
+)
 _LISTED_FILES = 20
 
 CellLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
@@ -39,7 +56,7 @@ class Input(NamedTuple):
 
 
 def _uncompressed_name(path: Path) -> str:
-    return re.sub(r"\.(gz|bz2|xz)$", "", path.name)
+    return re.sub(r"\.(gz|bz2|xz|zst)$", "", path.name)
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -104,12 +121,26 @@ def _index_folder(
     return (read[path] for path in sorted(read))
 
 
+def _read_topology(path: FilePath, elements: Sequence[str] | None, spool: Path) -> np.ndarray:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"topology: {path}: there is no such file")
+    if Path(path).suffix.lower() in FORCE_FIELD_ENDINGS:
+        return force_field_numbers(Path(path))
+    with contextlib.closing(index_trajectory(path, elements, spool)) as structures:
+        return structures.frame(0).numbers.copy()
+
+
 def index_inputs(
-    paths: Paths, elements: Sequence[str] | None, cell: np.ndarray | None, spool: Path
+    paths: Paths,
+    elements: Sequence[str] | None,
+    cell: np.ndarray | None,
+    spool: Path,
+    topology: FilePath | None = None,
 ) -> Iterator[Input]:
     """Indexes files, and those in folders. Copies go into the folder `spool`."""
     spools = (spool / f"input{number}" for number in itertools.count())
     elements = elements.split() if isinstance(elements, str) else elements
+    numbers = None if topology is None else _read_topology(topology, elements, next(spools))
     for path in as_paths(paths):
         folder = path if path.is_dir() else None
         for trajectory in (
@@ -123,6 +154,7 @@ def index_inputs(
                     "cluster. For a periodic box give --cell or cell=",
                     stacklevel=2,
                 )
+            trajectory.topology = numbers
             yield Input(trajectory, _group(trajectory, folder))
 
 

@@ -8,22 +8,36 @@ from pathlib import Path
 _NUMBER = r"[-+]?[\d.]+(?:[eEdD][-+]?\d+)?"
 _COMMENT = r"[ \t]*(?:[#!].*)?\n"
 _VECTOR = rf"[ \t]*{_NUMBER}[ \t]+{_NUMBER}[ \t]+{_NUMBER}{_COMMENT}"
-_DATA_KEYWORD = r"(?:atoms|atom types|bonds|bond types|angles|angle types|[xyz]lo [xyz]hi)"
+_DATA_KEYWORD = r"(?:atoms|bonds|angles|(?:atom|bond|angle)[ \t]+types|[xyz]lo[ \t]+[xyz]hi)"
 
 # The start of a file, in the formats whose headers ASE does not expect to recur.
 HEADERS = {
     "vasp-out": r"(?m)^ ?vasp\.\d",
     "vasp-xml": r"<\?xml[^>]*>\s*<modeling>",
     "vasp": rf"(?m)^.*\n[ \t]*{_NUMBER}{_COMMENT}(?:{_VECTOR}){{3}}[ \t]*[A-Z].*\n[ \t]*\d[\d \t]*\n",
-    "lammps-data": rf"(?m)^(?!.*\d {_DATA_KEYWORD}[ \t]*$).+\n(?:{_COMMENT})*[ \t]*\d+[ \t]+atoms\b",
+    "lammps-data": rf"(?m)^(?!.*\d[ \t]+{_DATA_KEYWORD}[ \t]*(?:#.*)?$).+\n(?:{_COMMENT})*[ \t]*\d+[ \t]+atoms\b",
 }
 _FIRST_BYTES = {
     b"- of Ulm": "traj",
     b"SQLite format 3": "db",
+    b"\x00\x00\x07\xcb": "xtc",
+    b"\x00\x00\x07\xe7": "xtc",
+    b"\x00\x00\x07\xc9": "trr",
+    b"T\x00\x00\x00CORD": "dcd",
+    b"\x00\x00\x00TCORD": "dcd",
+    **{b"CDF" + bytes([version]): "netcdf" for version in (1, 2, 5)},
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    **{
+        (-len(name)).to_bytes(8, "little", signed=True) + name: "lammps-dump-binary"
+        for name in (b"DUMPATOM", b"DUMPCUSTOM")
+    },
     **{b"\x80" + bytes([protocol]): "pickle" for protocol in (2, 3, 4, 5)},
 }
 _PATTERNS = {
     "lammps-dump-text": r"(?i)\A\s*ITEM:",
+    "lammps-dump-yaml": r"(?i)\A\s*---\s*creator\s*:\s*LAMMPS",
+    "ml-ab": r"(?is)\A\s*[\d.]+\s+Version\s.*The\s+number\s+of\s+configurations",
+    "runnerdata": r"\A\s*begin\b.*\n\s*(?:comment|lattice|atom)\b",
     "mtp": r"(?im)\A(?:\s*#.*\n)*\s*BEGIN_CFG",
     "vasp-xdatcar": r"(?im)^\s*direct\s+configuration",
     "xyz": r"(?i)\A\s*\d+[ \t]*\n(?:.*(?:lattice|properties)\s*=|.*\n[ \t]*\w+(?:[ \t]+-?[\d.]\S*){3}.*(?:\n|\Z))",

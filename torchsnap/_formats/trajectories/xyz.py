@@ -11,13 +11,16 @@ import numpy as np
 from ..._common.arguments import check_numbers
 from ..._common.structures import Frame
 from ..text import parse_integer, parse_real
-from .base import Labels
+from ..units import stated_units
+from .base import Labels, scaled_frame
 from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
 
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 _PLAIN = "species:S:1:pos:R:3"
+# A key whose value is empty does not take the next key for it.
 _PAIR = re.compile(
-    r"""(?<![^\s"])([\w.-]+)\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\S+)"""
+    r"""(?<![^\s"])([\w.-]+)\s*=(?:\s+(?![\w.-]+\s*=))?"""
+    r"""("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\S+)"""
 )
 _DUMP_COMMENT = "Atoms. Timestep"  # of LAMMPS's `dump xyz`
 _GEOMETRY = ("lattice", "properties", "pbc")
@@ -88,6 +91,11 @@ class XyzTrajectory(TextTrajectory):
 
     def _read_atoms(self, header: str, body: bytes, count: int, labels: Labels | None) -> Frame:
         pairs = dict(_PAIR.findall(header))
+        units = {}
+        if "unit" in header.lower():
+            unquoted: dict[str, object] = {key: text.strip("\"'") for key, text in pairs.items()}
+            units = stated_units(unquoted)
+            pairs = {key: pairs[key] for key in unquoted}
         geometry = _geometry(pairs)
         columns = _columns(geometry)
         position = columns.pop("pos", None) or columns.pop("positions", None)
@@ -115,4 +123,6 @@ class XyzTrajectory(TextTrajectory):
             labels.of_atoms |= {c.name: table[f"column {c.name}"] for c in others}
             # ASE always writes pbc, and FitSNAP's files lack it.
             labels.in_ase_units = "pbc" in geometry
-        return Frame(table["position"].copy(), numbers, *_cell_and_pbc(geometry))
+            labels.units = units
+        frame = Frame(table["position"].copy(), numbers, *_cell_and_pbc(geometry))
+        return scaled_frame(frame, units.get("length", 1.0))

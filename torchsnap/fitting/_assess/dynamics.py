@@ -104,14 +104,18 @@ def _widest_gap(atoms: Atoms) -> float:
 
 
 class CollapseWatch:
-    """Looks at one run from time to time."""
+    """Looks at one run from time to time. `lowest` is the least energy that the data has for such atoms."""
 
     def __init__(self, start: Atoms, kelvin: float, survey: Survey) -> None:
         self._elements = survey.elements
         self._limits = _STUCK * np.minimum(survey.shortest, bond_lengths(survey.elements))
         phase = survey.phases.get(phase_key(start))
-        self._floor = len(start) * (phase.energy - _BELOW_DATA) if phase else -math.inf
-        self._hottest = kelvin * (1 + max(1.0, _SIGMAS * math.sqrt(2 / (3 * len(start)))))
+        self.lowest = len(start) * phase.energy if phase else -math.inf
+        self._floor = self.lowest - len(start) * _BELOW_DATA
+        # A strained start may rightly turn all that it has above the data's lowest into heat.
+        stored = start.get_potential_energy() - self.lowest if math.isfinite(self.lowest) else 0.0
+        warmed = kelvin + max(stored, 0) / (1.5 * len(start) * units.kB)
+        self._hottest = warmed * (1 + max(1.0, _SIGMAS * math.sqrt(2 / (3 * len(start)))))
         gap = math.inf if start.pbc.any() else _widest_gap(start)
         self._widest_gap = _BROKEN * gap if gap < _LONGEST_BOND else None
         self._stuck_looks = 0

@@ -20,8 +20,8 @@ MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no g
 _FLOOR = 1e-6
 # With little data those rows are larger, until the data decides only one direction for so many atoms.
 # Otherwise the atoms would span nothing but themselves, and every other would seem far outside.
-_ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS = 16, 4
-_FLOORS = 10.0 ** torch.arange(-4, 2, 0.25, dtype=torch.float64, device="cpu")
+_ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS = 3, 4
+_FLOORS = 10.0 ** torch.arange(-4, 3, 0.125, dtype=torch.float64, device="cpu")
 # An element's pool holds so many numbers in at most so many rows, but at least so many rows for each column.
 _POOL_NUMBERS, _MOST_ROWS, _POOL_ROWS = 1 << 21, 16384, 5
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned

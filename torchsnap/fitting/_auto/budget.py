@@ -61,7 +61,7 @@ class Size(NamedTuple):
 
 SIZES = {
     "small": Size(24, 1, 13, 10e-6, 30, 2.5, 4, 400),
-    "medium": Size(30, 2, 17, 22e-6, 130, 7, 10, 800),
+    "medium": Size(30, 2, 17, 22e-6, 120, 6, 9, 800),
     "large": Size(36, 2, 19, 70e-6, 480, 12, 20, 2000, tries_two_layers=True),
 }
 LONGEST_RANGE = 10.0  # Angstrom; no trial goes further

@@ -11,6 +11,7 @@ from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from .._data.samples import Sample
 from .._priors.core import warn_of_data_in_core
+from .._priors.physics import PROBES
 from .._provenance import training_record
 from .._training.state import best_epoch
 from .job import Fitted, Job
@@ -22,6 +23,8 @@ from .recipe import Recipe, Training
 _BEFORE_PAIRS = 0.1  # of the epochs; the two-body term is fitted to what is then left
 _LAST_EPOCHS, _LAST_RATE = 0.12, 0.25  # of the main training's
 _LAST_ENERGY = 3.0  # the factor on the energies' weight, which a low learning rate can bear
+# Each further round weighs MD's frames so much more, unless that raises the data's loss by the factor.
+_INSISTENCE, _MOST_DAMAGE = 3.0, 1.3
 
 
 def _part_of(settings: Training, epochs: float, rate: float = 1.0) -> Training:
@@ -66,14 +69,19 @@ def finish_learned(job: Job, recipe: Recipe, learner: Learner, history: History)
     best = best_epoch(history) if job.split.held else len(history) - 1
     last = _part_of(recipe.training, _LAST_EPOCHS * (best + 1), _LAST_RATE)
     samples, potential = _with_heavier_energies(job.split.examined.samples), learner.finished()
-    rounds, probes = [], list[Sample]()
+    rounds, probes, losses = [], list[Sample](), list[float]()
     for number in range(1, MOST_ROUNDS + 1):
         found = try_in_md(potential, job, recipe.md_seconds, number)
         rounds.append(found.record)
         if number == MOST_ROUNDS or (number > 1 and not found.has_collapsed):
             break
         probes += found.probes
-        learner.train(f"on all data, round {number}", last, samples, from_md=probes)
+        weight = PROBES.md_weight * _INSISTENCE ** (number - 1)
+        stage = f"on all data, round {number}"
+        losses.append(learner.train(stage, last, samples, (), probes, weight)[-1]["training"])
+        if losses[-1] > _MOST_DAMAGE * losses[0]:
+            job.say("closing these holes would spoil the fit, so the round before stands")
+            break
         potential = learner.finished()
     record = training_record(history, best, job.split)
     record |= {"last_stage": {"epochs": last.epochs, "rounds": len(rounds) - 1}, "md": rounds}

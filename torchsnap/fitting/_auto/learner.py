@@ -18,7 +18,7 @@ from .._assess.metrics import predict
 from .._data.free_atoms import element_constants, element_shares
 from .._data.samples import Sample
 from .._data.weights import LABELS
-from .._priors.probes import ProbeLoss, Probes
+from .._priors.probes import CollapseLoss, ProbeLoss, Probes
 from .._priors.substitution import SubstitutionLoss, alloy_samples
 from .._training.edge_model import EdgeModel
 from .._training.edge_objective import EdgeObjective
@@ -103,12 +103,15 @@ class Learner:
         training: Sequence[Sample],
         held: Sequence[Sample] = (),
         from_md: Sequence[Sample] = (),
+        md_weight: float = 0.0,
     ) -> History:
         """Leaves the parameters of the epoch that validates best, or else of the last."""
         job = self._job
 
         def step() -> dict[str, Any]:
-            trainer = self._trainer(settings, *map(self._shifted, (training, held, from_md)))
+            trainer = self._trainer(
+                settings, md_weight, *map(self._shifted, (training, held, from_md))
+            )
             trainer.title = stage
             history = trainer.run(settings.epochs, job.seed, job.steps.file_of(stage), job.progress)
             state = {name: value.clone() for name, value in self._potential.state_dict().items()}
@@ -121,6 +124,7 @@ class Learner:
     def _trainer(
         self,
         settings: Training,
+        md_weight: float,
         samples: list[Sample],
         held: list[Sample],
         from_md: list[Sample],
@@ -131,7 +135,10 @@ class Learner:
         if settings.substitution:
             terms.append(SubstitutionLoss(alloy_samples(samples), model))
         survey = self._job.survey.with_labels_of(samples + held)
-        terms.append(ProbeLoss(Probes(samples, survey, from_md), model))
+        probes = Probes(samples, survey, from_md)
+        terms.append(ProbeLoss(probes, model))
+        if probes.of_md:
+            terms.append(CollapseLoss(probes, model, md_weight))
         if self._strengths:
             rows = sum(count_rows(samples))
             terms.append(Penalty({weight: x / rows for weight, x in self._strengths.items()}))

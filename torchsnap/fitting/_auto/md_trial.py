@@ -16,19 +16,21 @@ from ..._engines.ase_calculator import Calculator
 from ..._potentials.potential import Potential
 from .._assess import dynamics
 from .._data.samples import Sample
-from .._priors.probes import crowded_atoms
+from .._priors.probes import restoring_directions
 from .job import Job
 
-MOST_ROUNDS = 5  # of MD; the fit trains on between them
+MOST_ROUNDS = 4  # of MD; the fit trains on between them
 # The runs are so many times as hot as the upper quartile of the data, within these limits in K.
 _HEATING, _KELVIN = 3.5, (1200.0, 6000.0)
 _MEASURED = 24  # structures, for the data's temperature
-_VOLUMES = (0.82, 0.9)  # of a periodic start's, in turn
+# The runs take these shares of that temperature, and of a periodic start's volume, in turn.
+_HEATS, _VOLUMES = (1.0, 1.0, 0.65, 1.0), (0.82, 0.9)
 _ATOMS = (48, 256)  # a smaller cell is repeated, and a larger one is used only if there is no other
 _RUNS, _MOST_RUNS = 4, 32  # those that share the time, and with those that follow a collapse
 _STEP_SECONDS = 3e-4  # modelled: what a step takes in Python
 _STEPS_PER_LOOK, _LAST_LOOKS = 10, 8  # a collapse takes less time than the last looks span
 _CROWDED_FRAMES = 24  # the most that one run gives as probes
+_THERMAL = 1.0  # kT for each atom, by which a hot frame surely lies above the data's lowest
 _SIGMAS = 3  # a frame that lies so many thermal fluctuations below the run's level is in a hole
 
 
@@ -86,8 +88,9 @@ def _run(
             failure = "the run blew up"
     last = frames[-_LAST_LOOKS:] if failure else []
     earlier = frames[: len(frames) - len(last)]
-    energies = [frame.energy or 0.0 for frame in earlier or last]
-    level = float(np.median(energies)) if earlier else max(energies, default=0.0)
+    level = watch.lowest + _THERMAL * len(atoms) * units.kB * kelvin
+    if earlier:
+        level = min(level, float(np.median([frame.energy or 0.0 for frame in earlier])))
     noise = units.kB * kelvin * math.sqrt(1.5 * len(atoms))
     probes = [
         Sample(frame.atoms, level if (frame.energy or 0) < level - _SIGMAS * noise else None)
@@ -95,7 +98,7 @@ def _run(
     ]
     some = earlier[:: -(1 + len(earlier) // _CROWDED_FRAMES)]
     probes += [
-        Sample(frame.atoms) for frame in some if crowded_atoms(frame.atoms, job.survey).any()
+        Sample(frame.atoms) for frame in some if restoring_directions(frame.atoms, job.survey).any()
     ]
     return taken, failure, probes
 
@@ -108,14 +111,14 @@ def _run_all(potential: Potential, job: Job, seconds: float, number: int) -> MDR
     )
     # Each step would have to wait for a GPU, which these few atoms cannot fill.
     calculator = Calculator(copy.deepcopy(potential), device="cpu")
-    kelvin = _hot_temperature(samples, calculator, job.seed)
+    hottest = _hot_temperature(samples, calculator, job.seed)
     found, left = MDRound([], []), seconds / size
     for index in range(rank, _MOST_RUNS, size):
         generator = np.random.default_rng([job.seed, number, index])
         atoms = _start(samples, index, generator)
         volume = _VOLUMES[index % len(_VOLUMES)] if atoms.pbc.all() else 1.0
         atoms.set_cell(atoms.cell * volume ** (1 / 3), scale_atoms=atoms.pbc.all())
-        atoms.calc = calculator
+        atoms.calc, kelvin = calculator, round(_HEATS[index % len(_HEATS)] * hottest, -1)
         of_step = _STEP_SECONDS + cost * len(atoms)
         steps = int(min(left, seconds / _RUNS) / of_step)
         if steps < _STEPS_PER_LOOK * _LAST_LOOKS:
@@ -142,7 +145,7 @@ def try_in_md(potential: Potential, job: Job, seconds: float, number: int) -> MD
         if found.record:
             collapses = sum(run["failure"] is not None for run in found.record)
             job.say(
-                f"MD at {found.record[0]['kelvin']:g} K: {collapses} of {len(found.record)} runs collapsed"
+                f"MD at up to {found.record[0]['kelvin']:g} K: {collapses} of {len(found.record)} runs collapsed"
             )
         probes = [
             {

@@ -117,10 +117,10 @@ def carry_out(job: Job, method: str, start: Potential | None, given: Mapping[str
         )
     runs = fitted.record["md"][-1]
     if failed := [run for run in runs if run["failure"]]:
-        first = min(failed, key=lambda run: run["picoseconds"])
+        first = min(failed, key=lambda run: (run["kelvin"], run["picoseconds"]))
         warnings.warn(
-            f"the potential still collapses in {len(failed)} of {len(runs)} runs of MD at "
-            f"{first['kelvin']:g} K; in {first['formula']}, {first['failure']} after "
+            f"the potential still collapses in {len(failed)} of {len(runs)} runs of hot MD. In "
+            f"{first['formula']} at {first['kelvin']:g} K, {first['failure']} after "
             f"{first['picoseconds']:.2g} ps. It may hold at lower temperatures. Watch the grade, "
             "and add hot and compressed structures to the data",
             stacklevel=2,

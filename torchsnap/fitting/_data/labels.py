@@ -16,7 +16,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ..._common.structures import Frame
 from ..._common.units import BAR
-from ..._formats.trajectories.base import Labels
+from ..._formats.trajectories.base import Labels, scaled_frame
+from ..._formats.units import energy_factor, length_factor
 from .weights import LABELS, Weights
 
 
@@ -118,6 +119,7 @@ class LabelReport:
 
     used: collections.Counter[tuple[str, str, str]] = field(default_factory=collections.Counter)
     unused: collections.Counter[str] = field(default_factory=collections.Counter)
+    warned: set[str] = field(default_factory=set)
 
     def lines(self) -> list[str]:
         lines = []
@@ -167,6 +169,8 @@ class LabelReader:
     group: str = "group"
     stress_units: str | None = None
     extra: Sequence[str] = ()
+    energy_unit: str | None = None
+    length_unit: str | None = None
     report: LabelReport = field(default_factory=LabelReport)
 
     def __post_init__(self) -> None:
@@ -174,8 +178,56 @@ class LabelReader:
             raise ValueError(
                 f"stress_units must be one of {list(STRESS_UNITS)}, got {self.stress_units!r}"
             )
+        for name, factor_of in (("energy_unit", energy_factor), ("length_unit", length_factor)):
+            if (unit := getattr(self, name)) is not None:
+                try:
+                    factor_of(unit)
+                except ValueError as error:
+                    raise ValueError(f"{name}: {error}") from None
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self.report.warned:
+            self.report.warned.add(message)
+            warnings.warn(message, stacklevel=3)
+
+    def _factors(self, labels: Labels) -> dict[str, float]:
+        """To eV and Angstrom, by quantity. A unit that the file states outranks the user's."""
+        names = (None, None) if labels.has_own_units else (self.energy_unit, self.length_unit)
+        if labels.assumed_units is not None and None in names:
+            names = names[0] or labels.assumed_units[0], names[1] or labels.assumed_units[1]
+            self._warn_once(
+                f"n2p2's files state no units; by the distances between atoms they are taken to be {names[0]} "
+                f"and {names[1]}. Name them with --energy-unit and --length-unit, or energy_unit and length_unit"
+            )
+        energy = labels.units.get("energy") or energy_factor(names[0] or "eV")
+        length = labels.units.get("length") or length_factor(names[1] or "angstrom")
+        derived = {"forces": energy / length, "virial": energy, "stress": energy / length**3}
+        return {"energy": energy, "length": length, **derived, **labels.units}
+
+    def in_angstrom(self, frame: Frame, labels: Labels) -> Frame:
+        """The frame of a file that may be in the user's unit of length."""
+        return (
+            frame
+            if "length" in labels.units
+            else scaled_frame(frame, self._factors(labels)["length"])
+        )
+
+    def _convert_tensors(self, values: dict[str, Any], labels: Labels) -> None:
+        """Brings stresses and virials to eV and Angstrom, unless their key or an option has a unit."""
+        factors = self._factors(labels)
+        for key in values:
+            is_named = key.lower() == self.stress.lower()
+            if "virial" in key.lower() and "stress" not in key.lower():
+                factor = factors["virial"] if is_named or _is_spelling(key, "virial") else 1.0
+            else:
+                has_unit = self.stress_units or not _UNIT_WORDS.keys().isdisjoint(_words(key))
+                is_stress = (is_named or _is_spelling(key, "stress")) and not has_unit
+                factor = factors["stress"] if is_stress else 1.0
+            if factor != 1:
+                values[key] = factor * full_tensor(f"'{key}'", values[key])
 
     def read(self, frame: Frame, labels: Labels, default_group: str = "all") -> Values:
+        """The labels of a frame that is `in_angstrom`."""
         of_structure, of_atoms = (
             {
                 key: value
@@ -196,9 +248,11 @@ class LabelReader:
             of_atoms["fx fy fz"] = np.column_stack([of_atoms.pop(f"f{axis}") for axis in "xyz"])
 
         relative = self._take_weights(of_structure)
+        factors = self._factors(labels)
+        self._convert_tensors(of_structure, labels)
         values = {
-            "energy": self._take(of_structure, "energy", "eV"),
-            "forces": self._take(of_atoms, "forces", "eV/Angstrom"),
+            "energy": self._take(of_structure, "energy", "eV", factors["energy"]),
+            "forces": self._take(of_atoms, "forces", "eV/Angstrom", factors["forces"]),
             "stress": self._take_stress(of_structure, labels, abs(np.linalg.det(frame.cell))),
         }
         self._note_unused(of_structure, of_atoms, [name for name in values if values[name] is None])
@@ -252,11 +306,12 @@ class LabelReader:
             return "fx fy fz"
         return _sole_spelling(values, label)
 
-    def _take(self, values: dict[str, Any], label: str, unit: str) -> Any:
+    def _take(self, values: dict[str, Any], label: str, unit: str, factor: float) -> Any:
         if (key := self._key(values, label)) is None:
             return None
-        self.report.used[label, key, unit] += 1
-        return values.pop(key)
+        self.report.used[label, key, unit if factor == 1 else f"times {factor:.6g}, to {unit}"] += 1
+        value = values.pop(key)
+        return value if factor == 1 else factor * label_array(f"'{key}'", value, [np.shape(value)])
 
     def _take_stress(
         self, values: dict[str, Any], labels: Labels, volume: float
@@ -295,12 +350,13 @@ class LabelReader:
                 if gap <= _AGREEMENT * np.linalg.norm(by_virial):
                     return StressUnit(factor, text)
             if key not in labels.calculated:
-                warnings.warn(
+                self._warn_once(
                     f"'{key}' and the virial beside it disagree; the virial is not used. To use it, "
-                    "name it with --stress-key or stress_key",
-                    stacklevel=2,
+                    "name it with --stress-key or stress_key"
                 )
-        could_be_fitsnap = not labels.in_ase_units and key.lower() == "stress"
+        could_be_fitsnap = (
+            not labels.in_ase_units and key.lower() == "stress" and "stress" not in labels.units
+        )
         if not stated and (could_be_fitsnap or np.abs(stress).max() > _IMPLAUSIBLE_STRESS):
             raise ValueError(
                 "the stress may be FitSNAP's (bar, compression positive) rather than ASE's "
@@ -308,7 +364,7 @@ class LabelReader:
                 f"{', '.join(STRESS_UNITS)}"
             )
         if np.abs(unit.factor * stress).max() > _IMPLAUSIBLE_STRESS:
-            warnings.warn(f"'{key}' exceeds 8 TPa; is its unit {unit.text}?", stacklevel=2)
+            self._warn_once(f"'{key}' exceeds 8 TPa; is its unit {unit.text}?")
         return unit
 
     def _note_unused(
@@ -321,10 +377,9 @@ class LabelReader:
                 initial = match[0][0]
                 label = "energy" if initial in "ep" else "forces" if initial in "fg" else "stress"
                 if label in missing:
-                    warnings.warn(
+                    self._warn_once(
                         f"'{key}' is not used, and its structure has no {label}. If that is what "
-                        f"it is, name it with --{label}-key or {label}_key",
-                        stacklevel=2,
+                        f"it is, name it with --{label}-key or {label}_key"
                     )
 
 

@@ -12,6 +12,7 @@ from ..._common.errors import FormatError, blamed_on
 from ..._common.paths import FilePath
 from ..._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
 from .labels import LabelReader
+from .plausibility import warn_of_other_units
 from .samples import Sample, StructureDataset
 
 
@@ -26,6 +27,8 @@ def read_dataset(
     elements: Sequence[str] | None = None,
     cell: CellLike | None = None,
     extra: str | Iterable[str] = (),
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
 ) -> StructureDataset:
     """Reads files, or folders of them at every depth. `print(dataset)` shows what was found.
 
@@ -48,24 +51,33 @@ def read_dataset(
             degrees, or three lattice vectors.
         extra: the keys of other numeric labels, such as charges or dipoles, which every structure
             must have. `collate` puts them into `batch.extra`, in the file's units.
+        energy_unit: that of files that state none: "eV" (the default), "meV", "hartree",
+            "rydberg", "kcal/mol" or "kJ/mol". Forces and stresses follow from the two units.
+        length_unit: the same for lengths: "angstrom" (the default), "bohr", "nm" or "pm".
     """
     arguments.require_type("extra", extra, Iterable, "a list of keys")
     names = list(dict.fromkeys([extra] if isinstance(extra, str) else extra))
     for name in names:
         arguments.require_type("each entry of extra", name, str, "the name of a key")
-    reader = LabelReader(energy_key, forces_key, stress_key, group_key, stress_units, names)
+    reader = LabelReader(
+        energy_key, forces_key, stress_key, group_key, stress_units, names, energy_unit, length_unit
+    )
     vectors = read_cell(cell)
     samples: list[Sample] = []
+    by_file: list[list[Sample]] = []
     with tempfile.TemporaryDirectory() as spool:
         for trajectory, group in index_inputs(paths, elements, vectors, Path(spool)):
             if trajectory.truncation:
                 raise FormatError(trajectory.truncation)
+            first = len(samples)
             with contextlib.closing(trajectory):
                 for place, bare_frame, labels in trajectory.labelled():
-                    frame = with_cell(bare_frame, vectors)
                     with blamed_on(place):
+                        frame = with_cell(reader.in_angstrom(bare_frame, labels), vectors)
                         values = reader.read(frame, labels, group)._asdict()
                         samples.append(Sample(frame.to_ase(), **values, source=place))
+            by_file.append(samples[first:])
+    warn_of_other_units(by_file)
     for name in ("energy", "forces", "stress"):
         is_found = any(label == name for label, _, _ in reader.report.used)
         if (key := getattr(reader, name)) != name and not is_found:

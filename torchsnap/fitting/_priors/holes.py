@@ -75,6 +75,7 @@ class HoleCloser:
         clean, largest = 0, []
         for _ in range(_MOST_ROUNDS):
             drawn = [probe for _ in range(_DRAWS) for probe in probes.draw(self._generator)]
+            drawn += [x for _ in range(_DRAWS) for x in probes.draw_from_md(self._generator)]
             with torch.no_grad():
                 violations = probes.violations(self._evaluator, drawn, object())
             worst = violations.topk(_PLANES_PER_ROUND)

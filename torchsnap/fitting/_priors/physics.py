@@ -71,11 +71,18 @@ class ProbePrior:
     # A pair that never comes within the length, in Angstrom, tells nothing by its shortest distance.
     crowded: float = 0.92
     meeting_length: float = 4.0
-    # The least repulsion is so many of the data's RMS forces, times the share by which the pair is
-    # too close. A missing force counts as an energy over the length, in Angstrom.
-    repulsion: float = 15.0
+    # A molecule's bond has to pull back between these multiples of its two covalent radii.
+    stretched: float = 1.33
+    broken: float = 1.85
+    # The least repulsion, in eV/Angstrom, is this times the share by which the pair is too close.
+    # A missing force counts as an energy over the length, in Angstrom.
+    repulsion: float = 8.0
     repulsion_length: float = 0.1
-    md_atoms: int = 200  # in a draw, of frames of MD
+    # Training draws frames of so many atoms in every so many steps. Their mean penalty has this
+    # weight, beside 1 on the logarithm of the data's loss.
+    md_atoms: int = 200
+    md_period: int = 2
+    md_weight: float = 0.05
 
     # The strain over which a missing push is counted as an energy.
     push_strain: float = 0.1
@@ -85,7 +92,6 @@ class ProbePrior:
     slight_violation: float = 0.05
     # Training draws probes in every so many steps, and tries so many violated ones again.
     period: int = 5
-    period_with_md: int = 2
     retried: int = 8
 
 

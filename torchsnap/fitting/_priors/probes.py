@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import find_mic
+from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 from ..._common import distributed
@@ -35,25 +36,40 @@ from .physics import PROBES
 class Probe(NamedTuple):
     """A structure whose energy is at least `floor`, in eV. With `pushes`, it falls as the structure expands.
 
-    `crowding` is that of `crowded_atoms`, along which the forces must point.
+    `restoring` is that of `restoring_directions`, along which the forces must point.
     """
 
     frame: Frame
     floor: float
     pushes: bool
-    crowding: np.ndarray | None = None
+    restoring: np.ndarray | None = None
 
 
-def crowded_atoms(atoms: Atoms, survey: Survey) -> np.ndarray:
-    """[N, 3]: away from the neighbours that are closer than the data has them, by the share that they are."""
+def _stretched_bonds(atoms: Atoms) -> np.ndarray:
+    """Of the bonds that hold the atoms together, so that a proton may still pass between two others."""
+    radii, pulls = covalent_radii[atoms.numbers], np.zeros((len(atoms), 3))
+    tree = minimum_spanning_tree(atoms.get_all_distances() / (radii[:, None] + radii)).tocoo()
+    for i, j, ratio in zip(tree.row, tree.col, tree.data, strict=True):
+        if PROBES.stretched < ratio < PROBES.broken:
+            vector = atoms.positions[j] - atoms.positions[i]
+            pull = (1 - 1 / ratio) * vector / np.linalg.norm(vector)
+            pulls[[i, j]] += pull, -pull
+    return pulls
+
+
+def restoring_directions(atoms: Atoms, survey: Survey) -> np.ndarray:
+    """[N, 3]: away from the neighbours that are closer than the data has them, by the share that they are.
+
+    In a molecule it also points along the bonds that are about to break.
+    """
     count = len(survey.elements)
     estimates = [[survey.usual_shortest(i, j) for j in range(count)] for i in range(count)]
     shortest = np.where(survey.shortest < PROBES.meeting_length, survey.shortest, estimates)
     centres, vectors, shares = pairs_within(atoms, survey.elements, PROBES.crowded * shortest)
     lengths = np.linalg.norm(vectors, axis=1).clip(min=1e-9)
-    crowding = np.zeros((len(atoms), 3))
-    np.add.at(crowding, centres, vectors * ((shares - 1) / lengths)[:, None])
-    return crowding
+    restoring = np.zeros((len(atoms), 3))
+    np.add.at(restoring, centres, vectors * ((shares - 1) / lengths)[:, None])
+    return restoring if atoms.pbc.any() else restoring + _stretched_bonds(atoms)
 
 
 def _deformed(frame: Frame, deformation: np.ndarray) -> Frame:
@@ -79,11 +95,11 @@ class Probes:
                 Frame.from_ase(sample.atoms),
                 -math.inf if sample.energy is None else sample.energy,
                 False,
-                crowded_atoms(sample.atoms, survey),
+                restoring_directions(sample.atoms, survey),
             )
             for sample in from_md
         ]
-        self.of_md = [p for p in self.of_md if math.isfinite(p.floor) or np.any(p.crowding)]
+        self.of_md = [p for p in self.of_md if math.isfinite(p.floor) or np.any(p.restoring)]
         self._push = PROBES.push_length * max(survey.force_size, PROBES.least_force)
         limit = max(PROBES.small_structure, min(len(sample.atoms) for sample in samples))
         usable = [
@@ -107,12 +123,15 @@ class Probes:
         kinds += [self._crystal] * (PROBES.crystals if self._crystals else 0)
         kinds += [self._scaled_sample] * (PROBES.scaled_samples if self._small else 0)
         kinds += [self._close_pair] * (PROBES.close_pairs if self._medium else 0)
-        probes = [make(generator) for make in (distributed.share_of(kinds) if shared else kinds)]
-        atoms = 0
+        return [make(generator) for make in (distributed.share_of(kinds) if shared else kinds)]
+
+    def draw_from_md(self, generator: np.random.Generator) -> list[Probe]:
+        """Some of the frames of MD, if there are any."""
+        probes: list[Probe] = []
         for index in generator.permutation(len(self.of_md)):
-            if atoms < PROBES.md_atoms:
-                probes.append(self.of_md[index])
-                atoms += len(self.of_md[index].frame.numbers)
+            if sum(len(probe.frame.numbers) for probe in probes) >= PROBES.md_atoms:
+                break
+            probes.append(self.of_md[index])
         return probes
 
     def _dimer(self, generator: np.random.Generator) -> Probe:
@@ -210,32 +229,34 @@ class Probes:
 
     def _force_rows(self, probes: Sequence[Probe], lone_atoms: int) -> list[np.ndarray]:
         """The factors on each atom's slopes, and its constant; nothing if no probe is crowded."""
-        if all(probe.crowding is None for probe in probes):
+        if all(probe.restoring is None for probe in probes):
             return []
         rows = [
-            np.zeros_like(p.frame.positions) if p.crowding is None else p.crowding for p in probes
+            np.zeros_like(p.frame.positions) if p.restoring is None else p.restoring for p in probes
         ]
-        crowding = np.vstack([*rows, np.zeros((lone_atoms, 3))])
-        depths = np.linalg.norm(crowding, axis=1)
-        least = PROBES.repulsion * max(self._survey.force_size, PROBES.least_force) * depths
-        directions = crowding / depths.clip(min=1e-12)[:, None]
+        restoring = np.vstack([*rows, np.zeros((lone_atoms, 3))])
+        depths = np.linalg.norm(restoring, axis=1)
+        least = PROBES.repulsion * depths
+        directions = restoring / depths.clip(min=1e-12)[:, None]
         return [PROBES.repulsion_length * directions, PROBES.repulsion_length * least]
 
 
-def _last_few(probes: Sequence[Probe]) -> list[Probe]:
-    """Those that are tried again. Frames of MD are large, so only the last of them is."""
-    small = [probe for probe in probes if probe.crowding is None]
-    return small[-PROBES.retried :] + [p for p in probes if p.crowding is not None][-1:]
+def _penalties(violations: Tensor) -> Tensor:
+    return (violations / PROBES.slight_violation).square().log1p()
+
+
+def _add_gradient(step: Step, losses: Sequence[Tensor], longest: Tensor) -> None:
+    """Probes far from the data have huge features, so their gradient is cut to a length."""
+    gradient = distributed.total(step.gradient_of(losses).nan_to_num_(0, 0, 0))
+    step.gradient.addcmul_(gradient, (longest / gradient.norm().clamp(min=1e-30)).clamp(max=1))
 
 
 class ProbeLoss(ScaledTerm):
-    """The penalty on violated probes. It must follow the other losses, and the processes share it.
+    """The penalty on violated probes. It must follow the other losses, and the processes share it."""
 
-    Probes far from the data have huge features, so their gradient is cut to the data's usual length.
-    """
+    period = PROBES.period
 
     def __init__(self, probes: Probes, model: EdgeModel) -> None:
-        self.period = PROBES.period_with_md if probes.of_md else PROBES.period
         self._probes, self._model = probes, model
         self._violated: list[Probe] = []
 
@@ -246,12 +267,28 @@ class ProbeLoss(ScaledTerm):
         if probes:
             violations = self._probes.violations(self._model, probes, step)
             violated = np.flatnonzero(violations.tolist()).tolist()  # the one wait of this step
-            self._violated = _last_few([probes[index] for index in violated])
+            self._violated = [probes[index] for index in violated[-PROBES.retried :]]
             if violated:
-                losses.append((violations / PROBES.slight_violation).square().log1p().sum())
-        gradient = distributed.total(step.gradient_of(losses).nan_to_num_(0, 0, 0))
-        step.gradient.addcmul_(gradient, (longest / gradient.norm().clamp(min=1e-30)).clamp(max=1))
+                losses.append(_penalties(violations).sum())
+        _add_gradient(step, losses, longest)
 
     def state(self) -> dict[str, Tensor | float]:
         self._violated = []
         return super().state()
+
+
+class CollapseLoss(ScaledTerm):
+    """The same for the frames of MD. They are near the data, so they must weigh far less beside it."""
+
+    period = PROBES.md_period
+
+    def __init__(self, probes: Probes, model: EdgeModel, weight: float) -> None:
+        self._probes, self._model, self._weight = probes, model, weight
+
+    def add_to(self, step: Step) -> None:
+        longest = self.running_mean(step.gradient.norm())
+        violations = self._probes.violations(
+            self._model, self._probes.draw_from_md(step.generator), step
+        )
+        weight = self._weight / distributed.rank_and_size()[1]
+        _add_gradient(step, [weight * _penalties(violations).mean()], longest)

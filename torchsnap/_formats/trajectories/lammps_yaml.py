@@ -1,0 +1,61 @@
+"""LAMMPS's YAML dumps. LAMMPS writes one atom to a line, so they are indexed as its text dumps are."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ..._common.structures import Frame
+from ..text import parse_integer, parse_real
+from .base import Labels
+from .indexed_text import HeaderReader
+from .lammps_dump import DumpHeader, DumpTrajectory, require_angstrom, tilted_box
+
+_TO_BLANKS = bytes.maketrans(b",[]'\"", b"     ")
+
+
+def _items(text: str) -> list[str]:
+    return re.findall(r"[^\s,\[\]'\"]+", text)
+
+
+def _box_line(line: str) -> list[float]:
+    values = [parse_real(word) for word in _items(line.removeprefix("-"))]
+    if len(values) not in (2, 3) or None in values:
+        raise ValueError(f"a line of the box needs two or three finite numbers, got '{line[:60]}'")
+    return [value or 0.0 for value in values]
+
+
+class YamlDumpTrajectory(DumpTrajectory):
+    trailer = b"..."
+
+    def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, DumpHeader]:
+        values, box, key = dict[str, str](), list[list[float]](), ""
+        while key != "data":
+            line = lines.text()
+            if match := re.fullmatch(r"(\w+)\s*:(.*)", line):
+                key = match[1].lower()
+                values[key] = match[2].strip().lower()
+            elif key == "box" and line.startswith("-"):
+                box.append(_box_line(line))
+            elif key != "thermo" and line not in ("---", "...") and not line.startswith("#"):
+                raise ValueError(f"expected the next key of a frame's header, got '{line[:60]}'")
+        count = parse_integer(values.get("natoms", ""))
+        if count is None or not 0 <= count < 2**31 or "keywords" not in values:
+            raise ValueError("a frame needs natoms and keywords before its data")
+        if list(map(len, box)) not in ([2, 2, 2], [2, 2, 2, 3]):
+            raise ValueError("the box needs three lines of bounds, and one of tilts if it has any")
+        boundaries = _items(values.get("boundary", "p p p p p p"))
+        if not re.fullmatch("[pfsm]{6}", "".join(boundaries)) or len(boundaries) != 6:
+            raise ValueError(f"expected six boundaries such as p or f, got {boundaries[:8]}")
+        units = require_angstrom(values.get("units", self._units[index]))
+        self._units[index + 1 : index + 2] = [units]
+        cell, corner = tilted_box(np.array(box[:3]), np.array(box[3] if box[3:] else [0.0] * 3))
+        pbc = np.array(boundaries[::2]) == "p"
+        return count, DumpHeader(cell, corner, pbc, _items(values["keywords"]), units)
+
+    def _read_atoms(
+        self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
+    ) -> Frame:
+        rows = re.sub(rb"-\s*\[", b"", body).translate(_TO_BLANKS)
+        return super()._read_atoms(header, rows, count, labels)
