@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from ase import Atoms
-from ase.build import bulk
 from matplotlib.figure import Figure as Canvas
 
 import torchsnap as ts
 from tests.support.conda_lammps import CondaLammps, find_program
 from tests.support.lammps_reference import POTENTIALS, Lammps
+from torchsnap.fitting._assess.dynamics import repeated_to
 
 from .cases import pair_snap, rattled
 from .pod import fit_pod, in_lammps_frame
@@ -61,6 +61,7 @@ DATA = {
         for name, kelvin in (("PbTe", 1800), ("MoSi2N4", 2000), ("graphene", 3000), ("water", 600))
     },
 }
+_MD_ATOMS = (48, 256)
 _TIMED_ATOMS = 5000  # of a test set
 
 
@@ -171,14 +172,10 @@ def _peers(element: str, train: Samples, test: Samples, work: Path) -> Iterator[
         yield _lammps_row(element, model, pair, test)
 
 
-def _md_start(name: str, train: Samples) -> Atoms:
-    if name not in ("Mo", "Si", "nbmotaw"):
-        return min(train, key=lambda sample: sample.energy / len(sample.atoms)).atoms
-    if name == "nbmotaw":
-        alloy = bulk("W", "bcc", a=3.24, cubic=True).repeat(3)
-        alloy.symbols = np.random.default_rng(0).permutation(np.resize(["Nb", "Mo", "Ta", "W"], 54))
-        return alloy
-    return bulk(name, cubic=True).repeat(2 if name == "Si" else 3)
+def _md_start(train: Samples) -> Atoms:
+    """The structure of least energy, repeated if it is a small cell."""
+    lowest = min(train, key=lambda sample: sample.energy / len(sample.atoms))
+    return repeated_to(lowest.atoms, *_MD_ATOMS)
 
 
 def _draw(rows: list[Row], path: Path) -> None:
@@ -240,7 +237,7 @@ def main() -> None:
                 print(f"  random packings relax to {-depth:+.2f} eV/atom from the data's lowest")
                 print(
                     "  MD survives:",
-                    survives(potential, _md_start(name, train), data.kelvin),
+                    survives(potential, _md_start(train), data.kelvin),
                     flush=True,
                 )
             rows += [_our_row(test, size, potential, samples) for test, samples in tests.items()]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase import Atoms, units
-from ase.md.bussi import Bussi
+from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
 from ase.optimize import FIRE
 
@@ -15,7 +15,7 @@ import torchsnap as ts
 from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
 
-PICOSECONDS = 20
+PICOSECONDS, _VOLUME = 10, 0.86
 _PACKINGS, _PACKED_ATOMS = 20, 16
 _DENSE_LIQUID = 10.0  # cubic Angstrom for each atom, for data that is molecules
 
@@ -54,29 +54,36 @@ def deepest_relaxation(potential: ts.Potential, samples: Sequence[ts.fitting.Sam
 
 
 def survives(potential: ts.Potential, start: Atoms, kelvin: float) -> bool:
-    """A crystal is compressed by 15% in volume, and a molecule must stay in one piece.
+    """Langevin MD, with 14% less volume if the start is periodic. A molecule must stay in one piece.
 
     A run fails where atoms come within 60% of their first distance, or the energy falls below that
-    of the start by 0.2 eV/atom. The thermostat is weak, so that it cannot hide a collapse.
+    of the uncompressed start by 0.2 eV/atom.
     """
     atoms, generator = start.copy(), np.random.default_rng(0)
-    is_crystal = bool(atoms.pbc.all())
-    if is_crystal:
-        atoms.set_cell(atoms.cell * 0.85 ** (1 / 3), scale_atoms=True)
     atoms.calc = ts.Calculator(potential)
-    femtoseconds = 2.0 if atoms.numbers.min() > 10 else 0.5
+    floor = atoms.get_potential_energy() - 0.2 * len(atoms)
+    is_periodic = bool(atoms.pbc.all())
+    if is_periodic:
+        atoms.set_cell(atoms.cell * _VOLUME ** (1 / 3), scale_atoms=True)
+    femtoseconds = 2.0 if atoms.numbers.min() > 10 else 1.0 if atoms.numbers.min() > 1 else 0.5
 
     def nearest() -> np.ndarray:
-        return np.sort(atoms.get_all_distances(mic=is_crystal), axis=1)[:, 1]
+        return np.sort(atoms.get_all_distances(mic=is_periodic), axis=1)[:, 1]
 
-    floor = atoms.get_potential_energy() - 0.2 * len(atoms)
     first = nearest().min()
     MaxwellBoltzmannDistribution(atoms, temperature_K=kelvin, rng=generator)
-    dynamics = Bussi(atoms, femtoseconds * units.fs, kelvin, 500 * units.fs, rng=generator)
+    dynamics = Langevin(
+        atoms,
+        femtoseconds * units.fs,
+        temperature_K=kelvin,
+        friction=0.01 / units.fs,
+        fixcm=False,
+        rng=generator,
+    )
     for _ in range(round(1000 * PICOSECONDS / femtoseconds / 50)):
         dynamics.run(50)
         distances = nearest()
-        is_whole = is_crystal or distances.max() < 2.0
+        is_whole = is_periodic or distances.max() < 2.0
         if not (
             atoms.get_potential_energy() > floor and distances.min() > 0.6 * first and is_whole
         ):

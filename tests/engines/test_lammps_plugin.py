@@ -11,6 +11,7 @@ import torch
 from ase import units
 
 import torchsnap as ts
+from tests.support.fitted import far_reaching
 from tests.support.helpers import (
     DATA,
     ROOT,
@@ -449,6 +450,28 @@ def test_messages_cross_ranks(own_model, atoms, ranks, plugin, tmp_path):
     pressures = np.array(re.search(r"Pyz *\n +0 (.*)", output)[1].split(), float)
     assert_near(-pressures, start["stress"][0, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * BAR, 1e-10)
     assert_near(np.loadtxt(tmp_path / "forces.dump", skiprows=9)[:, 1:], start["forces"], 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("two layers", "it.pt"), ("two layers", "it.pt2"), ("two-body term", "it.pt")]
+)
+def test_automatic_fits_that_reach_beyond_their_cutoff(kind, name, plugin, tmp_path):
+    potential, elements = far_reaching(kind), ["Cu", "Au"]
+    ts.export(potential, tmp_path / name, "aoti" if name.endswith("2") else "torchscript")
+    atoms = crystal(elements, (4, 1, 1), constant=3.8, lattice="fcc")
+    atoms.positions[1] = atoms.positions[0] + (1.2, 0.2, 0.1)  # inside the core
+    expected, grades = potential(*ts.from_ase(atoms)), potential.grade(*ts.from_ase(atoms))
+    pair = [plugin, "pair_style torchsnap", f"pair_coeff * * {name} Cu Au"]
+    pair += ["fix grade all pair 1 torchsnap grade 1", "dump g all custom 1 grades.dump id f_grade"]
+    pair += ["dump_modify g sort id format float %.16g"]
+    for ranks in (1, 2):
+        _, last = simulate(tmp_path, atoms, elements, pair, 0, ranks)
+        assert_near(last[:, 4:7], expected["forces"], 1e-10)
+        assert_near(last[:, 7], expected["energies"], 1e-10)
+        stress = expected["stress"][0, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]] * BAR
+        assert_near(last[:, 8:].sum(0) / atoms.get_volume(), stress, 1e-10)
+        found = np.loadtxt(tmp_path / "grades.dump", skiprows=9, max_rows=len(atoms))
+        assert_near(found[:, 1], grades, 1e-7)
 
 
 class Moody(ts.EnergyModel):
