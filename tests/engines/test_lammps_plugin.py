@@ -453,7 +453,8 @@ def test_messages_cross_ranks(own_model, atoms, ranks, plugin, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"), [("two layers", "it.pt"), ("two layers", "it.pt2"), ("two-body term", "it.pt")]
+    ("kind", "name"),
+    [("two layers", "it.pt"), ("two layers", "it.pt2"), ("two-body term", "it.pt")],
 )
 def test_automatic_fits_that_reach_beyond_their_cutoff(kind, name, plugin, tmp_path):
     potential, elements = far_reaching(kind), ["Cu", "Au"]

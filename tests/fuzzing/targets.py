@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import ase.io
 import numpy as np
@@ -77,8 +78,11 @@ def write_seeds(folder):
         "x.cfg": sample_files.MTP,
         "x.data": sample_files.DATA_FILE,
         "OUTCAR": sample_files.outcar() * 2,
+        "ML_AB": sample_files.ML_AB,
+        "x.yaml": sample_files.YAML_DUMP,
     }
     sample_files.write_deepmd(folder, raw=True)
+    shutil.copy(DATA / "two_atoms.lammpsbin", folder / "x.bin")
     for name, text in texts.items():
         (folder / name).write_text(text)
 
@@ -152,5 +156,6 @@ TARGETS = {
     "x.compute": compute_line,
     "x.in": fitsnap_input,
     **dict.fromkeys(("x.json", "x.extxyz", "x.cfg", "x.data", "OUTCAR", "type.raw"), dataset),
-    **dict.fromkeys(("XDATCAR", "x.dump"), trajectory),
+    "ML_AB": dataset,
+    **dict.fromkeys(("XDATCAR", "x.dump", "x.yaml", "x.bin"), trajectory),
 }

@@ -77,6 +77,63 @@ def outcar(first="Be", second="W", energy=-1.5):
 """
 
 
+def electronic_steps(count, last_change):
+    """The lines of an OUTCAR's electronic loop, which go before the results of an ionic step."""
+    changes = [-0.9] * (count - 1) + [last_change]
+    return "".join(
+        f"{'-' * 39} Iteration      1({number:4d})  {'-' * 39}\n"
+        f" total energy-change (2. order) :{change:14.7E}  ({change:14.7E})\n"
+        for number, change in enumerate(changes, 1)
+    )
+
+
+def _ml_ab_block(number):
+    kilobar = -STRESS * 1602.1766208
+    sections = {
+        "System name": "Be W",
+        "The number of atom types": "2",
+        "The number of atoms": "2",
+        "Atom types and atom numbers": "Be 1\n     W 1",
+        "CTIFOR": "2.0E-003",
+        "Primitive lattice vectors (ang.)": "3.0 0.0 0.0\n  0.0 3.0 0.0\n  0.0 0.0 3.0",
+        "Atomic positions (ang.)": "0.0 0.0 0.0\n  1.5 1.5 1.4",
+        "Total energy (eV)": "-1.5",
+        "Forces (eV ang.^-1)": "0.1 0.2 0.3\n  -0.1 -0.2 -0.3",
+        "Stress (kbar)": "XX YY ZZ",
+    }
+    dashes, rule = "-" * 50, "=" * 50
+    text = f"{'*' * 50}\n     Configuration num.      {number}\n"
+    text += "".join(f"{rule}\n     {x}\n{dashes}\n     {y}\n" for x, y in sections.items())
+    normal, shear = (" ".join(f"{x:.9f}" for x in kilobar.flat[k]) for k in ([0, 4, 8], [1, 5, 6]))
+    return text + f"{dashes}\n  {normal}\n{dashes}\n     XY YZ ZX\n{dashes}\n  {shear}\n"
+
+
+ML_AB = (
+    f" 1.0 Version\n{'*' * 50}\n     The number of configurations\n{'-' * 50}\n          2\n"
+    f"{'*' * 50}\n     The atom types in the data file\n{'-' * 50}\n     Be W\n"
+    + _ml_ab_block(1)
+    + _ml_ab_block(2)
+)
+
+YAML_DUMP = """---
+creator: LAMMPS
+timestep: 0
+units: metal
+natoms: 2
+boundary: [ p, p, p, p, f, f, ]
+box:
+  - [ 0, 4.5 ]
+  - [ 0, 4 ]
+  - [ 0, 4 ]
+  - [ 0.5, 0, 0 ]
+keywords: [ id, type, x, y, z, ]
+data:
+  - [ 2 , 1 , 0.1 , 0.2 , 0.3, ]
+  - [ 1 , 2 , 2.0 , 2.0 , 2.0, ]
+...
+"""
+
+
 def write_deepmd(folder, raw=False):
     arrays = {
         "coord": [0, 0, 0, 1.5, 1.5, 1.4],

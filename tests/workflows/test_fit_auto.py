@@ -177,7 +177,9 @@ def test_start_from_goes_on_with_new_data(flags):
         ("--size large", "without --auto"),
         ("--auto --free-atoms Ag=1", "names ['Ag']"),
         ("--test 1.5", "fraction"),
-        ("--auto --method linear", "is for one element"),
+        ("--auto --method linear --layers 2", "is for one layer"),
+        ("--auto --layers 3", "layers must be"),
+        ("--auto --cutoff 5 --pair-cutoff 4", "beyond the cutoff"),
     ],
 )
 def test_mistakes(flags, cause, capsys):

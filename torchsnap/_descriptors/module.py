@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
+from ase import Atoms
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
@@ -51,6 +52,12 @@ class StoredModule(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._table_names: tuple[str, ...] = ()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Python would only say that the second argument is missing.
+        if len(args) == 1 and not kwargs and isinstance(args[0], (Atoms, list)):
+            raise TypeError("this takes tensors. For ase.Atoms, write module(*ts.from_ase(atoms))")
+        return super().__call__(*args, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_kept = name in vars(self) and self._is_read_only(name)

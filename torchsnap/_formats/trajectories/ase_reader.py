@@ -145,6 +145,7 @@ class SpooledTrajectory(AseTrajectory):
                 self._units = _units_of_database(self._parts[0])
 
     def _read_part(self, part: Path) -> Iterator[Atoms]:
+        from ase.db import connect
         from ase.io import formats, iread
 
         kind = self._kind or formats.filetype(str(part))
@@ -159,6 +160,10 @@ class SpooledTrajectory(AseTrajectory):
         if kind == "vasp-out":
             with open(part, encoding="utf-8") as file:
                 yield from iread(file, ":", format=kind, parallel=False)
+            return
+        if kind in ("db", "json"):  # ASE's own reader leaves out each row's data
+            rows = connect(part, type=kind, use_lock_file=False).select()
+            yield from (row.toatoms(add_additional_information=True) for row in rows)
             return
         for atoms in iread(part, ":", format=kind, do_not_split_by_at_sign=True, parallel=False):
             # Without masses to go by, ASE takes LAMMPS's types for atomic numbers.

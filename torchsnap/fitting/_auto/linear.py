@@ -110,7 +110,8 @@ class _Correction:
             found = try_in_md(self._potential, job, md_seconds, number)
             rounds.append(found.record)
             from_md += found.probes
-            if not found.has_collapsed:
+            # A search that gave up twice will not succeed with still more probes.
+            if not found.has_collapsed or (violation and number > 1):
                 break
         self._potential.to(job.device)
         warn_of_open_holes(violation)

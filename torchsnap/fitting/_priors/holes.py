@@ -18,6 +18,7 @@ from .probes import Probe, Probes
 _MOST_ROUNDS = 80
 _CLEAN_ROUNDS = 6  # in a row, which are over a thousand probes without a violation
 _DRAWS, _PLANES_PER_ROUND = 6, 16
+_MOST_PLANES = 400  # the solver's time grows as their cube
 _MARGIN = 0.005  # eV per atom; a smaller violation is none
 _SLACK = 0.002  # the violation, in eV per atom, that costs as much as one typical residual
 
@@ -28,7 +29,8 @@ def nearest_point(planes: Tensor, bounds: Tensor, slack: float) -> Tensor:
     softness = (slack / norms).clamp(min=1e-5)  # any less, and the dual is too ill-conditioned
     matrix = torch.cat([planes.t() / norms, softness.diag()])
     target = torch.cat([planes.new_zeros(planes.size(1)), bounds / norms / softness])
-    multipliers = nnls(matrix.numpy(), target.numpy(), maxiter=100 * len(bounds))[0]
+    reduced = torch.linalg.qr(torch.column_stack([matrix, target]), mode="r")[1].numpy()
+    multipliers = nnls(reduced[:, :-1], reduced[:, -1], maxiter=100 * len(bounds))[0]
     return matrix[: planes.size(1)] @ torch.from_numpy(multipliers)
 
 
@@ -66,6 +68,10 @@ class HoleCloser:
         planes, bounds = torch.stack(self._planes), self._z.new_tensor(self._bounds)
         self._z = nearest_point(planes, bounds, self._slack)
         self._model.load_file_order(self._best + self._root @ self._z)
+        # Those that are furthest from being violated go first. A later probe may bring one back.
+        kept = (planes @ self._z - bounds).argsort()[:_MOST_PLANES].sort().values.tolist()
+        self._planes = [self._planes[index] for index in kept]
+        self._bounds = [self._bounds[index] for index in kept]
 
     def close(self, probes: Probes) -> float:
         """Returns zero, or else the largest violation that was still seen at the end, in eV per atom.
