@@ -81,7 +81,8 @@ def test_the_elements_of_a_data_file(read):
 
     named = files.DATA_FILE.replace("183.84", "1 # Mo").replace("9.012", "1 # Nb")
     assert symbols(files.DATA_FILE, elements=["Cu", "Au"]) == ["Au", "Cu"]
-    assert symbols(named, elements=["Cu", "Au"]) == ["Nb", "Mo"]
+    assert symbols(named, elements=["Cu", "Au"]) == ["Au", "Cu"]
+    assert symbols(named) == ["Nb", "Mo"]
     with pytest.raises(ts.FormatError, match="--elements"):
         symbols(files.DATA_FILE.replace("183.84", "1.0"))
 

@@ -80,3 +80,24 @@ def test_select_takes_what_is_new_and_not_twice(tmp_path):
         10,
         12,
     ]
+
+
+def test_with_little_data_like_frames_have_low_grades_and_unlike_ones_high():
+    few, alike = emt_frames(8, ["Cu"]), emt_frames(8, ["Cu"], seed=1)
+    ace = ts.ACEDescriptor(["Cu"], 5.0, [10, 5, 3], [0, 3, 2])
+    potential = ts.fitting.fit_linear(ace, few, ridge=1e-8).potential
+    assert ace.num_features > sum(map(len, few))
+    assert potential.grade(*ts.from_ase(alike)).median() < 2
+    assert potential.grade(*ts.from_ase(transformed(alike[0], 0.8 * np.eye(3)))).min() > 10
+
+
+def test_select_passes_over_known_and_exploded_frames(tmp_path, capsys):
+    exploded = FRAMES[0].copy()
+    exploded.positions[1] = exploded.positions[0] + 0.3
+    (path,), out = ts.save(FITS["linear"](), tmp_path / "a.npz"), tmp_path / "chosen.xyz"
+    ase.io.write(tmp_path / "md.traj", [*FRAMES[:5], exploded, SQUEEZED, SQUEEZED[::-1]])
+    assert command("select", path, tmp_path / "md.traj", "-o", out) == 0
+    assert [atoms.info["frame"] in (6, 7) for atoms in ase.io.read(out, ":")] == [True]
+    assert "1 frames were passed over as exploded" in capsys.readouterr().err
+    assert command("select", path, tmp_path / "md.traj", "-o", out, "--max-grade", 2) == 0
+    assert out.read_text() == ""

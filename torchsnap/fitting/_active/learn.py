@@ -39,6 +39,10 @@ _FIRST_SHARE, _ROUND_SHARE, _PROPERTY_SHARE = 0.25, 0.09, 0.3  # of the budget
 _LEAST_BUDGET, _LEAST_ROUND, _MOST_ROUND = 8, 2, 40
 # The structures for properties are asked for in this round, when the potential can relax them well.
 _PROPERTY_ROUND = 2
+# Low grades do not show that the forces are right, so frames of the MD are labelled as a test. They
+# pass if their error is below this share of the forces, or if that share is within the factor of the
+# training data's, so that more labels would help little.
+_SMALL_ERROR, _AS_IN_TRAINING = 0.015, 1.5
 _FAILURES_IN_A_ROW = 4  # after so many, the fault is the calculator's and not the structures'
 _MOST_KELVIN, _MOST_GIGAPASCAL = 20_000, 1000
 
@@ -49,9 +53,10 @@ class LearningRun(NamedTuple):
     Args:
         potential: the last that was fitted; None if the first labels are still awaited.
         data: every labelled structure.
-        status: "converged" if a whole round of MD stayed within the data; "budget" if the labels
-            are spent; "waiting" if the user has to label some structures; or "stuck" if MD leaves
-            the data but gives no structure that could be labelled.
+        status: "converged" if a whole round of MD stayed within the data, and the forces of such
+            frames passed a test against their labels; "budget" if the labels are spent first;
+            "waiting" if the user has to label some structures; or "stuck" if MD gives no new
+            structure that could be labelled.
         message: the same in a sentence, with what to do next.
     """
 
@@ -59,6 +64,15 @@ class LearningRun(NamedTuple):
     data: StructureDataset
     status: str
     message: str
+
+
+def _force_errors(potential: Potential, samples: Sequence[Sample]) -> tuple[float, float] | None:
+    """The RMS error in eV/Angstrom, and its share of the RMS force."""
+    forces = [sample.forces for sample in samples if sample.forces is not None]
+    if not forces or not (size := float(np.sqrt(np.mean(np.square(np.vstack(forces)))))):
+        return None
+    error = errors(potential, samples).rmse("forces") or 0.0
+    return error, error / size
 
 
 class Campaign:
@@ -186,10 +200,13 @@ class Campaign:
             for x in property_structures(evaluator, one, self._most_atoms)[:room]
         ]
 
+    def _round_size(self) -> int:
+        count = int(np.clip(round(_ROUND_SHARE * self._budget), _LEAST_ROUND, _MOST_ROUND))
+        return max(min(count, self._budget - self._folder.spent), 0)
+
     def _selected(self, potential: Potential, runs: Sequence[Run]) -> list[Atoms]:
         """Each run gives its share, so that the wildest does not take all the labels."""
-        count = int(np.clip(round(_ROUND_SHARE * self._budget), _LEAST_ROUND, _MOST_ROUND))
-        count = min(count, self._budget - self._folder.spent)
+        count = self._round_size()
         pools = [run.candidates for run in runs if run.candidates]
         chosen = [
             (rank, pool[index])
@@ -206,24 +223,45 @@ class Campaign:
             atoms.info["group"] = "md"
         return frames
 
-    def _fit(self, data: StructureDataset) -> tuple[Potential, float | None]:
-        """The new potential, and the force error that the last one had on the labels since."""
+    def _test_frames(self, runs: Sequence[Run]) -> list[Atoms]:
+        """The ends of the last runs, which are the most disordered."""
+        frames = [bare_copy(run.last) for run in runs[::-1][: self._round_size()]]
+        for atoms in frames:
+            atoms.info["group"] = "md"
+        return frames
+
+    def _fit(self, data: StructureDataset) -> Potential:
+        """Notes how the last potential did on the frames of MD that were labelled since, and fits anew."""
         notes = self._folder.notes
-        new, error = data.samples[notes.get("fitted", 0) :], None
+        old, new = data.samples[: notes.get("fitted", 0)], data.samples[notes.get("fitted", 0) :]
         if self._potential is not None and not new:
-            return self._potential, None
-        if self._potential is not None:
-            error = errors(self._potential, new).rmse("forces")
+            return self._potential
+        of_md = [sample for sample in new if sample.group == "md"]
+        if self._potential is not None and (found := _force_errors(self._potential, of_md)):
+            trained = _force_errors(self._potential, old) or (0.0, 0.0)
+            passes = found[1] < max(_SMALL_ERROR, _AS_IN_TRAINING * trained[1])
+            notes["test"] = {"error": found[0], "share": found[1], "passes": passes}
         self._potential = refit(data, self._seed, notes)
         save(self._potential, self._folder.path / FIT_CHECKPOINT)
         notes["fitted"] = len(data)
         self._folder.save()
-        return self._potential, error
+        return self._potential
+
+    def _last_test(self) -> str:
+        if (test := self._folder.notes.get("test")) is None:
+            return "no frame of MD has been tested"
+        return (
+            f"the last frames of MD to be labelled had a force error of {test['error']:.3f} eV/Å "
+            f"({test['share']:.1%}) before they were fitted"
+        )
+
+    def _passes_test(self) -> bool:
+        return bool(self._folder.notes.get("test", {}).get("passes"))
 
     def _round(self) -> str | None:
         """Fits, explores, and asks for more labels. Returns the status, if the run ends."""
         folder, data = self._folder, self._folder.data()
-        number, (potential, error) = len(folder.rounds), self._fit(data)
+        number, potential = len(folder.rounds), self._fit(data)
         generator = np.random.default_rng([self._seed, number])
         survey = Survey(data.samples, potential.elements)
         explorer = Explorer(potential, survey, self._kelvin, self._gigapascal, generator)
@@ -235,18 +273,17 @@ class Campaign:
         ):
             frames += self._for_properties(potential)
         frames += self._selected(potential, runs)
+        if known == len(runs) and not self._passes_test():
+            frames += self._test_frames(runs)
+        test = folder.notes.get("test")
         record = {
-            "labels": len(data), "error_on_new_labels": error, "runs": len(runs), "known_runs": known,
+            "labels": len(data), "test": test, "runs": len(runs), "known_runs": known,
             "picoseconds": sum(run.picoseconds for run in runs), "largest_grade": min(grade, 1e300),
         }  # fmt: skip
         asked = self._ask(frames if folder.spent < self._budget else [], record)
-        before = (
-            ""
-            if error is None
-            else f" (the last potential missed the new forces by {error:.3f} eV/Å)"
-        )
+        error = f", test error {test['share']:.1%}" if test else ""
         self._say(
-            f"round {number}: fitted {len(data)} structures{before}; {known} of {len(runs)} runs stayed "
+            f"round {number}: fitted {len(data)} structures{error}; {known} of {len(runs)} runs stayed "
             f"within the data, in {record['picoseconds']:.3g} ps with grades up to {grade:.3g}; "
             f"{asked} more to label"
         )
@@ -254,7 +291,7 @@ class Campaign:
 
     def _ending(self) -> str:
         last = self._folder.rounds[-1]
-        if last["known_runs"] == last["runs"]:
+        if last["known_runs"] == last["runs"] and self._passes_test():
             return "converged"
         return "budget" if self._folder.spent >= self._budget else "stuck"
 
@@ -281,17 +318,24 @@ class Campaign:
     def _verdict(self, status: str) -> str:
         last, labels = self._folder.rounds[-1], self._folder.labels
         md = f"{last['runs']} runs of MD at up to {OVERHEATING * self._kelvin:g} K"
+        if last["known_runs"] == last["runs"]:
+            found = f"all {md} stayed below a grade of {KNOWN_GRADE:g}"
+        else:
+            found = (
+                f"{last['runs'] - last['known_runs']} of the last {md} left the data, with grades "
+                f"up to {last['largest_grade']:.3g}"
+            )
+        found += f", and {self._last_test()}."
         if status == "converged":
-            return f"Converged with {labels} labels: all {md} stayed within the data, below a grade of {KNOWN_GRADE:g}."
-        outside = (
-            f"{last['runs'] - last['known_runs']} of the last {md} left the data, with grades up to "
-            f"{last['largest_grade']:.3g}"
-        )
+            return f"Converged with {labels} labels: {found}"
         if status == "budget":
-            return f"The budget of {self._budget} labels is spent, and {outside}. A larger budget goes on from here."
+            return (
+                f"The budget of {self._budget} labels is spent before convergence: {found} "
+                "A larger budget goes on from here."
+            )
         return (
-            f"Stopped with {labels} labels: {outside}, but gave no sound structure to label. "
-            "The same command tries other runs."
+            f"Stopped with {labels} labels, since MD gave no new structure that could be labelled: "
+            f"{found} The same command tries other runs."
         )
 
 

@@ -52,7 +52,9 @@ class MDRound(NamedTuple):
 
 def _hot_temperature(samples: Sequence[Sample], calculator: Calculator, seed: int) -> float:
     generator = np.random.default_rng(seed)
-    chosen = generator.permutation(len(samples))[:_MEASURED]
+    # By atoms, since many small, ideal cells would make any data seem cold.
+    sizes = np.array([len(sample.atoms) for sample in samples])
+    chosen = generator.choice(len(samples), _MEASURED, p=sizes / sizes.sum())
     found = [dynamics.apparent_temperature(samples[i].atoms, calculator, generator) for i in chosen]
     return float(np.clip(round(_HEATING * np.quantile(found, 0.75), -2), *_KELVIN))
 
