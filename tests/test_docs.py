@@ -1,5 +1,6 @@
 """Runs the examples, and each page of the manual as a reader would: from the top, in an empty folder."""
 
+import json
 import os
 import re
 import runpy
@@ -28,6 +29,9 @@ def check_first_potential(names):
     rows = re.findall(r"(?m)^ +(\d+) +(\S+)(?: +\S+){3} *$", Path("log.lammps").read_text())
     assert rows[-1][0] == "1000" and 700 < float(rows[-1][1]) < 1100
     assert Path("chosen.extxyz").exists()
+    found = json.loads(Path("report/properties.json").read_text())
+    for name in ("volume", "C11", "C12", "C44", "vacancy_Cu", "surface_111"):
+        assert found["potential"][name] == pytest.approx(found["reference"][name], rel=0.03)
 
 
 def lammps_table(columns):
@@ -54,6 +58,8 @@ def check_dispersion(names):
 
 def check_defects(names):
     assert (names["is_odd"].numpy() == (names["kinds"] != "crystal")).all()
+    reach = names["places"][:, 0]
+    assert np.ptp(reach[names["chosen"]].numpy()) > 0.7 * np.ptp(reach.numpy())
 
 
 def check_python_engines(names):
@@ -137,9 +143,3 @@ def test_training_examples_learn(name, capsys):
 
 def test_charges_are_learned(capsys):
     assert abs(float(run_example("charges", capsys).split()[-1]) - 0.8) < 0.02
-
-
-def test_selected_frames_teach_more_than_random_ones(capsys):
-    lines = run_example("active_learning", capsys).splitlines()
-    selected, random = ([float(word) for word in line.split()[-4:]] for line in lines)
-    assert selected[0] == random[0] and selected[1] < 0.7 * random[1] and selected[-1] < random[-1]

@@ -133,3 +133,12 @@ def test_an_automatic_fit_says_why_it_starts_again_and_keeps_the_old_state(tmp_p
     assert (tmp_path / "auto_state.earlier.npz").read_bytes() == (
         V2 / "auto_state.npz"
     ).read_bytes()
+
+
+@pytest.mark.parametrize("name", ["layers", "pair_term"])
+def test_a_checkpoint_of_version_3(name):
+    folder = DATA / "formats" / "v3"
+    potential, expected = ts.load(folder / f"{name}.npz"), np.load(folder / "checkpoints.npz")
+    atoms = ATOMS.copy()
+    atoms.numbers = np.where(ATOMS.numbers == 74, 79, 29)
+    assert_near(potential(*ts.from_ase(atoms))["forces"], expected[name], 1e-10)

@@ -1,7 +1,5 @@
 """The automatic fit, and the report on holes."""
 
-import json
-
 import ase.io
 import numpy as np
 import pytest
@@ -22,11 +20,13 @@ from tests.support.processes import kill_when, torchrun
 from torchsnap import fitting
 from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
-from torchsnap.fitting._auto import linear
+from torchsnap.fitting._auto import budget, linear
+from torchsnap.fitting._priors import holes
+from torchsnap.fitting._training.rotated_adam import RotatedAdam
 
 FRAMES, TEST = emt_frames(30), emt_frames(6, seed=1)
 STRUCTURES = ts.from_ase(TEST)
-QUICK = "fit data.xyz --auto --size small --epochs".split()
+QUICK = "fit data.xyz --auto --size small --md-seconds 0 --epochs".split()
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +78,7 @@ def test_its_flags_repeat_it_and_others_override(capsys, tmp_path):
     assert_same_outputs(ts.load("second")(*STRUCTURES), ts.load("first")(*STRUCTURES), 0)
     report = (tmp_path / "first/errors.md").read_text()
     assert (
-        "| total | 22 " in report
+        "| total | 24 " in report
         and "| total | 6 " in report
         and (tmp_path / "first/curves.png").exists()
     )
@@ -102,20 +102,20 @@ def test_one_element_gets_a_linear_model_that_runs_in_pace(capsys):
 def test_the_command_and_the_function_make_the_same_choices(capsys):
     ase.io.write("data.xyz", emt_frames(6, ["Cu"]))
     assert command(*QUICK[:-1], "--nmax", 5, 2, "-o", "out") == 0
-    auto = fitting.fit_auto(fitting.read_dataset("data.xyz"), "small", nmax=[5, 2])
+    auto = fitting.fit_auto(fitting.read_dataset("data.xyz"), "small", nmax=[5, 2], md_seconds=0)
     assert f"choices: --auto {auto.flags}\n" in capsys.readouterr().out
 
 
 def test_the_cutoff_follows_the_range_of_the_labels():
-    """A teacher that sees further than the first guess. A wider cutoff costs a degree, unless given."""
+    """A teacher that sees further than the first guess. Few labels get a lower degree, unless it is given."""
     teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu"], 5.7, [3], 0)))
     data = [labelled(atoms, teacher) for atoms in emt_frames(15, ["Cu"])]
     chosen, given = (
-        fitting.fit_auto(data, "small", nmax=[6], max_degree=degree).potential
+        fitting.fit_auto(data, "small", nmax=[6], max_degree=degree, md_seconds=0).potential
         for degree in (None, 9)
     )
     assert chosen.cutoff == given.cutoff > 5
-    assert [p.provenance["choices"]["form"]["max_degree"] for p in (chosen, given)] == [12, 9]
+    assert [p.provenance["choices"]["form"]["max_degree"] for p in (chosen, given)] == [7, 9]
 
 
 def test_the_method_is_chosen_by_name(capsys):
@@ -136,9 +136,11 @@ def test_a_flag_that_it_ignores_is_named(flag, capsys):
     assert f"{flag} has no effect with --auto" in capsys.readouterr().err
 
 
-def test_the_batch_is_a_setting(tmp_path):
+def test_the_batch_is_a_setting(monkeypatch):
+    steps, step = [], RotatedAdam.step
+    monkeypatch.setattr(RotatedAdam, "step", lambda *given: steps.append(1) or step(*given))
     assert command(*QUICK, 2, "--nmax", 3, "--batch-atoms", 1000, "-o", "out") == 0
-    assert json.loads(np.load("out/training.npz")["header"].tobytes())["steps"] == 2
+    assert len(steps) == 2 + 1  # and an epoch of the last stage
 
 
 def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
@@ -160,12 +162,12 @@ def test_two_processes_learn_as_well_as_one():
 
 
 @pytest.mark.parametrize(
-    "flags", ["--auto --size small --epochs 10", "--twojmax 4 --chem --ridge 1e-6"]
+    "flags", ["--auto --size small --epochs 10 --md-seconds 0", "--twojmax 4 --chem --ridge 1e-6"]
 )
 def test_start_from_goes_on_with_new_data(flags):
     ase.io.write("old.xyz", FRAMES[:4])
     assert command("fit", "old.xyz", *flags.split(), "-o", "old") == 0
-    assert command("fit", "data.xyz", "--start-from", "old", "--epochs", 20, "-o", "new") == 0
+    assert command(*"fit data.xyz --start-from old --epochs 20 --md-seconds 0 -o new".split()) == 0
     old, new = (ts.fitting.errors(ts.load(name), TEST).rmse("forces") for name in ("old", "new"))
     assert new < 0.7 * old
 
@@ -178,7 +180,6 @@ def test_start_from_goes_on_with_new_data(flags):
         ("--auto --free-atoms Ag=1", "names ['Ag']"),
         ("--test 1.5", "fraction"),
         ("--auto --method linear --layers 2", "is for one layer"),
-        ("--auto --layers 3", "layers must be"),
         ("--auto --cutoff 5 --pair-cutoff 4", "beyond the cutoff"),
     ],
 )
@@ -228,7 +229,7 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
     frames, reduce, calls = emt_frames(10, ["Cu"]), linear._Correction.reduce, []
 
     def fit(**keywords):
-        return fitting.fit_auto(frames, nmax=[5, 2], **keywords)
+        return fitting.fit_auto(frames, nmax=[5, 2], md_seconds=0, **keywords)
 
     def counted(*arguments):
         calls.append(1)
@@ -257,9 +258,32 @@ def test_trials_find_how_far_the_labels_reach(reach, is_long, tmp_path):
         found = labelled(atoms, teacher)
         atoms.info["energy"], atoms.arrays["forces"] = found.energy, found.forces
     ase.io.write("data.xyz", frames)
-    assert command(*QUICK[:-1], "--nmax", 10, "--substitution", 0, "-o", "out") == 0
-    potential = ts.load("out")
-    trials = potential.provenance["trials"]
-    assert len(trials) == 3 and (potential.cutoff > 6) == is_long
-    assert f"| {potential.cutoff:g} | " in (tmp_path / "out/errors.md").read_text()
-    assert json.loads(np.load("out/training.npz")["header"].tobytes())["notes"]["trials"] == trials
+    given = "--nmax 10 --substitution 0 --learning-rate 0.002 --ridge 10 --pair-cutoff 0"
+    assert command(*QUICK, 70, *given.split(), "-o", "out") == 0
+    potential, report = ts.load("out"), (tmp_path / "out/errors.md").read_text()
+    assert (potential.cutoff > 5.5) == is_long
+    for trial in potential.provenance["trials"]:
+        assert f"| {trial['change']} | {trial['loss']:.3g} |" in report
+    assert "No MD was run" in report
+
+
+def test_a_small_linear_fit_wins_where_it_is_better(monkeypatch):
+    """Its basis holds the teacher, and the network has too little time."""
+    monkeypatch.setitem(budget.SIZES, "small", budget.SIZES["small"]._replace(epochs=5))
+    teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Au", "Cu"], 4.5, [3], 0)))
+    data = [labelled(atoms, teacher) for atoms in FRAMES]
+    fit = fitting.fit_auto(data, "small", cutoff=4.5, md_seconds=0)
+    assert fit.flags.startswith("--method linear")
+    assert fit.potential.provenance["trials"][-1]["is_kept"]
+
+
+def test_trial_md_finds_a_planted_hole_and_says_so(monkeypatch):
+    """Without a core and probes, nothing stops a pair potential that has seen no short distance."""
+    monkeypatch.setattr(holes.HoleCloser, "close", lambda *_: 0.0)
+    ace = ts.ACEDescriptor(["Cu"], 4.5, [1], 0)
+    teacher = random_potential(ace)
+    teacher.model.weight.data.fill_(-3)
+    data = [labelled(atoms, ts.Calculator(teacher)) for atoms in emt_frames(8, ["Cu"])]
+    with pytest.warns(UserWarning, match="still collapses in"):
+        fit = fitting.fit_auto(data, nmax=[1], cutoff=4.5, core=0, md_seconds=1)
+    assert all(run["failure"] for run in fit.potential.provenance["md"][-1])

@@ -13,7 +13,7 @@ import torchsnap as ts
 from tests.support.helpers import command, emt_frames
 
 LINEAR = "--cutoff 4.5 --nmax 6 2 --lmax 0 2"
-AUTO = "--auto --size small --cutoff 4.5 --max-degree 8"
+AUTO = "--auto --size small --cutoff 4.5 --max-degree 8 --md-seconds 0"
 
 
 @pytest.fixture(autouse=True)
@@ -97,12 +97,15 @@ def test_training_leaves_a_learning_curve_and_a_validation_error(flags):
     best = min(rows, key=lambda row: float(row["validation"]))
     assert len(rows) == 3 and f"epoch {best['epoch']} of 3" in report
     assert f"forces {float(best['validation_forces']):.3g} eV/Å" in report
-    assert re.search(r"(?s)validation data.*?\| total \| 2 ", report) and "| total | 18 " in report
+    # The automatic fit's last stage trains on all the data.
+    assert ("| total | 20 " if "--auto" in flags else "| total | 18 ") in report
+    assert bool(re.search(r"(?s)validation data.*?\| total \| 2 ", report)) != ("--auto" in flags)
     assert Path("out/learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_linear_method_reports_its_cross_validation():
-    report = report_of(copper(), AUTO)
+    report = report_of(copper(), f"{AUTO} --md-seconds 2")
+    assert "These Langevin runs used the finished potential" in report
     forces = float(re.search(r"5-fold cross-validation.*?forces (\S+)", report)[1])
     unseen = ts.fitting.errors(ts.load("out"), emt_frames(24, ["Cu"], seed=1)).rmse("forces")
     assert unseen / 3 < forces < 3 * unseen

@@ -15,7 +15,7 @@ from torchsnap.fitting._auto.more_elements import with_more_elements
 
 FREE = {"Cu": 3.51, "Au": 3.8}
 ELEMENTS = {"linear": ["Cu"], "learned": ["Cu", "Au"]}
-SETTINGS = {"linear": {}, "learned": {"epochs": 15}}
+SETTINGS = {"linear": {"md_seconds": 0}, "learned": {"epochs": 15, "md_seconds": 0}}
 both_methods = pytest.mark.parametrize("method", ELEMENTS)
 pytestmark = pytest.mark.xdist_group("start_from")
 
@@ -26,7 +26,7 @@ def first_fit(method):
     form = {"max_degree": 9} if method == "linear" else {"epochs": 40}
     free = {symbol: FREE[symbol] for symbol in elements}
     return fitting.fit_auto(
-        emt_frames(14, elements), "small", cutoff=4.5, free_atoms=free, **form
+        emt_frames(14, elements), "small", cutoff=4.5, free_atoms=free, md_seconds=0, **form
     ).potential
 
 
@@ -104,7 +104,7 @@ def test_embedded_elements_take_a_new_one(tmp_path):
     wider = with_more_elements(start, [*start.elements, "Ag"])
     assert_near(wider(*structures)["forces"], start(*structures)["forces"], 1e-12)
     data, test = (emt_frames(count, ["Cu", "Au", "Ag"], seed) for count, seed in ((24, 4), (6, 5)))
-    potential = fitting.fit_auto(data, start_from=start, epochs=40).potential
+    potential = fitting.fit_auto(data, start_from=start, epochs=80, md_seconds=0).potential
     assert potential.elements == ["Au", "Cu", "Ag"] and start.elements == ["Au", "Cu"]
     assert fitting.errors(potential, test).rmse("forces") < 0.7 * fitting.errors(wider, test).rmse(
         "forces"

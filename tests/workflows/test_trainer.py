@@ -29,7 +29,9 @@ def network(**keywords):
 
 
 def auto(data=FRAMES, **keywords):
-    return fitting.fit_auto(data, nmax=[4, 2], **{"epochs": 2, **keywords}).potential
+    return fitting.fit_auto(
+        data, nmax=[4, 2], **{"epochs": 2, "md_seconds": 0, **keywords}
+    ).potential
 
 
 FITS = {
@@ -44,6 +46,13 @@ def forces_of(potential):
     return potential(*ts.from_ase(emt_frames(1, ["Cu"], seed=9)))["forces"]
 
 
+@pytest.fixture
+def without_last_stage(monkeypatch):
+    """The automatic fit then ends with the parameters that it validated."""
+    monkeypatch.setattr("torchsnap.fitting._auto.learned.MOST_ROUNDS", 1)
+
+
+@pytest.mark.usefixtures("without_last_stage")
 @pytest.mark.parametrize("fit", [network, auto])
 def test_the_best_epoch_is_kept_and_its_errors_are_shown(fit, capsys):
     """The validation forces have the wrong sign, so that learning makes them worse."""
@@ -55,6 +64,7 @@ def test_the_best_epoch_is_kept_and_its_errors_are_shown(fit, capsys):
     assert f"validation {curve[-1]:.3g} eV/Å" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("without_last_stage")
 @pytest.mark.parametrize("fit", [network, auto])
 def test_the_validation_error_is_that_of_the_held_out_structures(fit):
     potential = fit(validation=0.25)

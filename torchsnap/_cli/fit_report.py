@@ -122,7 +122,7 @@ class _Report:
             if "last_stage" in self._record:
                 how = f"on {found['structures']} held-out structures, before the last stage"
             if "folds" in found:
-                how = f"by {found['folds']}-fold cross-validation, before holes were closed"
+                how = f"by {found['folds']}-fold cross-validation"
             lines.append(f"Validation error (RMSE), {how}: {errors}.")
         elif self._record.get("validation_loss") is not None:
             loss = self._record["validation_loss"]

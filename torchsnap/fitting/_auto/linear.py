@@ -37,6 +37,7 @@ from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Form, Recipe
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _FOLDS = 5
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
+_MOST_DAMAGE = 0.7  # of the validation loss, for obeying MD's frames; the error then rises by 30%
 _CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards, or else inwards
 # The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
 # atoms for that, but not to fewer structures than these.
@@ -78,15 +79,17 @@ class _Correction:
     def _table(self, solution: Tensor) -> Tensor:
         return self._start + self._design.by_element(solution)
 
-    def _cross_validated(self, without_fold: Tensor) -> list[tuple[Sample, Sample]]:
-        """Each structure, as the solution that has not seen it predicts it."""
+    def _cross_validated(self, without_fold: Tensor, shift: Tensor) -> list[tuple[Sample, Sample]]:
+        """Each structure, as predicted by the solution that has not seen it, plus the `shift`."""
         dealt = assign_folds(self._job.split.training.entries, _FOLDS)
+        final = self._model.in_file_order(list(self._model.parameters())).detach().clone()
         pairs: list[tuple[Sample, Sample]] = []
         for held, solution in enumerate(without_fold):
-            self._model.load_file_order(self._table(solution))
+            self._model.load_file_order(self._table(solution) + shift)
             pairs += predict(
                 self._potential, [entry.sample for entry, fold in dealt if fold == held]
             )
+        self._model.load_file_order(final)
         return pairs
 
     def load_solution(self, chosen: ChosenRidge) -> None:
@@ -94,39 +97,45 @@ class _Correction:
         path = RidgePath(chosen.factor, self._design.free, self._stiffness)
         self._model.load_file_order(self._table(path.solve(chosen.ridge)))
 
-    def _close_holes(self, chosen: ChosenRidge, md_seconds: float) -> dict[str, Any]:
+    def _close_holes(self, chosen: ChosenRidge, md_seconds: float) -> tuple[Tensor, dict[str, Any]]:
+        """Returns what that adds to the coefficients, and results for the provenance."""
         job, path = self._job, RidgePath(chosen.factor, self._design.free, self._stiffness)
+        noise = path.noise(chosen.ridge, chosen.rows)
         # The search takes thousands of small steps, for each of which a GPU would be waited for.
         closer = HoleCloser(
             self._potential.cpu(),
             self._table(path.solve(chosen.ridge)),
             self._design.by_element(path.covariance_root(chosen.ridge)),
-            path.noise(chosen.ridge, chosen.rows),
+            noise,
             job.seed,
         )
+        violation = closer.close(Probes(job.split.training.samples, job.survey))
+        usual = chosen.rows * max(chosen.loss or 0.0, noise**2) + closer.extra_loss()
+        most_loss = closer.extra_loss() + _MOST_DAMAGE * usual
         rounds, from_md = [], list[Sample]()
         for number in range(1, MOST_ROUNDS + 1):
-            violation = closer.close(Probes(job.split.training.samples, job.survey, from_md))
             found = try_in_md(self._potential, job, md_seconds, number)
             rounds.append(found.record)
-            from_md += found.probes
-            # A search that gave up twice will not succeed with still more probes.
-            if not found.has_collapsed or (violation and number > 1):
+            # A search that has given up will not succeed with still more probes.
+            has_given_up = number > 1 and (violation > 0 or closer.has_yielded())
+            if not found.has_collapsed or has_given_up or number == MOST_ROUNDS:
                 break
+            from_md += found.probes
+            probes = Probes(job.split.training.samples, job.survey, from_md)
+            violation = closer.close(probes, most_loss)
         self._potential.to(job.device)
         warn_of_open_holes(violation)
-        return {"open_violation": violation, "md": rounds}
+        return closer.correction(), {"open_violation": violation, "md": rounds}
 
     def apply(self, chosen: ChosenRidge, md_seconds: float) -> dict[str, Any]:
         """Gives the potential the solution, with its holes closed. Returns results for the provenance."""
-        held = self._job.split.held
-        pairs: list[tuple[Sample, Sample]] = []
+        held, (shift, of_holes) = self._job.split.held, self._close_holes(chosen, md_seconds)
         how: dict[str, Any] = {"held_out": held_positions(self._job.split)}
         if not held and chosen.without_fold is not None:
-            pairs = self._cross_validated(chosen.without_fold)
+            pairs = self._cross_validated(chosen.without_fold, shift)
             how = {"folds": len(chosen.without_fold)}
-        of_holes = self._close_holes(chosen, md_seconds)
-        pairs = pairs or list(predict(self._potential, held.samples))
+        else:
+            pairs = list(predict(self._potential, held.samples))
         errors = Errors(pairs)
         found = {"structures": len(pairs), **how, "rmse": {x: errors.rmse(x) for x in LABELS}}
         return {"validation": found if pairs else None, **of_holes}

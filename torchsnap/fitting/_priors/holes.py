@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +22,11 @@ _DRAWS, _PLANES_PER_ROUND = 6, 16
 _MOST_PLANES = 400  # the solver's time grows as their cube
 _MARGIN = 0.005  # eV per atom; a smaller violation is none
 _SLACK = 0.002  # the violation, in eV per atom, that costs as much as one typical residual
+# The slack of the frames of MD grows by this factor, up to the second, while they cost the fit too much.
+_SOFTENING, _SOFTEST = 3.0, 1e6
 
 
-def nearest_point(planes: Tensor, bounds: Tensor, slack: float) -> Tensor:
+def nearest_point(planes: Tensor, bounds: Tensor, slack: Tensor | float) -> Tensor:
     """Minimises |z|^2 + |s|^2 subject to planes @ z + slack * s >= bounds, through its dual."""
     norms = planes.norm(dim=1).clamp(min=1e-300)
     softness = (slack / norms).clamp(min=1e-5)  # any less, and the dual is too ill-conditioned
@@ -32,6 +35,14 @@ def nearest_point(planes: Tensor, bounds: Tensor, slack: float) -> Tensor:
     reduced = torch.linalg.qr(torch.column_stack([matrix, target]), mode="r")[1].numpy()
     multipliers = nnls(reduced[:, :-1], reduced[:, -1], maxiter=100 * len(bounds))[0]
     return matrix[: planes.size(1)] @ torch.from_numpy(multipliers)
+
+
+class _Cut(NamedTuple):
+    """The constraint plane @ z >= bound."""
+
+    plane: Tensor
+    bound: float
+    is_of_md: bool
 
 
 class HoleCloser:
@@ -55,43 +66,64 @@ class HoleCloser:
         self._evaluator = EdgeModel(potential, torch.float64, {})
         self._slack, self._generator = _SLACK / max(noise, 1e-9), np.random.default_rng(seed)
         self._z = root.new_zeros(root.size(2))
-        self._planes: list[Tensor] = []
-        self._bounds: list[float] = []
+        self._cuts: list[_Cut] = []
+        self._softness = 1.0
 
-    def _cut_off(self, probes: Probes, violated: Sequence[Probe]) -> None:
-        for probe in violated:
-            violation = probes.violations(self._evaluator, [probe], object()).sum()
-            slopes = torch.autograd.grad(violation, list(self._model.parameters()))
-            plane = -self._model.in_file_order(slopes).flatten().cpu() @ self._root.flatten(0, 1)
-            self._planes.append(plane)
-            self._bounds.append(float(violation.detach()) + _MARGIN + float(plane @ self._z))
-        planes, bounds = torch.stack(self._planes), self._z.new_tensor(self._bounds)
-        self._z = nearest_point(planes, bounds, self._slack)
-        self._model.load_file_order(self._best + self._root @ self._z)
+    def extra_loss(self) -> float:
+        """What the closing of holes has added to the sum of the squared, weighted residuals."""
+        return float(self._z @ self._z)
+
+    def correction(self) -> Tensor:
+        """[elements, P]: what it has added to the least-squares solution."""
+        return self._root @ self._z
+
+    def _cut_of(self, probes: Probes, probe: Probe, is_of_md: bool) -> _Cut:
+        violation = probes.violations(self._evaluator, [probe], object()).sum()
+        slopes = torch.autograd.grad(violation, list(self._model.parameters()))
+        plane = -self._model.in_file_order(slopes).flatten().cpu() @ self._root.flatten(0, 1)
+        return _Cut(plane, float(violation.detach()) + _MARGIN + float(plane @ self._z), is_of_md)
+
+    def _solve(self, most_loss: float) -> None:
+        planes = torch.stack([cut.plane for cut in self._cuts])
+        bounds = self._z.new_tensor([cut.bound for cut in self._cuts])
+        of_md = self._z.new_tensor([cut.is_of_md for cut in self._cuts])
+        while True:
+            self._z = nearest_point(planes, bounds, self._slack * self._softness**of_md)
+            if self.extra_loss() <= most_loss or not of_md.any() or self._softness > _SOFTEST:
+                break
+            self._softness *= _SOFTENING
+        self._model.load_file_order(self._best + self.correction())
         # Those that are furthest from being violated go first. A later probe may bring one back.
         kept = (planes @ self._z - bounds).argsort()[:_MOST_PLANES].sort().values.tolist()
-        self._planes = [self._planes[index] for index in kept]
-        self._bounds = [self._bounds[index] for index in kept]
+        self._cuts = [self._cuts[index] for index in kept]
 
-    def close(self, probes: Probes) -> float:
+    def close(self, probes: Probes, most_loss: float = math.inf) -> float:
         """Returns zero, or else the largest violation that was still seen at the end, in eV per atom.
 
-        The planes of earlier calls stay in force.
+        The planes of earlier calls stay in force. The frames of MD are obeyed only as far as they
+        keep the `extra_loss` below `most_loss`, and are then no longer drawn.
         """
         clean, largest = 0, []
         for _ in range(_MOST_ROUNDS):
             drawn = [probe for _ in range(_DRAWS) for probe in probes.draw(self._generator)]
-            drawn += [x for _ in range(_DRAWS) for x in probes.draw_from_md(self._generator)]
+            first_of_md = len(drawn)
+            for _ in range(_DRAWS if not self.has_yielded() else 0):
+                drawn += probes.draw_from_md(self._generator)
             with torch.no_grad():
                 violations = probes.violations(self._evaluator, drawn, object())
             worst = violations.topk(_PLANES_PER_ROUND)
             largest.append(float(worst.values[0]))
             if violated := worst.indices[worst.values > _MARGIN].tolist():
-                self._cut_off(probes, [drawn[index] for index in violated])
+                self._cuts += [self._cut_of(probes, drawn[k], k >= first_of_md) for k in violated]
+                self._solve(most_loss)
             clean = 0 if violated else clean + 1
             if clean == _CLEAN_ROUNDS:
                 return 0.0
         return max(largest[-_CLEAN_ROUNDS:])
+
+    def has_yielded(self) -> bool:
+        """Whether the frames of MD have cost more than they may."""
+        return self._softness > 1
 
 
 def warn_of_open_holes(violation: float) -> None:
