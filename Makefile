@@ -4,15 +4,16 @@ TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
 RELEASE ?= d264cba
 CONDA ?= micromamba
+CLANG ?= clang++
 BIN := .venv/bin
 NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
 	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint docs test-newest test-cuda-build test-install test-cluster conda-lammps fuzz benchmark against-release
+.PHONY: demo test lint docs test-newest test-cuda-build test-arm test-clang test-install test-cluster conda-lammps fuzz benchmark against-release
 
 demo: .venv/installed
-	$(BIN)/python examples/demo.py
+	@$(BIN)/python examples/demo.py
 
 test: .venv/extra-test .venv/extra-metatomic
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
@@ -50,6 +51,18 @@ test-cuda-build: .venv/extra-test .venv-cuda/ready
 	.venv-cuda/bin/pip install -q --force-reinstall --no-deps build/wheel/*.whl
 	$(BIN)/python -m pytest -n 2 tests/packaging/check_cuda_wheel.py
 
+# Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+test-arm: .venv/extra-test
+	$(BIN)/python -m pytest tests/native/check_arm.py $(ARGS)
+
+# Needs clang 16 or newer, with its OpenMP. It builds a copy of the checkout, and times the two in turn.
+test-clang: .venv/extra-test
+	mkdir -p build/clang
+	cp -a README.md pyproject.toml setup.py csrc tests torchsnap build/clang
+	cd build/clang && CXX=$(CLANG) TORCHSNAP_CUDA=0 $(CURDIR)/$(BIN)/python setup.py -q build_ext --inplace
+	cd build/clang && $(CURDIR)/$(BIN)/python -m pytest -n auto --maxprocesses 4 -m kernels
+	$(BIN)/python -m benchmarks.against_release build/clang $(ARGS)
+
 # Each way of installing, with pip's isolated build. It takes up to an hour.
 test-install: .venv/extra-test
 	TORCH="$(TORCH)" $(BIN)/python -m pytest tests/packaging/check_install.py $(ARGS)
@@ -80,19 +93,24 @@ build/release/%/torchsnap/lib: | .venv/ready
 	git archive $* | tar -x -C build/release/$*
 	cd build/release/$* && $(CURDIR)/$(BIN)/python setup.py -q build_ext --inplace
 
+# pip's output goes to a log, which is shown only if it fails.
+LOGGED = > $@.log 2>&1 || { cat $@.log; exit 1; }
+
 .venv/ready:
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --upgrade pip "setuptools>=77" ninja numpy "$(TORCH)"
-	touch $@
+	@echo "Setting up .venv with torch."
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --upgrade pip "setuptools>=77" ninja numpy "$(TORCH)" $(LOGGED)
+	@touch $@
 
 .venv/installed: .venv/ready $(NATIVE)
 	@echo "Compiling torchsnap; this takes a few minutes."
-	$(BIN)/pip install -q --no-build-isolation -e .
-	touch $@
+	@$(BIN)/pip install --no-build-isolation -e . $(LOGGED)
+	@touch $@
 
 .venv/extra-%: .venv/installed
-	$(BIN)/pip install -q --no-build-isolation -e ".[$*]"
-	touch $@
+	@echo "Installing the packages of the extra '$*'."
+	@$(BIN)/pip install --no-build-isolation -e ".[$*]" $(LOGGED)
+	@touch $@
 
 .venv-cuda/ready:
 	$(PYTHON) -m venv .venv-cuda

@@ -23,7 +23,11 @@ class BuildLibrary(build_ext):
         toolchain = importlib.import_module("_native.toolchain")
         sys.path.pop(0)
 
-        cuda = toolchain.find_cuda()
+        try:
+            toolchain.find_compiler()
+            cuda = toolchain.find_cuda()
+        except toolchain.BuildError as error:
+            raise SystemExit(f"error: {error}") from None
         print(f"torchsnap: building {'with' if cuda else 'without'} CUDA")
         work = Path(os.environ.get("TORCHSNAP_BUILD_DIR") or ROOT / "build" / "native").resolve()
         build.build_library(ROOT / "csrc", work, cuda)

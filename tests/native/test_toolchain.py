@@ -84,3 +84,29 @@ def test_a_toolkit_in_usr_leaves_the_standard_headers_usable(tmp_path, monkeypat
     assert "-DTS_WITH_CUDA" in commands["torch"]
     check = [*commands["torch"], "-fsyntax-only", "-x", "c++", "-"]
     subprocess.run(check, input="#include <cstdlib>\n", text=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("macros", "cause"),
+    [
+        ("__GNUC__ 8", "g[+][+] 8, which is too old"),
+        ("__GNUC__ 4\n__clang_major__ 14", "clang 14, which is too old"),
+        ("__GNUC__ 13\n__NVCOMPILER 1", "neither g[+][+] nor clang"),
+    ],
+)
+def test_an_unsupported_compiler_is_refused_before_it_compiles(macros, cause, tmp_path, monkeypatch):
+    lines = "".join(f"echo '#define {line}'\n" for line in macros.splitlines())
+    (compiler := tmp_path / "c++").write_text(f"#!/bin/sh\n{lines}")
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CXX", str(compiler))
+    with pytest.raises(toolchain.BuildError, match=cause):
+        build.build_library(Path("csrc"), tmp_path / "build", None)
+    assert not (tmp_path / "build").exists()
+
+
+@pytest.mark.parametrize(("system", "machine"), [("Darwin", "arm64"), ("Linux", "i686")])
+def test_an_unsupported_system_is_named(system, machine, monkeypatch):
+    monkeypatch.setattr("platform.system", lambda: system)
+    monkeypatch.setattr("platform.machine", lambda: machine)
+    with pytest.raises(toolchain.BuildError, match=f"needs Linux .* {system} on {machine}"):
+        toolchain.find_compiler()

@@ -24,16 +24,20 @@ KERNEL_ARCHIVE = "libtorchsnap_kernels.a"
 STAMP = "built_for.txt"
 
 COMMON_FLAGS = ("-std=c++20", "-fPIC", "-fvisibility=hidden", "-Wno-psabi")
-_KERNEL_FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
+KERNEL_FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=fast")
 # The order matters. Inline functions are compiled into every object that uses them and the linker
 # keeps the first copy, which must be the one that every CPU can run.
-_SIMD_FLAGS: dict[int, tuple[str, ...]] = {16: ()}
-if platform.machine() in ("x86_64", "AMD64"):
-    _SIMD_FLAGS[32] = ("-mavx2", "-mfma", "-mtune=haswell")
-    _SIMD_FLAGS[64] = (
-        *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mbmi2"),
-        *("-mtune=skylake-avx512", "-mprefer-vector-width=512"),
-    )
+_SIMD_FLAGS: dict[str, dict[int, tuple[str, ...]]] = {
+    "aarch64": {16: ()},  # NEON, which every such processor has
+    "x86_64": {
+        16: (),
+        32: ("-mavx2", "-mfma", "-mtune=haswell"),
+        64: (
+            *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma", "-mbmi2"),
+            *("-mtune=skylake-avx512", "-mprefer-vector-width=512"),
+        ),
+    },
+}
 
 
 def _escape(path: Path | str) -> str:
@@ -87,12 +91,16 @@ class Plan:
 
 
 def add_cpu_kernels(
-    plan: Plan, csrc: Path, command: Sequence[str], widths: Container[int] = _SIMD_FLAGS
+    plan: Plan,
+    csrc: Path,
+    command: Sequence[str],
+    widths: Container[int] = (16, 32, 64),
+    machine: str | None = None,
 ) -> list[str]:
     """The objects of `core/` and `cpu/` in link order, with descriptors for these SIMD widths."""
     plain = [*sorted(csrc.glob("core/*.cpp")), csrc / "cpu/backend.cpp"]
     objects = [plan.compile(source, command) for source in plain]
-    for size, extra in _SIMD_FLAGS.items():
+    for size, extra in _SIMD_FLAGS[machine or platform.machine()].items():
         simd = [*command, *extra, f"-DTS_SIMD_BYTES={size}"]
         for name in ("small_kernels", "neighbor_search"):
             objects.append(plan.compile(csrc / f"cpu/{name}.cpp", simd, f"_{size}"))
@@ -142,7 +150,7 @@ def build_library(csrc: Path, folder: Path, cuda: Cuda | None, kernels: Path | N
     plan = Plan(folder)
     common = [*plan.compiler, *COMMON_FLAGS, f"-I{csrc}"]
     archive = kernels or plan.archive(
-        KERNEL_ARCHIVE, add_cpu_kernels(plan, csrc, [*common, *_KERNEL_FLAGS])
+        KERNEL_ARCHIVE, add_cpu_kernels(plan, csrc, [*common, *KERNEL_FLAGS])
     )
     compiling, linking = torch_flags()
     # at::parallel_for is serial without OpenMP.

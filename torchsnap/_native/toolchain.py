@@ -6,7 +6,9 @@
 from __future__ import annotations
 
 import os
+import platform
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -18,6 +20,9 @@ import torch
 
 DEFAULT_ARCHITECTURES = "7.5;8.0;9.0;10.0+PTX"
 LEAST_CAPABILITY = (6, 0)  # the kernels add doubles atomically
+_MACHINES = ("x86_64", "aarch64")
+_COMPILERS = (("__clang_major__", "clang", 16), ("__GNUC__", "g++", 12))  # and the least version
+_OTHER_COMPILERS = r"#define (__INTEL_COMPILER|__NVCOMPILER|__PGI) "
 _LIST_CAPABILITIES = """import torch
 for index in range(torch.cuda.device_count()):
     print(*torch.cuda.get_device_capability(index), sep=".")
@@ -57,11 +62,29 @@ def find_program(name: str, advice: str) -> str:
     return path
 
 
+def require_supported_system() -> None:
+    """Raises on an operating system or a processor that the library cannot be built for."""
+    if platform.system() != "Linux" or platform.machine() not in _MACHINES:
+        raise BuildError(
+            f"torchsnap needs Linux on {' or '.join(_MACHINES)}, but this is {platform.system()} on "
+            f"{platform.machine()}. Use WSL on Windows, and a Linux container on macOS"
+        )
+
+
 def find_compiler() -> str:
-    """The C++ compiler command, which `CXX` may set."""
+    """The C++ compiler command, which `CXX` may set. One that cannot build the library is refused."""
+    require_supported_system()
     command = os.environ.get("CXX") or "c++"
-    find_program(command.split()[0], "install g++ 12 or newer, or set CXX")
-    return command
+    advice = "install g++ 12 or clang++ 16, or newer, and set CXX to it"
+    find_program(command.split()[0], advice)
+    macros = _output_of(*shlex.split(command), "-dM", "-E", "-x", "c++", os.devnull)
+    # Other compilers define GCC's macro too, but lack the vector types of the kernels.
+    for macro, name, least in () if re.search(_OTHER_COMPILERS, macros) else _COMPILERS:
+        if version := re.search(rf"#define {macro} (\d+)", macros):
+            if int(version[1]) < least:
+                raise BuildError(f"'{command}' is {name} {version[1]}, which is too old; {advice}")
+            return command
+    raise BuildError(f"'{command}' is neither g++ nor clang++; {advice}")
 
 
 def find_ninja() -> str:
