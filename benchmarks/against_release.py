@@ -1,4 +1,4 @@
-"""Times the checkout in turn with an earlier release, on jobs that both can run.
+"""Times the checkout in turn with an earlier release or another build, on jobs that both can run.
 
 Each version runs in a process of its own. Results are compared before timing, and each row is the
 median ratio of the rounds, with its quartiles.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import inspect
 import multiprocessing
 import re
 import sys
@@ -43,6 +44,9 @@ def _fits(public: Path) -> dict[str, Work]:
     metal = fitting.read_dataset(public / "mlearn/Mo_train.extxyz").samples[::3]
     large = ACEDescriptor(["Mo"], 5.0, [12, 8, 5, 3, 2], [0, 6, 4, 3, 2], max_degree=17)
     form = {"cutoff": 5.0, "nmax": [12, 8, 8, 6], "lmax": [0, 4, 4, 2], "neurons": 16, "core": 0.6}
+    form |= {"ridge": 3.0, "learning_rate": 0.002, "weights": fitting.Weights(40, 1, 5)}
+    if "md_seconds" in inspect.signature(fitting.fit_auto).parameters:  # older releases run no MD
+        form |= {"md_seconds": 0, "layers": 1, "pair_cutoff": 0, "substitution": False}
 
     def error(fit: Any, samples: list[Any]) -> torch.Tensor:
         return torch.tensor(fitting.errors(fit.potential, samples[::10]).rmse("forces"))

@@ -94,7 +94,9 @@ def test_a_toolkit_in_usr_leaves_the_standard_headers_usable(tmp_path, monkeypat
         ("__GNUC__ 13\n__NVCOMPILER 1", "neither g[+][+] nor clang"),
     ],
 )
-def test_an_unsupported_compiler_is_refused_before_it_compiles(macros, cause, tmp_path, monkeypatch):
+def test_an_unsupported_compiler_is_refused_before_it_compiles(
+    macros, cause, tmp_path, monkeypatch
+):
     lines = "".join(f"echo '#define {line}'\n" for line in macros.splitlines())
     (compiler := tmp_path / "c++").write_text(f"#!/bin/sh\n{lines}")
     compiler.chmod(0o755)

@@ -18,7 +18,9 @@ from .._properties import cells
 from .._properties.evaluator import Evaluator
 from .seeds import md_cell, rattled, swapped
 
-KNOWN_GRADE = 2.5  # a run that stays below this is within the data
+# A run that stays below the first grade is within the data. The second counts instead once the forces
+# of the newest frames have passed their test, since frames like those would teach little.
+KNOWN_GRADE, TESTED_GRADE = 2.5, 5.0
 _LOST_GRADE = 60.0  # beyond this the frames are no longer what the teacher's MD would reach
 # Runs are hotter than was asked for, so that a longer and larger simulation stays inside the data.
 OVERHEATING = 1.2
@@ -35,12 +37,12 @@ _LEAST_DISTANCE = 0.8  # of a pair's shortest in the data or its covalent radii;
 
 
 class Run(NamedTuple):
-    """One run of MD. It `is_known` if it went to its end without leaving the data."""
+    """One run of MD. It `is_whole` if it went to its end."""
 
     name: str
     picoseconds: float
     largest_grade: float
-    is_known: bool
+    is_whole: bool
     candidates: list[Atoms]
     last: Atoms
 
@@ -99,9 +101,7 @@ class Explorer:
             if atoms.cell.volume > _MOST_EXPANSION * start.cell.volume:
                 break
         picoseconds = md.get_time() / (1000 * units.fs)
-        return Run(
-            name, picoseconds, largest, is_whole and largest <= KNOWN_GRADE, candidates, atoms
-        )
+        return Run(name, picoseconds, largest, is_whole, candidates, atoms)
 
     def _is_near_melting(self, start: Atoms, last: Atoms) -> bool:
         moves = last.positions - start.positions

@@ -21,7 +21,6 @@ from ..._potentials.potential import Potential
 from ..._storage.checkpoint import load_checkpoint
 from ..._storage.load_save import FIT_CHECKPOINT, save
 from .._assess.dynamics import bare_copy
-from .._assess.metrics import errors
 from .._assess.selection import select_frames
 from .._assess.survey import Survey
 from .._data.digest import digest_of
@@ -30,9 +29,9 @@ from .._data.samples import Sample, StructureDataset
 from .._priors.substitution import is_metallic
 from .._properties import cells
 from .._properties.evaluator import Evaluator, require_calculator
-from .exploration import KNOWN_GRADE, OVERHEATING, Explorer, Run
+from .exploration import KNOWN_GRADE, OVERHEATING, TESTED_GRADE, Explorer, Run
 from .folder import FAILED, RESULTS, TO_LABEL, RunFolder, ask_calculator
-from .refit import refit
+from .refit import force_errors, refit
 from .seeds import first_structures, property_structures
 
 _FIRST_SHARE, _ROUND_SHARE, _PROPERTY_SHARE = 0.25, 0.09, 0.3  # of the budget
@@ -64,15 +63,6 @@ class LearningRun(NamedTuple):
     data: StructureDataset
     status: str
     message: str
-
-
-def _force_errors(potential: Potential, samples: Sequence[Sample]) -> tuple[float, float] | None:
-    """The RMS error in eV/Angstrom, and its share of the RMS force."""
-    forces = [sample.forces for sample in samples if sample.forces is not None]
-    if not forces or not (size := float(np.sqrt(np.mean(np.square(np.vstack(forces)))))):
-        return None
-    error = errors(potential, samples).rmse("forces") or 0.0
-    return error, error / size
 
 
 class Campaign:
@@ -237,8 +227,8 @@ class Campaign:
         if self._potential is not None and not new:
             return self._potential
         of_md = [sample for sample in new if sample.group == "md"]
-        if self._potential is not None and (found := _force_errors(self._potential, of_md)):
-            trained = _force_errors(self._potential, old) or (0.0, 0.0)
+        if self._potential is not None and (found := force_errors(self._potential, of_md)):
+            trained = force_errors(self._potential, old) or (0.0, 0.0)
             passes = found[1] < max(_SMALL_ERROR, _AS_IN_TRAINING * trained[1])
             notes["test"] = {"error": found[0], "share": found[1], "passes": passes}
         self._potential = refit(data, self._seed, notes)
@@ -258,6 +248,9 @@ class Campaign:
     def _passes_test(self) -> bool:
         return bool(self._folder.notes.get("test", {}).get("passes"))
 
+    def _known_grade(self) -> float:
+        return TESTED_GRADE if self._passes_test() else KNOWN_GRADE
+
     def _round(self) -> str | None:
         """Fits, explores, and asks for more labels. Returns the status, if the run ends."""
         folder, data = self._folder, self._folder.data()
@@ -266,14 +259,16 @@ class Campaign:
         survey = Survey(data.samples, potential.elements)
         explorer = Explorer(potential, survey, self._kelvin, self._gigapascal, generator)
         runs = list(explorer.runs(self._structures, self._are_alloys, self._most_atoms))
-        known, grade = sum(run.is_known for run in runs), max(run.largest_grade for run in runs)
+        known = sum(run.is_whole and run.largest_grade <= self._known_grade() for run in runs)
+        grade = max(run.largest_grade for run in runs)
         frames = []
         if not folder.notes.get("has_properties") and (
             number >= _PROPERTY_ROUND or known == len(runs)
         ):
             frames += self._for_properties(potential)
-        frames += self._selected(potential, runs)
-        if known == len(runs) and not self._passes_test():
+        if known < len(runs):
+            frames += self._selected(potential, runs)
+        elif not self._passes_test():
             frames += self._test_frames(runs)
         test = folder.notes.get("test")
         record = {
@@ -319,7 +314,7 @@ class Campaign:
         last, labels = self._folder.rounds[-1], self._folder.labels
         md = f"{last['runs']} runs of MD at up to {OVERHEATING * self._kelvin:g} K"
         if last["known_runs"] == last["runs"]:
-            found = f"all {md} stayed below a grade of {KNOWN_GRADE:g}"
+            found = f"all {md} stayed below a grade of {self._known_grade():g}"
         else:
             found = (
                 f"{last['runs'] - last['known_runs']} of the last {md} left the data, with grades "

@@ -2,42 +2,85 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._potentials.potential import Potential
+from .._assess.metrics import errors
+from .._auto.budget import BASES, SIZES
 from .._auto.fit import fit_auto
-from .._data.samples import StructureDataset
+from .._data.samples import Sample, StructureDataset
+from .._data.weights import Weights
 
 # Up to so many elements the fit is linear: it is exact, quick, and runs in stock LAMMPS.
 _MOST_LINEAR_ELEMENTS = 2
+# If that misses this share of the forces that it was fitted to, a network is tried. It is taken if
+# its error on held-out data is below the second share of the linear fit's, which has seen that data.
+_POOR, _CLEARLY_BETTER = 0.1, 0.8
 _GROWTH = 1.8  # of the atoms in the data, after which the trials are made again
+_MOST_WEIGHT = 3.0  # of a structure; a heavier one would rule the few batches that it is in
 _KEPT = {
     "linear": ("cutoff", "max_degree"),
-    "learned": ("cutoff", "nmax", "lmax", "neurons", "ridge", "pair_cutoff", "layers"),
+    "learned": ("cutoff", "ridge", "pair_cutoff", "layers", "learning_rate", "substitution"),
 }
 
 
-def refit(data: StructureDataset, seed: int, notes: dict[str, Any]) -> Potential:
-    """`notes` keeps the choices of the last trials."""
-    method = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
-    atoms = sum(len(sample.atoms) for sample in data)
-    is_due = atoms > _GROWTH * notes.get("atoms_at_trials", 0)
-    size = "medium" if method == "linear" else "small"
+def force_errors(potential: Potential, samples: Sequence[Sample]) -> tuple[float, float] | None:
+    """The RMS error in eV/Angstrom, and its share of the RMS force."""
+    forces = [sample.forces for sample in samples if sample.forces is not None]
+    if not forces or not (size := float(np.sqrt(np.mean(np.square(np.vstack(forces)))))):
+        return None
+    error = errors(potential, samples).rmse("forces") or 0.0
+    return error, error / size
+
+
+def _with_capped_weights(sample: Sample) -> Sample:
+    capped = copy.copy(sample)
+    if sample.relative_weights is not None:
+        factors = vars(sample.relative_weights)
+        capped.relative_weights = Weights(**{x: min(w, _MOST_WEIGHT) for x, w in factors.items()})
+    return capped
+
+
+def _fit(data: StructureDataset, method: str, seed: int, choices: Mapping[str, Any]) -> Potential:
+    """A network has the basis of the size "medium", but the shorter training of "small"."""
+    size, samples, given = "medium", data.samples, dict(choices)
+    if method == "learned":
+        size, samples = "small", list(map(_with_capped_weights, samples))
+        given |= BASES[SIZES["medium"].basis]._asdict()
     with warnings.catch_warnings():
         # The rounds' own MD finds what holes matter, and labels them.
-        warnings.filterwarnings("ignore", "the search for holes stopped")
-        choices = {} if is_due else notes["choices"]
-        potential = fit_auto(
-            data, size, method=method, md_seconds=0, seed=seed, **choices
-        ).potential
-    if is_due:
-        chosen = (potential.provenance or {})["choices"]
-        notes["choices"] = {name: chosen["form"][name] for name in _KEPT[method]}
-        notes["choices"] |= {
-            x: chosen["training"][x]
-            for x in ("learning_rate", "substitution")
-            if chosen["training"]
-        }
-        notes["atoms_at_trials"] = atoms
+        warnings.filterwarnings(
+            "ignore", "the search for holes stopped|a small linear fit validates"
+        )
+        return fit_auto(samples, size, method=method, md_seconds=0, seed=seed, **given).potential
+
+
+def _beats(network: Potential, linear: Potential, data: StructureDataset) -> bool:
+    found = (network.provenance or {})["validation"]
+    if not found or found["rmse"]["forces"] is None:
+        return False
+    of_linear = force_errors(linear, [data.samples[index] for index in found["held_out"]])
+    return of_linear is not None and found["rmse"]["forces"] < _CLEARLY_BETTER * of_linear[0]
+
+
+def refit(data: StructureDataset, seed: int, notes: dict[str, Any]) -> Potential:
+    """`notes` keeps the method and the choices of the last trials."""
+    usual = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
+    method, atoms = notes.get("method", usual), sum(len(sample.atoms) for sample in data)
+    if atoms <= _GROWTH * notes.get("atoms_at_trials", 0):
+        return _fit(data, method, seed, notes["choices"])
+    potential = _fit(data, method, seed, {})
+    if method == "linear" and (force_errors(potential, data.samples) or (0, 0))[1] > _POOR:
+        network = _fit(data, "learned", seed, {})
+        if _beats(network, potential, data):
+            method, potential = "learned", network
+    recipe = (potential.provenance or {})["choices"]
+    chosen = recipe["form"] | (recipe["training"] or {})
+    notes["choices"] = {name: chosen[name] for name in _KEPT[method]}
+    notes |= {"method": method, "atoms_at_trials": atoms}
     return potential

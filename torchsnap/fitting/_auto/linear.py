@@ -116,9 +116,7 @@ class _Correction:
         for number in range(1, MOST_ROUNDS + 1):
             found = try_in_md(self._potential, job, md_seconds, number)
             rounds.append(found.record)
-            # A search that has given up will not succeed with still more probes.
-            has_given_up = number > 1 and (violation > 0 or closer.has_yielded())
-            if not found.has_collapsed or has_given_up or number == MOST_ROUNDS:
+            if not found.has_collapsed or closer.has_yielded() or number == MOST_ROUNDS:
                 break
             from_md += found.probes
             probes = Probes(job.split.training.samples, job.survey, from_md)
