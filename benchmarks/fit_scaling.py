@@ -20,10 +20,13 @@ from torchsnap.fitting._assess.grade import ActiveSets
 
 from .timing import Work, interleave, peak_memory, timed
 
+# Every choice is given, since trials and MD take a fixed time however much data there is.
+_LEARNED: dict[str, Any] = {
+    "cutoff": 5.0, "nmax": [12, 8, 8, 6], "ridge": 10.0, "learning_rate": 0.002, "layers": 1,
+    "pair_cutoff": 0, "substitution": False, "md_seconds": 0, "method": "learned",
+}  # fmt: skip
 FITS: dict[str, Callable[[list[ts.fitting.Sample]], Any]] = {
-    "`fit_auto`, learned, 15 epochs": lambda data: ts.fitting.fit_auto(
-        data, method="learned", epochs=15
-    ),
+    "`fit_auto`, learned, 15 epochs": lambda data: ts.fitting.fit_auto(data, epochs=15, **_LEARNED),
     "`fit_linear`, 1,785 features": lambda data: ts.fitting.fit_linear(
         ts.ACEDescriptor(["C"], 4.5, [12, 8, 5, 3, 2], [0, 6, 4, 3, 2], max_degree=17),
         data,
@@ -58,9 +61,9 @@ def _measured_fit(path: Path, name: str, every: int) -> Work:
 def _train(path: Path, result: Path) -> None:
     """In one process of several: the seconds of a fit, once they have all started."""
     data = ts.fitting.read_dataset(path).samples
-    ts.fitting.fit_auto(data[:20], method="learned", epochs=1)
+    ts.fitting.fit_auto(data[:20], epochs=1, **_LEARNED)
     start = time.perf_counter()
-    ts.fitting.fit_auto(data, method="learned", epochs=4)
+    ts.fitting.fit_auto(data, epochs=8, **_LEARNED)
     if os.environ["RANK"] == "0":
         result.write_text(str(time.perf_counter() - start))
 

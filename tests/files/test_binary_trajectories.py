@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import ase.io
+import h5py
 import MDAnalysis
 import numpy as np
 import pytest
@@ -169,3 +170,19 @@ def test_other_binary_files_are_not_quoted(tmp_path):
     with pytest.raises(ValueError, match="binary file") as caught:
         list(ts.featurize(path, SNAP))
     assert "\\x" not in str(caught.value) and str(caught.value).isprintable()
+
+
+def test_h5md_with_its_own_units_order_and_steps(tmp_path):
+    """The box is in nm and stored less often, and the atoms are stored backwards."""
+    frames = [crystal(seed=seed) for seed in range(3)]
+    frames[2].set_cell(1.1 * frames[2].cell, scale_atoms=True)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        group = file.create_group("particles/all")
+        group["position/value"] = [atoms.positions[::-1] / 10 for atoms in frames]
+        group["box/edges/value"] = [atoms.cell / 10 for atoms in frames[::2]]
+        group["position/step"], group["box/edges/step"] = [0, 5, 10], [0, 10]
+        group["position/value"].attrs["unit"] = group["box/edges/value"].attrs["unit"] = "nm"
+        group["id"] = np.arange(8)[::-1]
+        group["species"] = 1 + (frames[0].numbers[::-1] == 4)
+    found = torch.cat(list(ts.featurize(tmp_path / "run.h5", SNAP, elements=ELEMENTS)))
+    assert_near(found, SNAP(*ts.from_ase(frames)), 1e-12)

@@ -18,6 +18,8 @@ def swaps(name, data):
     """The (start, end) of each value in a file, and the words to put there."""
     if name.endswith(".definition"):
         return [(at, at + 8) for at in range(0, len(data) - 7, 8)], BINARY_WORDS
+    if name.endswith(".bin"):  # its integers are not aligned
+        return [(at, at + 8) for at in range(len(data) // 2)], BINARY_WORDS
     patterns = rb'"[\w -]*"|[\w.+-]+', rb"\[[^\[\]]*\]"
     places = [match.span() for pattern in patterns for match in re.finditer(pattern, data)]
     return places, WORDS + EXTREMES

@@ -57,5 +57,6 @@ class YamlDumpTrajectory(DumpTrajectory):
     def _read_atoms(
         self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
     ) -> Frame:
-        rows = re.sub(rb"-\s*\[", b"", body).translate(_TO_BLANKS)
+        rows = body.replace(b"- [", b"")  # as LAMMPS spells it, which is quicker to find
+        rows = (re.sub(rb"-\s*\[", b"", rows) if b"[" in rows else rows).translate(_TO_BLANKS)
         return super()._read_atoms(header, rows, count, labels)
