@@ -1,5 +1,6 @@
 """Runs the examples, and each page of the manual as a reader would: from the top, in an empty folder."""
 
+import doctest
 import json
 import os
 import re
@@ -11,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 
 import torchsnap as ts
 from tests.support.helpers import ROOT, assert_near, command
+from tests.test_public_surface import members
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -143,3 +146,24 @@ def test_training_examples_learn(name, capsys):
 
 def test_charges_are_learned(capsys):
     assert abs(float(run_example("charges", capsys).split()[-1]) - 0.8) < 0.02
+
+
+EXAMPLES = {
+    name: value.__doc__
+    for name, value, owner in members("ts", ts)
+    if owner is None and ">>>" in (value.__doc__ or "")
+}
+
+
+def test_the_examples_in_docstrings():
+    assert command("samples") == 0 and len(EXAMPLES) >= 17
+    runner, names = doctest.DocTestRunner(), {"ts": ts, "bulk": bulk, "Atoms": Atoms}
+    for name, text in EXAMPLES.items():
+        runner.run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    assert runner.failures == 0
+
+
+def test_the_api_page_lists_every_name():
+    table = (ROOT / "docs/reference/api.md").read_text()
+    for name, _, owner in members("ts", ts):
+        assert owner or "__" in name or f"<torchsnap{name.removeprefix('ts')}>`" in table

@@ -180,6 +180,7 @@ def fitted(method, frames, device):
         ts.fitting.fit_network(potential := ts.Potential(snap, model), frames, epochs=2)
         return potential
     settings = {"device": device, "epochs": 2 if "learned" in method else None}
+    settings["md_seconds"] = 0 if "continued" in method else 0.5
     potential = ts.fitting.fit_auto(
         frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, **settings
     ).potential
@@ -215,7 +216,7 @@ def test_a_training_step_takes_few_ops_and_hardly_waits():
         OPS.clear()
         TRANSFERS.clear()
         fit = ts.fitting.fit_auto(
-            frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, epochs=epochs, device=DEVICE
+            frames, nmax=[4, 2], free_atoms={"Cu": 3.5}, epochs=epochs, md_seconds=0, device=DEVICE
         )
         assert "--substitution 1" in fit.flags
         steps = OPS[torch.ops.aten._foreach_max.default]  # the optimizer has one
@@ -279,12 +280,16 @@ COMMANDS = {
         ("data.extxyz --twojmax 2 --rcutfac 4.2 --zbl 1.5 2 --test 0.3", "", forces_of),
         ("data.extxyz --twojmax 2 --model mlp --hidden 3 --epochs 2", "", forces_of),
         ("data.extxyz --auto --nmax 4 2 --epochs 1", "", forces_of),
-        ("data.extxyz --start-from start", "", forces_of),
+        ("data.extxyz --start-from start --md-seconds 0", "", forces_of),
+        ("data.extxyz --auto --nmax 4 2 --epochs 1 --layers 2 --pair-cutoff 6", "", forces_of),
         ("SVD.in", "", forces_of),
         ("RIDGE.in", "", forces_of),
     ],
     "evaluate": [("start data.extxyz", ".extxyz", labels_in)],
-    "select": [("start more.extxyz -n 2", ".extxyz", labels_in)],
+    "select": [
+        ("start more.extxyz -n 2 --min-grade 0.1", ".extxyz", labels_in),
+        ("--diverse more.extxyz -n 2", ".extxyz", labels_in),
+    ],
     "export": [("start", ".pt", forces_of)],
     "featurize": [
         ("data.extxyz --descriptor start/potential.npz --jacobians --means", ".npz", features_in)

@@ -49,11 +49,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="which frames to take, as a Python slice",
     )
     parser.add_argument(
-        "--grid", type=int, nargs=3, metavar=("NX", "NY", "NZ"), help="at grid points, not atoms"
+        "--grid",
+        type=int,
+        nargs=3,
+        metavar=("NX", "NY", "NZ"),
+        help="describe the points of a regular grid instead of the atoms",
     )
     parser.add_argument("--means", action="store_true", help="also store each frame's mean")
     parser.add_argument(
-        "--jacobians", action="store_true", help="also store the derivatives by each edge"
+        "--jacobians",
+        action="store_true",
+        help="also store each atom's derivatives by the vectors to its neighbours",
     )
     parser.add_argument(
         "--overwrite", action="store_true", help="replace earlier output, finished or not"

@@ -64,7 +64,7 @@ def _free_atom(text: str) -> tuple[str, float]:
 
 
 def _add_auto(parser: argparse.ArgumentParser) -> None:
-    auto = parser.add_argument_group("a potential for MD, with no choice left to you")
+    auto = parser.add_argument_group("the automatic fit, which makes a potential for MD")
     auto.add_argument(
         "--auto",
         action="store_true",
@@ -74,7 +74,7 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
         "--size",
         choices=list(SIZES),
         default="medium",
-        help="trades cost for accuracy (default: %(default)s)",
+        help="limits the potential's cost in MD, and the time that the fit takes (default: %(default)s)",
     )
     auto.add_argument(
         "--method",
@@ -92,7 +92,8 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
         "--substitution",
         type=int,
         choices=(0, 1),
-        help="switches the prior that swaps alike metals in alloys off or on (default: by trial)",
+        help="whether training assumes that metals of similar size act alike in an alloy "
+        "(default: a trial fit decides)",
     )
     auto.add_argument(
         "--layers",
@@ -127,7 +128,8 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
         "--core",
         type=float,
         metavar="X",
-        help="where the core repulsion starts, as a share of a pair's covalent radii; 0 for none",
+        help="the distance below which a steep repulsion replaces the model, as a fraction of the "
+        "sum of the two covalent radii; 0 for none",
     )
 
 
@@ -155,7 +157,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
         default="linear",
-        help="what turns features into energy (default: %(default)s; --auto chooses)",
+        help="the function that turns an atom's features into its energy (default: %(default)s; --auto chooses)",
     )
     shared.add_elements(
         parser,

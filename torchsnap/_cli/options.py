@@ -46,8 +46,14 @@ def add_elements(parser: Any, meaning: str) -> None:
 
 
 def add_potential(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("potential", metavar="POTENTIAL", help="any file that ts.load reads")
-    add_elements(parser, "the element of each type, in files whose own names do not say")
+    parser.add_argument(
+        "potential",
+        metavar="POTENTIAL",
+        help="a fit's folder, a checkpoint, an exported model, or LAMMPS's potential files",
+    )
+    add_elements(
+        parser, "the element of each numeric type, for files that do not name their elements"
+    )
 
 
 def potential_of(options: argparse.Namespace, needed: Iterable[str]) -> Any:
@@ -211,9 +217,15 @@ def add_descriptor(parser: argparse.ArgumentParser) -> None:
         help="keep functions whose sum of n + l is at most this",
     )
     for flag, meaning in (
-        ("--trainable", "let the radial functions learn"),
-        ("--embed", "sum all elements into the same radial channels"),
-        ("--within-channels", "from rank 3 on, multiply only factors of one channel"),
+        ("--trainable", "let training change the radial functions"),
+        (
+            "--embed",
+            "keep the basis as small for many elements as for one, by learning how they differ",
+        ),
+        (
+            "--within-channels",
+            "keep the basis small: from rank 3 on, use the same radial function in every factor",
+        ),
     ):
         ace.add_argument(flag, action="store_true", default=None, help=meaning)
 

@@ -48,12 +48,17 @@ def from_ase(
     dtype: torch.dtype = torch.float64,
     device: torch.device | str | None = None,
 ) -> Structures:
-    """Copies structures into a batch of tensors.
+    """Turns one `ase.Atoms`, or several, into the tensors that every torchsnap module takes.
 
     Args:
         atoms: one `ase.Atoms`, or several.
         dtype: torch.float64 or torch.float32, for positions and cells.
         device: where the tensors go; by default the CPU.
+
+    Example:
+        >>> positions, numbers, cell, pbc, batch = ts.from_ase([bulk("W"), bulk("Si")])
+        >>> batch.tolist()  # the structure of each atom
+        [0, 1, 1]
     """
     frames = (
         list(atoms) if isinstance(atoms, Iterable) and not isinstance(atoms, Atoms) else [atoms]

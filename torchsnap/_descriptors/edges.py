@@ -99,6 +99,11 @@ def find_edges(
         cell: [3, 3] or [S, 3, 3], lattice vectors in rows, in Angstrom.
         pbc: [3] or [S, 3]; by default periodic if there is a cell.
         batch: [N], each atom's structure among S.
+
+    Example:
+        >>> edges = ts.find_edges(3.0, *ts.from_ase(bulk("Cu")))
+        >>> len(edges.vectors)  # the nearest neighbours in fcc
+        12
     """
     if not torch.jit.is_scripting():
         cutoff = arguments.real("cutoff", cutoff, positive=True)

@@ -14,7 +14,9 @@ from .base import Descriptor
 
 
 class GaussianDensity(Descriptor):
-    """For each element, a sum of normalised Gaussians on its atoms (`gaussian/grid/local`).
+    """Describes a point by each element's density there, as `compute gaussian/grid/local` does.
+
+    The density is a sum of normalised Gaussians, one on each atom.
 
     Args:
         elements: chemical symbols; each has a column.

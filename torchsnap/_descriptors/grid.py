@@ -29,14 +29,21 @@ def _read_shape(shape: Sequence[int]) -> list[int]:
 
 
 class GridDescriptor(StoredModule):
-    """A descriptor at the points (ix / nx) a + (iy / ny) b + (iz / nz) c of one structure's cell.
+    """Describes the atoms around each point of a regular grid in one structure's cell.
 
-    With SNAP this is `compute sna/grid`. A point has no element of its own: with chem and with ACE
-    it counts as the descriptor's first.
+    The points are (ix / nx) a + (iy / ny) b + (iz / nz) c. With SNAP this is `compute sna/grid`. A
+    point has no element of its own, so with `chem` and with ACE it counts as the descriptor's first
+    element.
 
     Args:
         descriptor: a `SNAPDescriptor`, `ACEDescriptor`, `GaussianDensity` or other `Descriptor`.
         shape: (nx, ny, nz), the number of points along each lattice vector.
+
+    Example:
+        >>> atoms = bulk("W", cubic=True)
+        >>> grid = ts.GridDescriptor(ts.SNAPDescriptor(["W"], 4.7, 6), (4, 4, 4))
+        >>> grid(*ts.from_ase(atoms)).shape
+        torch.Size([4, 4, 4, 30])
     """
 
     _read_only: ClassVar[tuple[str, ...]] = ("num_features",)

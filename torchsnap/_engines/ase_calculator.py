@@ -49,16 +49,24 @@ def _to_numpy(values: Tensor) -> np.ndarray:
 
 
 class Calculator(calculator.Calculator):
-    """Gives ASE energy, per-atom energies, forces, stress and per-atom stresses.
+    """Lets ASE use a potential, for energies, forces and stresses, in total and for each atom.
 
-    A fitted potential also has the per-atom property "grade", and a linear or quadratic one
-    "uncertainty".
+    A fitted potential also has the per-atom property "grade". One from `fit_linear` has
+    "uncertainty" too.
 
     Args:
         potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their
             `forward`, even one that takes its forces from autograd.
         dtype: the precision to compute in.
         device: where to compute, and to move the potential to. By default, where it is.
+
+    Example:
+        >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=4)
+        >>> potential = ts.Potential(snap, ts.models.MLP(snap))
+        >>> atoms = bulk("W", cubic=True)
+        >>> atoms.calc = ts.Calculator(potential)
+        >>> atoms.get_forces().shape
+        (2, 3)
     """
 
     implemented_properties = [  # noqa: RUF012

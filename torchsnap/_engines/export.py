@@ -66,6 +66,11 @@ def export(potential: EnergyModel, path: FilePath, format: str = "torchscript") 
         format: "torchscript" or "aoti" for `pair_style torchsnap` and C++ programs. The second is
             an AOTInductor package, compiled for the potential's device. "metatomic" also
             puts the op library into a folder `extensions` beside the file.
+
+    Example:
+        >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=4)
+        >>> potential = ts.Potential(snap, ts.models.MLP(snap))
+        >>> ts.export(potential, "model.pt")  # in LAMMPS: pair_coeff * * model.pt W
     """
     if format not in FORMATS:
         raise ValueError(f"format must be one of {FORMATS}, got {format!r}")

@@ -105,10 +105,11 @@ def featurize(
     cell: CellLike | None = None,
     topology: FilePath | None = None,
 ) -> Iterator[Tensor]:
-    """Yields the descriptors of each frame, [N, K] or [nx, ny, nz, K], on the descriptor's device.
+    """Computes the descriptors of a trajectory of any length, and yields them frame by frame.
 
-    Memory stays bounded: small frames are batched and large ones split. A dump's atoms come in the
-    order of their ids. A last frame that is cut off gives a warning.
+    Each result is [atoms, features], or [nx, ny, nz, features] for a grid, on the descriptor's
+    device. The memory does not grow with the trajectory. A dump's atoms come in the order of their
+    ids. A last frame that is cut off gives a warning.
 
     Args:
         paths: one file or folder, or several; docs/guide/data.md lists the formats. Or any
@@ -120,6 +121,10 @@ def featurize(
         cell: for frames without one: three lengths in Angstrom, those and three angles in degrees,
             or three lattice vectors.
         topology: a structure file that gives each atom's element, for formats such as xtc and dcd.
+
+    Example:
+        >>> snap = ts.SNAPDescriptor(["Cu", "Au"], rcutfac=4.7, twojmax=6)
+        >>> means = [features.mean(0) for features in ts.featurize("md.extxyz", snap)]
     """
     require_type("paths", paths, Iterable | os.PathLike, "files, or an iterable of ase.Atoms")
     items: Any = [paths] if isinstance(paths, str | os.PathLike | Atoms) else paths

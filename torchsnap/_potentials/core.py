@@ -93,7 +93,9 @@ class ClosestNeighbor(Float64Module):
 
 
 class CoreRepulsion(ElementModule, Float64Module):
-    """The `core` of a `Potential`: ZBL in place of the model, for an atom with a neighbour too near.
+    """Keeps atoms from falling into each other, by replacing the model with ZBL at short distances.
+
+    Give it to a potential as its `core`.
 
     An atom's energy is E0 + s (E - E0) + (1 - s) E_ZBL, where E0 is the model's for a lone atom. The
     share s falls from 1 to 0 as the closest neighbour comes from `inner` to `inner - width`. This

@@ -44,6 +44,14 @@ class EnergyModel(EnergyModule):
     Attributes:
         provenance: how the model was fitted, as plain data: the function, its choices, the seed,
             the data's size and torchsnap's version. It is None unless a fit has set it.
+
+    Example:
+        >>> class Repulsion(ts.EnergyModel):
+        ...     def atomic_energies(self, edges):
+        ...         return edges.sum((self.cutoff - edges.vectors.norm(dim=1)) ** 2)
+        >>> dimer = Atoms("W2", [(0, 0, 0), (0, 0, 2)])
+        >>> Repulsion(["W"], cutoff=3.0)(*ts.from_ase(dimer))["energy"].item()
+        2.0
     """
 
     __jit_ignored_attributes__ = ["provenance"]  # noqa: RUF012

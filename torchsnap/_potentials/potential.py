@@ -27,7 +27,7 @@ from .zbl import ZBL
 
 
 class Potential(ModelHolder):
-    """Energy, forces and stress from a descriptor and a model of each atom's energy.
+    """Predicts energy, forces and stress, from a descriptor and a model of each atom's energy.
 
     Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
     every output is differentiable by the parameters, and by positions and cell if those ask for it.
@@ -40,6 +40,12 @@ class Potential(ModelHolder):
             types [N], to energies [N] or [N, 1]. A module of your own computes in its own dtype.
         zbl: a `models.ZBL`, or its (inner, outer) in Angstrom for every pair of elements.
         core: a `models.CoreRepulsion`, which replaces the model at short range.
+
+    Example:
+        >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=4)
+        >>> potential = ts.Potential(snap, ts.models.MLP(snap))
+        >>> potential(*ts.from_ase(bulk("W", cubic=True)))["forces"].shape
+        torch.Size([2, 3])
     """
 
     def __init__(

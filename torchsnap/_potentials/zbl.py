@@ -38,7 +38,9 @@ def _read_charges(charges: Charges) -> dict[tuple[str, str], tuple[float, ...]]:
 
 
 class ZBL(EnergyModule, Float64Module):
-    """`pair_style zbl inner outer`: a potential of its own, or the `zbl` term of a `Potential`.
+    """The screened repulsion of two nuclei, as in LAMMPS's `pair_style zbl inner outer`.
+
+    It is a potential of its own, and can also be the `zbl` term of a `Potential`.
 
     Args:
         elements: chemical symbols.

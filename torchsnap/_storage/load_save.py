@@ -57,6 +57,13 @@ def load(
         A `Potential`. Two kinds of file give something else, which a type checker must be told with
         `typing.cast`: an exported model is a module that is called like a potential,
         and the checkpoint of a descriptor alone is that descriptor.
+
+    Example:
+        >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=4)
+        >>> potential = ts.Potential(snap, ts.models.MLP(snap))
+        >>> files = ts.save(potential, "tungsten.npz")
+        >>> ts.load("tungsten.npz").elements
+        ['W']
     """
     return cast(Potential, load_module(path, other, elements, flag("trainable", trainable)))
 

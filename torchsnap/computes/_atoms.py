@@ -28,7 +28,7 @@ def _voigt(derivatives: Tensor, positions: Tensor) -> Tensor:
 
 @torch.no_grad()
 def sna_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) -> Tensor:
-    """`compute sna/atom`: [N, K].
+    """Gives the bispectrum of each atom, [N, K], as `compute sna/atom` does.
 
     Args:
         descriptor: a `SNAPDescriptor` or `ACEDescriptor`.
@@ -42,7 +42,9 @@ def sna_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) -
 
 
 def snad_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) -> Tensor:
-    """`compute snad/atom`: [N, T * 3 * K], in 1/Angstrom.
+    """Gives the bispectrum's derivatives by each atom's position, as `compute snad/atom` does.
+
+    The array is [N, T * 3 * K], in 1/Angstrom.
 
     Args:
         descriptor: a `SNAPDescriptor` or `ACEDescriptor`.
@@ -57,7 +59,9 @@ def snad_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) 
 
 @torch.no_grad()
 def snav_atom(descriptor: AtomDescriptor, atoms: Atoms, *, group: Group = None) -> Tensor:
-    """`compute snav/atom`: [N, T * 6 * K]. Rows depend on the origin; their sum does not.
+    """Gives each atom's share of the bispectrum's virial, as `compute snav/atom` does.
+
+    The array is [N, T * 6 * K]. Its rows depend on the origin, but their sum does not.
 
     Args:
         descriptor: a `SNAPDescriptor` or `ACEDescriptor`.

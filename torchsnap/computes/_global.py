@@ -87,7 +87,9 @@ def snap(
     group: Group = None,
     reference: nn.Module | None = None,
 ) -> Tensor:
-    """`compute snap`: [1 + 3N + 6, T * K + 1], or the layouts that the flags choose.
+    """Gives the rows of a linear SNAP fit for one structure, as `compute snap` does.
+
+    The array is [1 + 3N + 6, T * K + 1], unless the flags choose another layout.
 
     Args:
         descriptor: a `SNAPDescriptor` or `ACEDescriptor`.
@@ -121,7 +123,7 @@ def pace(
     group: Group = None,
     reference: nn.Module | None = None,
 ) -> Tensor:
-    """`compute pace`, which has the layouts of `snap`.
+    """Gives the rows of a linear ACE fit, as `compute pace` does, in the layouts of `snap`.
 
     Args:
         descriptor: a `SNAPDescriptor` or `ACEDescriptor`.
@@ -144,7 +146,7 @@ def mliap(
     gradgradflag: bool | int = True,
     reference: nn.Module | None = None,
 ) -> Tensor:
-    """`compute mliap`: the gradients of energy, forces and virial by the model's P parameters.
+    """Gives the gradients of energy, forces and virial by a model's P parameters, as `compute mliap` does.
 
     The array is [1 + 3N + 6, P + 1]. The columns of torchsnap's models are in the order of their
     `.mliap.model` file, and those of other modules in the order of `parameters()`.

@@ -18,7 +18,9 @@ from ._arguments import Group, require_any_descriptor, structure_and_mask
 def sna_grid_local(
     descriptor: Descriptor, atoms: Atoms, shape: Sequence[int], *, group: Group = None
 ) -> Tensor:
-    """`compute sna/grid/local`: [nx * ny * nz, 6 + K], with x fastest.
+    """Gives the bispectrum on a grid, as `compute sna/grid/local` does.
+
+    The array is [nx * ny * nz, 6 + K], and x varies fastest down its rows.
 
     Args:
         descriptor: any descriptor. With a `GaussianDensity` this is LAMMPS's Gaussian grid.
@@ -48,7 +50,9 @@ def sna_grid_local(
 def sna_grid(
     descriptor: Descriptor, atoms: Atoms, shape: Sequence[int], *, group: Group = None
 ) -> Tensor:
-    """`compute sna/grid`: `sna_grid_local` without the three columns of indices.
+    """Gives the bispectrum on a grid, as `compute sna/grid` does.
+
+    The array is that of `sna_grid_local`, without the three columns of indices.
 
     Args:
         descriptor: any descriptor. With a `GaussianDensity` this is LAMMPS's Gaussian grid.

@@ -43,11 +43,13 @@ def _function_labels(functions: list[Function], elements: list[str]) -> list[str
 
 
 class ACEDescriptor(AtomDescriptor):
-    """Atomic cluster expansion invariants: those of `compute pace` for a file, or a generated basis.
+    """Describes each atom's neighbours by the atomic cluster expansion (ACE).
 
-    The generated basis is complete and linearly independent, the same for every centre element, and
-    the same on every machine. A value for each bond is one number, or a table by [centre][neighbour].
-    `num_channels` is the largest n: `describe` takes one weight for each edge and radial function n.
+    The constructor generates a basis, and `from_file` reads one of PACE's. A generated basis is
+    complete and linearly independent, and is the same for every element and on every machine. A
+    setting that may differ between pairs of elements is one number, or a table by
+    [centre][neighbour]. `num_channels` is the number of radial functions, and `describe` takes one
+    weight for each of them on each edge.
 
     Args:
         elements: chemical symbols.
@@ -68,6 +70,12 @@ class ACEDescriptor(AtomDescriptor):
         embed: sums the neighbours of all elements into the same channels, each with radial functions
             of its own. The features are then those of one element, however many there are.
         within_channels: from rank 3 on, multiplies only factors of the same n and element.
+
+    Example:
+        >>> atoms = bulk("W", cubic=True)
+        >>> ace = ts.ACEDescriptor(["W"], cutoff=5.0, nmax=[8, 2], lmax=[0, 2])
+        >>> ace(*ts.from_ase(atoms)).shape
+        torch.Size([2, 17])
     """
 
     __jit_ignored_attributes__ = ["spec", "_recipe"]  # noqa: RUF012
@@ -167,7 +175,10 @@ class ACEDescriptor(AtomDescriptor):
         pbc: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> list[Tensor]:
-        """A: for each l, the real [N, channels, 2l + 1]. docs/guide/learning.md has the order of both.
+        """Computes the first stage of ACE: the density A of each atom's neighbours.
+
+        The result has a real tensor [N, channels, 2l + 1] for each l. docs/guide/learning.md has
+        the order.
 
         Args:
             positions: [N, 3], in Angstrom; float32 or float64.
@@ -181,7 +192,7 @@ class ACEDescriptor(AtomDescriptor):
 
     @torch.jit.export
     def invariants(self, density: list[Tensor], numbers: Tensor) -> Tensor:
-        """B [N, num_features], from A.
+        """Computes the features [N, num_features] from a density A, such as `density` gives.
 
         Args:
             density: any tensors shaped like A.

@@ -29,7 +29,7 @@ MAX_QUADRATIC_FEATURES = 1_000_000
 
 
 class SNAPDescriptor(AtomDescriptor):
-    """The bispectrum components of LAMMPS's `compute sna/atom`.
+    """Describes each atom's neighbours by the bispectrum, as LAMMPS's `compute sna/atom` does.
 
     The keywords have LAMMPS's names and defaults; docs/reference/conventions.md has the formulas. A value for
     each element is one number for all, a list, or a dict by symbol.
@@ -56,6 +56,12 @@ class SNAPDescriptor(AtomDescriptor):
         wmode: with `nnn`, 0 counts neighbours sharply and 1 smoothly.
         delta: the width of the smooth count, in Angstrom.
         trainable: True, "radii" or "weights" makes those attributes parameters.
+
+    Example:
+        >>> atoms = bulk("W", cubic=True)
+        >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=8)
+        >>> snap(*ts.from_ase(atoms)).shape
+        torch.Size([2, 55])
     """
 
     _read_only: ClassVar[tuple[str, ...]] = (*snap_keywords.SCALARS, "num_densities")
@@ -197,7 +203,10 @@ class SNAPDescriptor(AtomDescriptor):
         pbc: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> list[Tensor]:
-        """U: for n from 0 to `twojmax`, the complex [N, densities, n + 1, n + 1], with the self term.
+        """Computes the first stage of SNAP: the density U of each atom's neighbours.
+
+        The result has a complex tensor [N, densities, n + 1, n + 1] for each n from 0 to `twojmax`.
+        It includes the centre's own contribution.
 
         Args:
             positions: [N, 3], in Angstrom; float32 or float64.
@@ -213,7 +222,10 @@ class SNAPDescriptor(AtomDescriptor):
 
     @torch.jit.export
     def coupled(self, density: list[Tensor]) -> Triples:
-        """Z: a dict by B's (n1, n2, n) of the complex [N, densities, densities, n + 1, n + 1].
+        """Computes the products Z of two densities U, from which the bispectrum is made.
+
+        The result maps each feature's (n1, n2, n) to a complex tensor [N, densities, densities, n +
+        1, n + 1].
 
         Args:
             density: matrices shaped like U. Only their part with U's symmetry counts.
@@ -228,7 +240,7 @@ class SNAPDescriptor(AtomDescriptor):
 
     @torch.jit.export
     def invariants(self, density: list[Tensor], numbers: Tensor) -> Tensor:
-        """B [N, num_features], from U.
+        """Computes the features [N, num_features] from a density U, such as `density` gives.
 
         Args:
             density: matrices shaped like U. Only their part with U's symmetry counts.

@@ -61,7 +61,10 @@ def embed(densities: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class FinnisSinclair(ElementwiseModel):
-    """E = bias + sum of sign(rho) abs(rho)^exponent, in eV, with rho = weight @ (B / scale).
+    """Makes each atom's energy a sum of powers of linear densities, as PACE's potentials do.
+
+    The energy is bias + sum of sign(rho) abs(rho)^exponent, in eV, with rho = weight @ (B /
+    scale).
 
     `weight` is [elements, densities, K] and starts at zero; `scale` is a buffer [elements, K].
 

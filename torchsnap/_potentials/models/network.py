@@ -55,7 +55,10 @@ class Layer(nn.Module):
 
 
 class MLP(ElementwiseModel):
-    """A feed-forward network on (B - offset) / scale; those two buffers are [elements, K].
+    """Computes each atom's energy with a feed-forward neural network, one for each element.
+
+    Its inputs are the standardised features (B - offset) / scale. Those two buffers are [elements,
+    K].
 
     Args:
         features: the descriptor, or else its number of features.

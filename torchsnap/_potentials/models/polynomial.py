@@ -12,7 +12,9 @@ from .base import ElementwiseModel, multiply_by_element, readout_form
 
 
 class Linear(ElementwiseModel):
-    """E = bias + weight . B, in eV. The parameters start at zero.
+    """Makes each atom's energy a linear function of its features B.
+
+    The energy is bias + weight . B, in eV. The parameters start at zero.
 
     Args:
         features: the descriptor, or else its number of features.
@@ -41,7 +43,9 @@ class Linear(ElementwiseModel):
 
 
 class Quadratic(ElementwiseModel):
-    """E = bias + weight . B + B^T A B / 2, in eV, without forming the products of the features.
+    """Makes each atom's energy a quadratic function of its features B.
+
+    The energy is bias + weight . B + B^T A B / 2, in eV.
 
     `quadratic` holds the upper triangle of the symmetric A, row by row, as LAMMPS's files do.
 

@@ -425,6 +425,11 @@ def learn(
         max_atoms: the most atoms in a structure that is labelled.
         seed: decides the distortions and the MD.
         progress: whether to print a line for each round.
+
+    Example:
+        >>> run = ts.fitting.learn(bulk("Cu"), None, "copper", temperature=900)
+        >>> run.status  # with a calculator for None, it would go on to the end
+        'waiting'
     """
     settings = {
         "temperature": temperature,

@@ -24,7 +24,7 @@ _POOR, _CLEARLY_BETTER = 0.1, 0.8
 _GROWTH = 1.8  # of the atoms in the data, after which the trials are made again
 _MOST_WEIGHT = 3.0  # of a structure; a heavier one would rule the few batches that it is in
 _KEPT = {
-    "linear": ("cutoff", "max_degree"),
+    "linear": ("cutoff", "max_degree", "ridge"),
     "learned": ("cutoff", "ridge", "pair_cutoff", "layers", "learning_rate", "substitution"),
 }
 
@@ -68,19 +68,31 @@ def _beats(network: Potential, linear: Potential, data: StructureDataset) -> boo
     return of_linear is not None and found["rmse"]["forces"] < _CLEARLY_BETTER * of_linear[0]
 
 
+def _choices_of(potential: Potential, method: str) -> dict[str, Any]:
+    recipe = (potential.provenance or {})["choices"]
+    chosen = recipe["form"] | (recipe["training"] or {})
+    return {name: chosen[name] for name in _KEPT[method]}
+
+
+def _linear_choices(data: StructureDataset, seed: int) -> dict[str, Any]:
+    """Cross-validated without the heavy weights and the scaled cells.
+
+    Each of those cells is one of a kind, so its error when it is held out would decide everything.
+    """
+    usual = [_with_capped_weights(sample) for sample in data if sample.group != "scaled"]
+    return _choices_of(_fit(StructureDataset(usual or data), "linear", seed, {}), "linear")
+
+
 def refit(data: StructureDataset, seed: int, notes: dict[str, Any]) -> Potential:
     """`notes` keeps the method and the choices of the last trials."""
     usual = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
     method, atoms = notes.get("method", usual), sum(len(sample.atoms) for sample in data)
     if atoms <= _GROWTH * notes.get("atoms_at_trials", 0):
         return _fit(data, method, seed, notes["choices"])
-    potential = _fit(data, method, seed, {})
+    potential = _fit(data, method, seed, _linear_choices(data, seed) if method == "linear" else {})
     if method == "linear" and (force_errors(potential, data.samples) or (0, 0))[1] > _POOR:
         network = _fit(data, "learned", seed, {})
         if _beats(network, potential, data):
             method, potential = "learned", network
-    recipe = (potential.provenance or {})["choices"]
-    chosen = recipe["form"] | (recipe["training"] or {})
-    notes["choices"] = {name: chosen[name] for name in _KEPT[method]}
-    notes |= {"method": method, "atoms_at_trials": atoms}
+    notes |= {"method": method, "choices": _choices_of(potential, method), "atoms_at_trials": atoms}
     return potential

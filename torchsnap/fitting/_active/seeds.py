@@ -29,7 +29,7 @@ _SWAPPED = (0.1, 0.3, 1.0)  # the shares of an alloy's atoms that are shuffled
 _BOND_STIFFNESS = 25.0
 # Factors on the weights of the structures that properties rest on. A vacancy's energy is that of
 # one atom among a hundred, and elastic constants are small differences of stress.
-_PROPERTY_WEIGHTS = {"energy": 20.0, "stress": 20.0}
+_PROPERTY_WEIGHTS = {"energy": 20.0, "stress": 100.0}
 
 
 def _nearest(atoms: Atoms) -> np.ndarray:

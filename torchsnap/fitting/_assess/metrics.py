@@ -132,7 +132,7 @@ class Errors:
 
 
 def errors(potential: nn.Module, data: Iterable[Sample | Atoms]) -> Errors:
-    """The unweighted errors of a potential on labelled structures. Print it for a table.
+    """Measures a potential's errors on labelled structures, without weights. Print the result for a table.
 
     Args:
         potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their

@@ -173,12 +173,12 @@ def fit_auto(
     seed: int = 0,
     progress: bool = False,
 ) -> AutoFit:
-    """Fits an ACE potential for MD, with core repulsion and guarded against holes.
+    """Fits an ACE potential for MD, and chooses its settings for you.
 
-    Short trial fits choose whatever is left at None, on data that is held out. The last stage
-    uses all the data, and the potential is tried in hot MD. docs/reference/methods.md has the
-    details. The potential's `provenance` records the trials, the validation errors and the MD.
-    Under torchrun every process passes the same data, and they share the work.
+    Short trial fits choose whatever is left at None, by the error on data that is held out. The
+    last stage uses all the data. The potential gets a repulsive core, and is tried in hot MD. Its
+    `provenance` records the trials, the validation errors and the MD, and docs/reference/methods.md
+    has the details. Under torchrun every process passes the same data, and they share the work.
 
     Args:
         data: `Sample`s, or `ase.Atoms` with labels.
@@ -217,6 +217,11 @@ def fit_auto(
         device: where to train.
         seed: decides the first weights, the held-out data, the order of the rest, and the probes for holes.
         progress: whether to print the choices and show a progress bar, with the validation errors.
+
+    Example:
+        >>> data = ts.fitting.read_dataset("train.extxyz")
+        >>> quick = {"epochs": 2, "md_seconds": 0}  # leave these out for a real fit
+        >>> potential = ts.fitting.fit_auto(data, "small", **quick).potential
     """
     if size not in list(SIZES):
         raise ValueError(f"size must be one of {list(SIZES)}, got {size!r}")

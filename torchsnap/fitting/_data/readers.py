@@ -30,7 +30,9 @@ def read_dataset(
     energy_unit: str | None = None,
     length_unit: str | None = None,
 ) -> StructureDataset:
-    """Reads files, or folders of them at every depth. `print(dataset)` shows what was found.
+    """Reads structures with their energies, forces and stresses, from files or folders.
+
+    Folders are searched at every depth, and `print(dataset)` shows what was found.
 
     Labels are found under their usual spellings; docs/guide/data.md lists those, and the formats.
     A structure's group is its `group_key` or `config_type`; failing that, its file's name.
@@ -54,6 +56,11 @@ def read_dataset(
         energy_unit: that of files that state none: "eV" (the default), "meV", "hartree",
             "rydberg", "kcal/mol" or "kJ/mol". Forces and stresses follow from the two units.
         length_unit: the same for lengths: "angstrom" (the default), "bohr", "nm" or "pm".
+
+    Example:
+        >>> data = ts.fitting.read_dataset("train.extxyz")
+        >>> len(data), data.elements
+        (80, ['Au', 'Cu'])
     """
     arguments.require_type("extra", extra, Iterable, "a list of keys")
     names = list(dict.fromkeys([extra] if isinstance(extra, str) else extra))

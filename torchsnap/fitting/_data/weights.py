@@ -12,7 +12,9 @@ LABELS = ("energy", "forces", "stress")
 
 @dataclass(frozen=True)
 class Weights:
-    """Factors on the residuals. As in FitSNAP they multiply those, so they are squared in the loss.
+    """How much the errors of energy, forces and stress count in a fit.
+
+    As in FitSNAP, each factor multiplies its error before that is squared.
 
     Args:
         energy: on the energy per atom, in eV.

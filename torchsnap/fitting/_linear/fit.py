@@ -71,6 +71,13 @@ def fit_linear(
         folds: the number of those parts.
         constants: whether to fit each element's constant energy.
         progress: whether to show a progress bar.
+
+    Example:
+        >>> data = ts.fitting.read_dataset("train.extxyz")
+        >>> ace = ts.ACEDescriptor(data.elements, 5.0, nmax=[6, 2], lmax=[0, 2])
+        >>> fit = ts.fitting.fit_linear(ace, data, ridge="cv")
+        >>> ts.fitting.errors(fit.potential, data).rmse("forces") < 0.05
+        True
     """
     require_atom_descriptor(descriptor)
     if reference is not None:

@@ -210,6 +210,11 @@ def properties(
         so on in J/m^2; `phonon_highest` and `phonon_lowest` in THz, if phonopy is installed; and
         `nve_drift` in meV per atom and ps. For a fitted potential, the keys that begin with
         `grade_` give the largest extrapolation grade that each measurement met.
+
+    Example:
+        >>> found = ts.fitting.properties(ts.load("CuAu.snap"), bulk("Cu", cubic=True))
+        >>> round(found["a"], 1)
+        3.6
     """
     found = Measurements(potential_or_calculator, crystal)
     for group, reason in found.missing.items():

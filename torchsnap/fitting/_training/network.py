@@ -91,7 +91,9 @@ def fit_network(
     seed: int = 0,
     progress: bool = False,
 ) -> list[dict[str, float]]:
-    """Trains a potential's parameters in place, on its device, with a cosine schedule.
+    """Trains a potential or a model of your own by gradient descent, and changes it in place.
+
+    It trains on the model's device, and the learning rate falls along half a cosine.
 
     The potential ends with the parameters of its best epoch. Under torchrun the processes share
     each batch, so their number does not change the result.
@@ -120,6 +122,12 @@ def fit_network(
         For each epoch, the mean squared weighted residual of "training" and "validation" data.
         With validation data there are also its root mean square errors, in ASE's units, as
         "validation_energy" (per atom), "validation_forces" and "validation_stress".
+
+    Example:
+        >>> data = ts.fitting.read_dataset("train.extxyz")
+        >>> snap = ts.SNAPDescriptor(data.elements, 4.7, 4, weights=[1.0, 0.6])
+        >>> potential = ts.Potential(snap, ts.models.MLP(snap, hidden=[8]))
+        >>> learning_curve = ts.fitting.fit_network(potential, data, epochs=2)
     """
     arguments.require_type("potential", potential, nn.Module, "a Potential or another torch module")
     require_energy_module("potential", potential)
