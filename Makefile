@@ -115,5 +115,5 @@ LOGGED = > $@.log 2>&1 || { cat $@.log; exit 1; }
 .venv-cuda/ready:
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/pip install -q --no-compile "setuptools>=77" "$(CUDA_TORCH)" \
-		ase filelock ninja pyyaml tqdm pytest vesin sympy "lammps[mpi]==2025.7.22.4.0"
+		ase backports.zstd filelock ninja pyyaml spglib threadpoolctl tqdm pytest vesin sympy "lammps[mpi]==2025.7.22.4.0"
 	touch $@
