@@ -40,7 +40,9 @@ def main() -> None:
         "DScribe": lambda: of_dscribe.create(atoms),
         "featomic": lambda: of_featomic.compute(atoms).block().values,
     }
-    print("| peer | its features | µs | torchsnap's µs | ratio | range |\n|---|---|---|---|---|---|")
+    print(
+        "| peer | its features | µs | torchsnap's µs | ratio | range |\n|---|---|---|---|---|---|"
+    )
     for name, work in peers.items():
         ours, theirs = race(5, lambda: ace(*ts.from_ase(atoms)), work)
         ratios, scale = theirs / ours, 1e6 / len(atoms)

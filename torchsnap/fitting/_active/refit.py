@@ -46,53 +46,49 @@ def _with_capped_weights(sample: Sample) -> Sample:
     return capped
 
 
-def _fit(data: StructureDataset, method: str, seed: int, choices: Mapping[str, Any]) -> Potential:
+def _fit(data: Sequence[Sample], method: str, seed: int, choices: Mapping[str, Any]) -> Potential:
     """A network has the basis of the size "medium", but the shorter training of "small"."""
-    size, samples, given = "medium", data.samples, dict(choices)
+    size, given = "medium", dict(choices)
     if method == "learned":
-        size, samples = "small", list(map(_with_capped_weights, samples))
-        given |= BASES[SIZES["medium"].basis]._asdict()
+        size, data = "small", list(map(_with_capped_weights, data))
+        given |= BASES[SIZES["medium"].basis]._asdict() | ({"validation": 0} if choices else {})
     with warnings.catch_warnings():
         # The rounds' own MD finds what holes matter, and labels them.
         warnings.filterwarnings(
             "ignore", "the search for holes stopped|a small linear fit validates"
         )
-        return fit_auto(samples, size, method=method, md_seconds=0, seed=seed, **given).potential
+        return fit_auto(data, size, method=method, md_seconds=0, seed=seed, **given).potential
 
 
-def _beats(network: Potential, linear: Potential, data: StructureDataset) -> bool:
+def _beats(network: Potential, linear: Potential, data: Sequence[Sample]) -> bool:
     found = (network.provenance or {})["validation"]
     if not found or found["rmse"]["forces"] is None:
         return False
-    of_linear = force_errors(linear, [data.samples[index] for index in found["held_out"]])
+    of_linear = force_errors(linear, [data[index] for index in found["held_out"]])
     return of_linear is not None and found["rmse"]["forces"] < _CLEARLY_BETTER * of_linear[0]
 
 
-def _choices_of(potential: Potential, method: str) -> dict[str, Any]:
-    recipe = (potential.provenance or {})["choices"]
-    chosen = recipe["form"] | (recipe["training"] or {})
-    return {name: chosen[name] for name in _KEPT[method]}
-
-
-def _linear_choices(data: StructureDataset, seed: int) -> dict[str, Any]:
-    """Cross-validated without the heavy weights and the scaled cells.
+def _choose(data: StructureDataset, method: str, seed: int) -> tuple[str, dict[str, Any]]:
+    """The method and its settings, by trials without the heavy weights and the scaled cells.
 
     Each of those cells is one of a kind, so its error when it is held out would decide everything.
     """
-    usual = [_with_capped_weights(sample) for sample in data if sample.group != "scaled"]
-    return _choices_of(_fit(StructureDataset(usual or data), "linear", seed, {}), "linear")
+    usual = [_with_capped_weights(x) for x in data if x.group != "scaled"] or data.samples
+    potential = _fit(usual, method, seed, {})
+    if method == "linear" and (force_errors(potential, usual) or (0, 0))[1] > _POOR:
+        network = _fit(usual, "learned", seed, {})
+        if _beats(network, potential, usual):
+            method, potential = "learned", network
+    recipe = (potential.provenance or {})["choices"]
+    chosen = recipe["form"] | (recipe["training"] or {})
+    return method, {name: chosen[name] for name in _KEPT[method]}
 
 
 def refit(data: StructureDataset, seed: int, notes: dict[str, Any]) -> Potential:
     """`notes` keeps the method and the choices of the last trials."""
-    usual = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
-    method, atoms = notes.get("method", usual), sum(len(sample.atoms) for sample in data)
-    if atoms <= _GROWTH * notes.get("atoms_at_trials", 0):
-        return _fit(data, method, seed, notes["choices"])
-    potential = _fit(data, method, seed, _linear_choices(data, seed) if method == "linear" else {})
-    if method == "linear" and (force_errors(potential, data.samples) or (0, 0))[1] > _POOR:
-        network = _fit(data, "learned", seed, {})
-        if _beats(network, potential, data):
-            method, potential = "learned", network
-    notes |= {"method": method, "choices": _choices_of(potential, method), "atoms_at_trials": atoms}
-    return potential
+    atoms = sum(len(sample.atoms) for sample in data)
+    if atoms > _GROWTH * notes.get("atoms_at_trials", 0):
+        usual = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
+        notes["method"], notes["choices"] = _choose(data, notes.get("method", usual), seed)
+        notes["atoms_at_trials"] = atoms
+    return _fit(data.samples, notes["method"], seed, notes["choices"])
