@@ -103,8 +103,8 @@ def test_embedded_elements_take_a_new_one(tmp_path):
     start, structures = first_fit("learned"), ts.from_ase(emt_frames(3, seed=3))
     wider = with_more_elements(start, [*start.elements, "Ag"])
     assert_near(wider(*structures)["forces"], start(*structures)["forces"], 1e-12)
-    data, test = (emt_frames(count, ["Cu", "Au", "Ag"], seed) for count, seed in ((24, 4), (6, 5)))
-    potential = fitting.fit_auto(data, start_from=start, epochs=80, md_seconds=0).potential
+    data, test = (emt_frames(count, ["Cu", "Au", "Ag"], seed) for count, seed in ((72, 4), (6, 5)))
+    potential = fitting.fit_auto(data, start_from=start, epochs=40, md_seconds=0).potential
     assert potential.elements == ["Au", "Cu", "Ag"] and start.elements == ["Au", "Cu"]
     assert fitting.errors(potential, test).rmse("forces") < 0.7 * fitting.errors(wider, test).rmse(
         "forces"
