@@ -28,6 +28,7 @@ from tests.support.own_models import TwoLayers, with_terms
 from tests.support.stand_in_device import DEVICE, OPS, TRANSFERS
 from tests.test_public_surface import flags, members, takes_arguments
 from torchsnap._descriptors.module import device_of
+from torchsnap.fitting._auto import learned
 
 DESCRIPTORS = {
     "snap": lambda: small_descriptor("snap"),
@@ -194,8 +195,15 @@ def fitted(method, frames, device):
 @pytest.mark.parametrize(
     "method", ["linear", "network", "learned", "exact", "continued learned", "continued exact"]
 )
-def test_fits(method, is_default):
+def test_fits(method, is_default, monkeypatch):
     frames = emt_frames(8, ["Cu"] if "exact" in method else ["Cu", "Au"])
+    try_in_md, first_found = learned.try_in_md, {}
+
+    def with_the_same_probes(potential, job, seconds, number):
+        """MD runs on both devices, but it is chaotic, so both train on what the first found."""
+        return first_found.setdefault(number, try_in_md(potential, job, seconds, number))
+
+    monkeypatch.setattr(learned, "try_in_md", with_the_same_probes)
 
     def work(device):
         with device if is_default else contextlib.nullcontext():
