@@ -49,17 +49,27 @@ def test_a_stop_loses_no_label_and_a_failure_only_its_own():
     assert len(ase.io.read("run/data.extxyz", ":")) == 3
     with pytest.warns(UserWarning, match="calculator failed on Cu.*did not converge"):
         run = fitting.learn(COPPER, later, "run", **SMALL)
-    assert 3 + len(later.seen) == len(run.data) + 1 == 16
+    assert 3 + len(later.seen) == len(run.data) + 1 <= 16
     assert len(ase.io.read("run/failed.extxyz", ":")) == 1 and max(map(len, later.seen)) <= 16
 
-    # So few and small cells cannot pass the test of the forces, however low the grades are.
-    assert run.status == "budget" and "stayed below a grade" in run.message
     test = COPPER.repeat(2)
     test.rattle(0.06, seed=7)
     sample = labelled(test)
-    assert fitting.errors(ts.load("run"), [sample]).rmse("forces") < 0.2 * sample.forces.std()
+    assert fitting.errors(ts.load("run"), [sample]).rmse("forces") < 0.05 * sample.forces.std()
     again = Counting()
     assert fitting.learn(COPPER, again, "run", **SMALL).status == run.status and not again.seen
+
+
+def test_low_grades_are_no_convergence_while_the_forces_are_wrong():
+    class Noisy(EMT):
+        generator = np.random.default_rng(0)
+
+        def calculate(self, atoms, *arguments):
+            super().calculate(atoms, *arguments)
+            self.results["forces"] += self.generator.normal(0, 0.1, (len(atoms), 3))
+
+    run = fitting.learn(COPPER, Noisy(), "run", **SMALL | {"budget": 12})
+    assert run.status == "budget" and "stayed below a grade" in run.message
 
 
 def label_as_a_queue_would(folder, leave_out=0):
@@ -111,7 +121,7 @@ def test_a_molecule():
     assert {len(sample.atoms) for sample in run.data} == {1, 4}
     cluster.rattle(0.05, seed=3)
     sample = labelled(cluster)
-    assert fitting.errors(run.potential, [sample]).rmse("forces") < 0.1 * sample.forces.std()
+    assert fitting.errors(run.potential, [sample]).rmse("forces") < 0.05 * sample.forces.std()
 
 
 def test_a_calculator_that_never_works_spends_nothing():

@@ -42,6 +42,8 @@ _PROPERTY_ROUND = 2
 # pass if their error is below this share of the forces, or if that share is within the factor of the
 # training data's, so that more labels would help little.
 _SMALL_ERROR, _AS_IN_TRAINING = 0.015, 1.5
+# With fewer labels the fit is held back by its ridge, so its training error is no limit yet.
+_LEAST_FOR_PLATEAU = 40
 _FAILURES_IN_A_ROW = 4  # after so many, the fault is the calculator's and not the structures'
 _MOST_KELVIN, _MOST_GIGAPASCAL = 20_000, 1000
 
@@ -228,8 +230,9 @@ class Campaign:
             return self._potential
         of_md = [sample for sample in new if sample.group == "md"]
         if self._potential is not None and (found := force_errors(self._potential, of_md)):
-            trained = force_errors(self._potential, old) or (0.0, 0.0)
-            passes = found[1] < max(_SMALL_ERROR, _AS_IN_TRAINING * trained[1])
+            passes = found[1] < _SMALL_ERROR
+            if len(old) >= _LEAST_FOR_PLATEAU and (trained := force_errors(self._potential, old)):
+                passes = passes or found[1] < _AS_IN_TRAINING * trained[1]
             notes["test"] = {"error": found[0], "share": found[1], "passes": passes}
         self._potential = refit(data, self._seed, notes)
         save(self._potential, self._folder.path / FIT_CHECKPOINT)

@@ -22,6 +22,7 @@ _MOST_LINEAR_ELEMENTS = 2
 # its error on held-out data is below the second share of the linear fit's, which has seen that data.
 _POOR, _CLEARLY_BETTER = 0.1, 0.8
 _GROWTH = 1.8  # of the atoms in the data, after which the trials are made again
+_FEW_STRUCTURES = 20  # choices from so few are mostly chance, so every round makes them again
 _MOST_WEIGHT = 3.0  # of a structure; a heavier one would rule the few batches that it is in
 _KEPT = {
     "linear": ("cutoff", "max_degree", "ridge"),
@@ -87,7 +88,7 @@ def _choose(data: StructureDataset, method: str, seed: int) -> tuple[str, dict[s
 def refit(data: StructureDataset, seed: int, notes: dict[str, Any]) -> Potential:
     """`notes` keeps the method and the choices of the last trials."""
     atoms = sum(len(sample.atoms) for sample in data)
-    if atoms > _GROWTH * notes.get("atoms_at_trials", 0):
+    if len(data) <= _FEW_STRUCTURES or atoms > _GROWTH * notes.get("atoms_at_trials", 0):
         usual = "linear" if len(data.elements) <= _MOST_LINEAR_ELEMENTS else "learned"
         notes["method"], notes["choices"] = _choose(data, notes.get("method", usual), seed)
         notes["atoms_at_trials"] = atoms

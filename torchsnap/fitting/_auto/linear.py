@@ -42,7 +42,7 @@ _CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards, or else inwards
 # The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
 # atoms for that, but not to fewer structures than these.
 _TRIAL_DEGREE, _TRIAL_ATOMS, _TRIAL_STRUCTURES = 15, 15_000, 10
-# With fewer labels than this, the degree falls in steps while the loss grows by no more than the allowance.
+# With fewer labels than this, a smaller degree is taken if the loss grows by no more than the allowance.
 _FEW_ROWS, _DEGREE_STEP, _LEAST_DEGREE, _SMALLER_ALLOWANCE = 15_000, 2, 7, 1.03
 _SMALL_COLUMNS = 1000  # the most coefficients of a small linear fit, unless it is the smallest
 
@@ -199,11 +199,12 @@ def _choose_form(form: Form, trials: _Trials, given: Collection[str], rows: int)
     if degree is None or "max_degree" in given:
         return dataclasses.replace(best, max_degree=degree)
     degree -= best.cutoff > first  # which pays for the further neighbours
-    while rows < _FEW_ROWS and (best.max_degree or 0) > _LEAST_DEGREE:
-        smaller = dataclasses.replace(best, max_degree=(best.max_degree or 0) - _DEGREE_STEP)
-        if not trials.wins(f"max_degree {smaller.max_degree}", smaller, _SMALLER_ALLOWANCE):
-            break
-        best, degree = smaller, smaller.max_degree or 0
+    # All are tried, since with few labels the loss can rise at one degree and fall again at the next.
+    for larger in range(best.max_degree or 0, _LEAST_DEGREE, -_DEGREE_STEP):
+        smaller = dataclasses.replace(best, max_degree=larger - _DEGREE_STEP)
+        label = f"max_degree {smaller.max_degree}"
+        if rows < _FEW_ROWS and trials.wins(label, smaller, _SMALLER_ALLOWANCE):
+            degree = larger - _DEGREE_STEP
     return dataclasses.replace(best, max_degree=degree)
 
 
