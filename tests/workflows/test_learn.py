@@ -7,6 +7,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+import torch
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
@@ -97,6 +98,28 @@ def test_without_a_calculator(capsys):
     assert found["a"] == pytest.approx(3.5898, abs=0.005)  # EMT's own
     assert "No reference was computed" in Path("run/report/report.md").read_text()
     assert ts.load("run/potential.pace").elements == ["Cu"]
+
+
+def test_the_files_for_lammps_never_hold_an_earlier_fit(monkeypatch):
+    atoms = COPPER.repeat(2)
+    atoms.rattle(0.1, seed=0)
+    structure = ts.from_ase(atoms)
+
+    def next_round():
+        label_as_a_queue_would("run")
+        return fitting.learn(COPPER, None, "run", **SMALL | {"budget": 30}).potential
+
+    fitting.learn(COPPER, None, "run", **SMALL)
+    for _ in range(2):
+        forces = next_round()(*structure)["forces"]
+        torch.testing.assert_close(ts.load("run/potential.pace")(*structure)["forces"], forces)
+
+    def network(data, *_):
+        return fitting.fit_auto(data, "small", method="learned", epochs=1, md_seconds=0).potential
+
+    monkeypatch.setattr("torchsnap.fitting._active.learn.refit", network)
+    assert not isinstance(next_round().model, ts.models.Linear)
+    assert [path.name for path in Path("run").glob("potential.*")] == ["potential.npz"]
 
 
 def test_a_folder_of_version_1_goes_on():

@@ -8,13 +8,9 @@ there. After any stop, the same command goes on.
 from __future__ import annotations
 
 import argparse
-import contextlib
 import inspect
 from pathlib import Path
 
-from .._formats.endings import ending_of
-from .._storage.load_save import save
-from .._storage.to_lammps import stock_family
 from ..fitting import learn
 from ..fitting._active.learn import learn_with_options
 from . import options as shared
@@ -71,9 +67,6 @@ def run(options: argparse.Namespace) -> None:
     )
     if result.status == "waiting" or result.potential is None:
         return
-    with contextlib.suppress(ValueError):  # a network has no files for stock LAMMPS
-        ending = ending_of(stock_family(result.potential), "include")
-        save(result.potential, folder / f"potential{ending}")
     for index, atoms in enumerate(structures):
         name = "report" if index == 0 else f"report{index + 1}"
         write_report(result.potential, None, atoms, folder / name, result.message)

@@ -1,6 +1,7 @@
 """The folder of a run of `learn`, from which the same call goes on after any stop.
 
 data.extxyz       every labelled structure; replaced whole after each label
+potential.npz     the latest fit; potential.pace and .yace have the same, if stock LAMMPS can run it
 state.json        the settings, the rounds so far, and the structures that were asked for
 to_label.extxyz   those that still wait for a label, if there is no calculator
 labelled/         where the user puts results
@@ -9,6 +10,7 @@ failed.extxyz     those for which no label came
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import warnings
@@ -23,6 +25,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ..._common.atomic_write import atomic_path, recover, write_texts
 from ..._common.errors import FormatError
+from ..._potentials.potential import Potential
+from ..._storage.load_save import FIT_CHECKPOINT, save
 from .._assess.dynamics import bare_copy
 from .._data.geometry import Families, is_isolated, surroundings_of
 from .._data.readers import read_dataset
@@ -31,6 +35,8 @@ from .._data.weights import LABELS
 
 DATA, TO_LABEL, RESULTS, FAILED = "data.extxyz", "to_label.extxyz", "labelled", "failed.extxyz"
 _STATE, _STATE_VERSION = "state.json", 1
+_PACE_INCLUDE = "potential.pace"
+_FOR_STOCK_LAMMPS = (_PACE_INCLUDE, "potential.yace")
 
 
 def _plain(atoms: Atoms) -> dict[str, Any]:
@@ -81,7 +87,8 @@ class RunFolder:
     def _read_state(self) -> dict[str, Any]:
         path = self.path / _STATE
         if not path.exists():
-            if taken := [x for x in (DATA, TO_LABEL, "potential.npz") if (self.path / x).exists()]:
+            written = (DATA, TO_LABEL, FIT_CHECKPOINT, *_FOR_STOCK_LAMMPS)
+            if taken := [name for name in written if (self.path / name).exists()]:
                 raise FileExistsError(
                     f"{self.path} has a {taken[0]} that is not from learn; choose another folder"
                 )
@@ -107,6 +114,14 @@ class RunFolder:
         state |= {"notes": self.notes, "asked": list(map(_plain, self._asked))}
         state |= {"failed": list(map(_plain, self._failed))}
         write_texts({self.path / _STATE: json.dumps(state)})
+
+    def write_potential(self, potential: Potential) -> None:
+        """Replaces the last fit, and leaves no file of it that LAMMPS could still be given."""
+        for name in _FOR_STOCK_LAMMPS:
+            (self.path / name).unlink(missing_ok=True)
+        save(potential, self.path / FIT_CHECKPOINT)
+        with contextlib.suppress(ValueError):  # a network has no files for stock LAMMPS
+            save(potential, self.path / _PACE_INCLUDE)
 
     def _identity(self, atoms: Atoms) -> object:
         """The same for a structure that a DFT code has sorted, turned, wrapped or rounded."""

@@ -19,7 +19,7 @@ from ..._common.paths import FilePath
 from ..._common.structures import Frame
 from ..._potentials.potential import Potential
 from ..._storage.checkpoint import load_checkpoint
-from ..._storage.load_save import FIT_CHECKPOINT, save
+from ..._storage.load_save import FIT_CHECKPOINT
 from .._assess.dynamics import bare_copy
 from .._assess.selection import select_frames
 from .._assess.survey import Survey
@@ -235,7 +235,7 @@ class Campaign:
                 passes = passes or found[1] < _AS_IN_TRAINING * trained[1]
             notes["test"] = {"error": found[0], "share": found[1], "passes": passes}
         self._potential = refit(data, self._seed, notes)
-        save(self._potential, self._folder.path / FIT_CHECKPOINT)
+        self._folder.write_potential(self._potential)
         notes["fitted"] = len(data)
         self._folder.save()
         return self._potential
