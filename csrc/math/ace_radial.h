@@ -129,6 +129,28 @@ TS_DEVICE void interpolate(const Bond &bond, const SplinePlace<N> &place, Out va
   }
 }
 
+// Dual numbers take a block of mixtures in parts, so that the sums stay in registers.
+template <class N> inline constexpr int kMixedAtOnce = kMixingBlock / (1 + kDirections<N>);
+
+// radial[first + i] = sum over k of radial[k] * coefficients[k * stride + i], in every lane.
+template <class T, class Out>
+TS_DEVICE void mix_lanes_alike(const T *coefficients, int stride, int splines, Out radial,
+                               int first) {
+  using N = std::remove_reference_t<decltype(radial[0])>;
+  N sums[kMixedAtOnce<N>] = {};
+  for (int k = 0; k < splines; ++k, coefficients += stride) {
+    const N g = radial[k];
+    TS_UNROLL
+    for (int i = 0; i < kMixedAtOnce<N>; ++i) {
+      sums[i] += g * coefficients[i];
+    }
+  }
+  TS_UNROLL
+  for (int i = 0; i < kMixedAtOnce<N>; ++i) {
+    radial[first + i] = sums[i];
+  }
+}
+
 // One pair of elements, which is the same in every lane.
 template <class T> struct AceBond : SplineTable<T> {
   int mixed, first_mixing; // the mixing is [block][spline][function in the block]
@@ -152,26 +174,13 @@ template <class T> struct FixedRadial {
 
   template <class Out>
   TS_DEVICE void mix(const AceBond<T> &bond, Out radial, Share share = {}) const {
-    using N = std::remove_reference_t<decltype(radial[0])>;
-    // Dual numbers take a block in parts, so that the sums stay in registers.
-    constexpr int width = kMixingBlock / (1 + kDirections<N>);
+    constexpr int width = kMixedAtOnce<std::remove_reference_t<decltype(radial[0])>>;
     constexpr int alignment = width * sizeof(T) < 16 ? 8 : 16; // of a GPU's loads
     for (int n = share.first * width; n < bond.mixed; n += share.step * width) {
       const int block = n / kMixingBlock * kMixingBlock;
       const T *coefficients = static_cast<const T *>(__builtin_assume_aligned(
           &mixing[bond.first_mixing + block * bond.splines + n - block], alignment));
-      N sums[width] = {};
-      for (int k = 0; k < bond.splines; ++k, coefficients += kMixingBlock) {
-        const N g = radial[k];
-        TS_UNROLL
-        for (int i = 0; i < width; ++i) {
-          sums[i] += g * coefficients[i];
-        }
-      }
-      TS_UNROLL
-      for (int i = 0; i < width; ++i) {
-        radial[bond.splines + n + i] = sums[i];
-      }
+      mix_lanes_alike(coefficients, kMixingBlock, bond.splines, radial, bond.splines + n);
     }
   }
 };
@@ -186,6 +195,15 @@ template <class V> struct LaneBonds {
 
   TS_DEVICE const SplineTable<T> &table_of(int lane) const { return *tables[lane]; }
   TS_DEVICE V last_bin() const { return bins; }
+
+  TS_DEVICE bool share_mixing() const {
+    bool are_alike = true;
+    TS_UNROLL
+    for (int l = 1; l < kLanes<V>; ++l) {
+      are_alike &= mixing[l] == mixing[0];
+    }
+    return are_alike;
+  }
 };
 
 template <class T> struct LearnedRadial {
@@ -200,7 +218,7 @@ template <class T> struct LearnedRadial {
   int lmax = 0;
 
   template <class V, class Team>
-  TS_DEVICE LaneBonds<V> bond(const Team &team, const Job<T> &job, int /*channel*/,
+  TS_DEVICE LaneBonds<V> bond(const Team &team, const Job<T> &job, int channel,
                               const Slot<Team::lanes> &slot) const {
     LaneBonds<V> bonds{constant<V>(spline_tables[0].cutoff),
                        constant<V>(spline_tables[0].bins_per_length),
@@ -213,9 +231,11 @@ template <class T> struct LearnedRadial {
     const Graph &graph = job.graph;
     TS_UNROLL
     for (int l = 0; l < Team::lanes; ++l) {
-      const bool exists = types > 1 && slot.edge[l] >= 0;
-      const int64_t centre = exists ? graph.centre_types[team.centre[l]] : 0;
-      const int64_t neighbor = exists ? graph.neighbor_type(slot.edge[l]) : 0;
+      // A missing edge takes the pair that the other lanes most likely have.
+      const bool has_centre = types > 1 && team.centre[l] >= 0;
+      const bool has_neighbor = types > 1 && slot.edge[l] >= 0;
+      const int64_t centre = has_centre ? graph.centre_types[team.centre[l]] : 0;
+      const int64_t neighbor = has_neighbor ? graph.neighbor_type(slot.edge[l]) : channel;
       bonds.mixing[l] = &job.mixing[(centre * job.mixing_stride + neighbor) * splines * padded];
       bonds.tables[l] = &spline_tables[0];
       if (table_of.present()) {
@@ -228,10 +248,25 @@ template <class T> struct LearnedRadial {
     return bonds;
   }
 
+  // Both ways add the same terms in the same order, so a lane's bits do not depend on the others.
+  template <class V, class Out>
+  TS_DEVICE void mix(const LaneBonds<V> &bonds, Out radial, Share share = {}) const {
+    if constexpr (kLanes<V> > 1) {
+      if (bonds.share_mixing()) {
+        constexpr int width = kMixedAtOnce<std::remove_reference_t<decltype(radial[0])>>;
+        for (int n = 0; n < functions; n += width) {
+          mix_lanes_alike(bonds.mixing[0] + n, padded, splines, radial, splines + n);
+        }
+        return;
+      }
+    }
+    mix_lane_by_lane(bonds, radial, share);
+  }
+
   // Each lane has a matrix of its own. So a vector runs along the functions of one lane, and
   // transpositions then sort the sums into lanes.
   template <class V, class Out>
-  TS_DEVICE void mix(const LaneBonds<V> &bonds, Out radial, Share share = {}) const {
+  TS_DEVICE void mix_lane_by_lane(const LaneBonds<V> &bonds, Out radial, Share share) const {
     using N = std::remove_reference_t<decltype(radial[0])>;
     constexpr int lanes = kLanes<V>;
     constexpr int block = lanes > kMixingBlock ? lanes : kMixingBlock;
