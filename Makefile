@@ -112,6 +112,12 @@ LOGGED = > $@.log 2>&1 || { cat $@.log; exit 1; }
 	@$(BIN)/pip install --no-build-isolation -e ".[$*]" $(LOGGED)
 	@touch $@
 
+# calorine comes only as source, and needs the isolated build that the rule above turns off.
+.venv/extra-benchmark: .venv/calorine
+.venv/calorine: .venv/ready
+	@$(BIN)/pip install calorine $(LOGGED)
+	@touch $@
+
 .venv-cuda/ready:
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/pip install -q --no-compile "setuptools>=77" "$(CUDA_TORCH)" \
