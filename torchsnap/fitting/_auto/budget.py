@@ -1,7 +1,8 @@
 """What each size may spend, and a model of what things cost.
 
 The times are modelled, for one core of a recent processor, so that a fit makes the same choices on
-every machine. They come from `python -m benchmarks.accuracy`, and are good to about a third.
+every machine. They come from `python -m benchmarks.accuracy`, and their ratios are good to about a
+third. An AMD Zen 3 core takes about 1.7 times as long, and the sizes leave room for that.
 """
 
 from __future__ import annotations
@@ -62,7 +63,7 @@ class Size(NamedTuple):
 SIZES = {
     "small": Size(24, 1, 13, 10e-6, 30, 2.5, 4, 400),
     "medium": Size(30, 2, 17, 22e-6, 120, 6, 9, 800),
-    "large": Size(36, 2, 19, 70e-6, 480, 12, 20, 2000, tries_two_layers=True),
+    "large": Size(36, 2, 19, 70e-6, 330, 12, 20, 2000, tries_two_layers=True),
 }
 LONGEST_RANGE = 10.0  # Angstrom; no trial goes further
 
@@ -70,7 +71,8 @@ LONGEST_RANGE = 10.0  # Angstrom; no trial goes further
 _OF_FEATURE, _OF_NEIGHBOR = {1: 16e-9, 2: 45e-9}, {1: 60e-9, 2: 200e-9}
 _OF_FAR_NEIGHBOR = 45e-9  # which only the two-body term sees
 # A training step takes this, and the time of so many MD steps, and the optimizer's multiply-adds.
-_STEP_SECONDS, _MD_STEPS, _MULTIPLY_ADD = 2.5e-3, 1.8, 25e-12
+# Two layers take more MD steps, since they train through autograd and not in one fused pass.
+_STEP_SECONDS, _MD_STEPS, _MULTIPLY_ADD = 2.5e-3, {1: 1.8, 2: 2.3}, 25e-12
 _SUBSTITUTION = 1.5  # the factor on a step with that prior
 # The atoms that one process takes in a step. A GPU needs some thousands to be busy.
 _CPU_BATCH, _GPU_BATCH = 256, 4096
@@ -110,11 +112,13 @@ class Budget:
         together = self._own_batch * distributed.rank_and_size()[1]
         return min(together, math.ceil(self.atoms / _LEAST_BATCHES))
 
-    def epoch_seconds(self, cost: float, features: int, neurons: int, substitutes: bool) -> float:
+    def epoch_seconds(
+        self, cost: float, features: int, neurons: int, layers: int, substitutes: bool
+    ) -> float:
         """Of the method "learned". A GPU is taken to be as much faster as its batch is larger."""
         batch = min(self._own_batch, self.atoms / _LEAST_BATCHES)
         rotations = 3 * (1 + self._elements) * (1 + neurons) * features**2
-        of_atoms = _MD_STEPS * cost * batch * _CPU_BATCH / self._own_batch
+        of_atoms = _MD_STEPS[layers] * cost * batch * _CPU_BATCH / self._own_batch
         of_step = _STEP_SECONDS + of_atoms + _MULTIPLY_ADD * rotations
         return self.atoms / batch * of_step * (_SUBSTITUTION if substitutes else 1)
 

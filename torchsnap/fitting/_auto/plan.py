@@ -53,7 +53,8 @@ def _first_guess(
             seconds = epoch_seconds(form, budget, swaps)
         else:
             cost, features = 2 * cost_in_md(start, job), start.descriptor.num_features  # float64
-            seconds = budget.epoch_seconds(cost, features, _USUAL_NEURONS, swaps)
+            layers = 1 + start.descriptor.hops()
+            seconds = budget.epoch_seconds(cost, features, _USUAL_NEURONS, layers, swaps)
         training = choose_training(budget, seconds, swaps, start is not None, given)
         md_seconds = _MD_SHARE * training.epochs * seconds
     md_seconds = given.get("md_seconds", round(min(md_seconds, budget.size.md), 1))
