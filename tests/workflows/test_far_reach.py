@@ -120,3 +120,26 @@ def test_the_core_stops_a_collapse(kind):
     dimers = [Atoms("CuAu", [(0, 0, 0), (0, 0, r)]) for r in np.linspace(0.4, 1.3, 30)]
     energies = far_reaching(kind)(*ts.from_ase(dimers))["energy"]
     assert (energies.diff() < 0).all() and energies[0] > 1000
+
+
+@pytest.mark.parametrize(
+    ("size", "loss_of_two", "layers"), [("large", 0.7, 2), ("large", 0.97, 1), ("medium", 0.1, 1)]
+)
+def test_large_takes_a_second_layer_that_clearly_wins(size, loss_of_two, layers, monkeypatch):
+    """The trials' losses are given, and the fit is stopped once it has chosen."""
+    tried, chosen = [], []
+
+    def loss_of(_, recipe):
+        tried.append(recipe.form.layers)
+        return {"loss": loss_of_two if recipe.form.layers == 2 else 1.0}
+
+    def stop(_, recipe, __):
+        chosen.append(recipe.form.layers)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchsnap.fitting._auto.trials._Search._loss_of", loss_of)
+    monkeypatch.setattr("torchsnap.fitting._auto.plan.train_learned", stop)
+    with pytest.raises(KeyboardInterrupt):
+        fitting.fit_auto(emt_frames(30), size, neurons=16, pair_cutoff=0, substitution=False)
+    assert chosen == [layers]
+    assert 2 not in tried[:-1], "every trial after a second layer would pay for it"

@@ -24,6 +24,9 @@ MARGIN = 0.06  # of the loss; two seeds differ by about this
 # The loss falls about as this power of the epochs, of which a costlier model gets fewer. And the
 # loss must fall by this power of the cost in MD, for that to be worth paying.
 _BY_EPOCHS, _BY_COST = 0.3, 0.1
+# A second layer's lead grows with training, which makes up for part of its fewer epochs. It need
+# not pay for its cost, since only the size that asks for the best accuracy tries it.
+_SECOND_LAYER_BY_EPOCHS = 0.15
 # Held-out data is like the rest, so it cannot show what the substitution prior is for. That is
 # dropped only if it raises the loss by more than this factor.
 SUBSTITUTION_ALLOWANCE = 1.5
@@ -101,6 +104,8 @@ class _Search:
         """The factor on a trial's loss, for what it costs beside the best so far."""
         assert recipe.form is not None and recipe.training is not None
         fewer_epochs = self._training.epochs / recipe.training.epochs
+        if recipe.form.layers > self._form.layers:
+            return float(fewer_epochs**_SECOND_LAYER_BY_EPOCHS)
         dearer = cost_of(recipe.form, self._budget) / cost_of(self._form, self._budget)
         return float(fewer_epochs**_BY_EPOCHS * dearer**_BY_COST)
 
