@@ -1,7 +1,8 @@
 """Test error against cost for `fit_auto`, beside NEP, MTP, LAMMPS's POD and the published SNAPs.
 
 Fits are kept in the work folder, so they can be made beforehand with --fit-only, several at a time.
-Cost is the time per atom on the test structures, over that of `pair_style snap` with Ta06A.
+Cost is the time per atom on the test structures, over that of `pair_style snap` with Ta06A. MACE is
+not run: its errors are the published ones.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from ase import Atoms
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 
 import torchsnap as ts
@@ -63,16 +65,25 @@ DATA = {
 }
 _MD_ATOMS = (48, 256)
 _TIMED_ATOMS = 5000  # of a test set
+_OUR_COLOUR, _PEER_COLOUR = "#2a6f97", "#bc6c25"
+_PANELS_ABREAST, _COSTS = 4, (0.02, 20)
 
 
 class Row(NamedTuple):
-    """The errors are in meV/atom and eV/Angstrom."""
+    """The errors are in meV/atom and eV/Angstrom. A model that is not run has no cost."""
 
     test: str
     model: str
     energy: float
     forces: float
-    cost: float
+    cost: float | None
+
+
+# Batatia et al., arXiv:2206.07697, table 3.
+_PUBLISHED = (
+    Row("acac, 300 K", "MACE, published", 0.06, 0.0051, None),
+    Row("acac, 600 K", "MACE, published", 0.31, 0.0224, None),
+)
 
 
 def _fitted(samples: Samples, size: str, path: Path) -> tuple[ts.Potential, float]:
@@ -178,27 +189,40 @@ def _md_start(train: Samples) -> Atoms:
     return repeated_to(lowest.atoms, *_MD_ATOMS)
 
 
+def _draw_panel(axes: Axes, rows: list[Row]) -> None:
+    costs = [row.cost for row in rows if row.cost is not None]
+    ours = [row for row in rows if row.model in SIZES]
+    axes.plot([row.cost for row in ours], [1000 * row.forces for row in ours], color=_OUR_COLOUR)
+    for row in rows:
+        error, is_ours = 1000 * row.forces, row.model in SIZES
+        colour = _OUR_COLOUR if is_ours else _PEER_COLOUR
+        if row.cost is None:
+            axes.axhline(error, color=colour, linestyle=":")
+        else:
+            axes.plot(row.cost, error, "o" if is_ours else "s", color=colour)
+        is_below = row.model == "medium"  # so that it clears the names on either side
+        axes.annotate(
+            row.model,
+            (row.cost or _COSTS[0], error),
+            (2, -12) if is_below else (4, 4),
+            textcoords="offset points",
+            horizontalalignment="right" if is_below else "left",
+            color=colour,
+            size=9,
+        )
+    axes.set(title=rows[0].test, xscale="log", xlim=(_COSTS[0], max(_COSTS[1], 2 * max(costs))))
+    axes.set_ylim(0, 1200 * max(row.forces for row in rows))
+
+
 def _draw(rows: list[Row], path: Path) -> None:
     tests = list(dict.fromkeys(row.test for row in rows))
-    canvas = Canvas(figsize=(10, 3 * -(-len(tests) // 3)), layout="constrained")
+    lines = -(-len(tests) // _PANELS_ABREAST)
+    canvas = Canvas(figsize=(10, 0.4 + 2.4 * lines), layout="constrained")
     for index, test in enumerate(tests):
-        axes = canvas.add_subplot(-(-len(tests) // 3), 3, index + 1)
-        ours = [row for row in rows if row.test == test and row.model in SIZES]
-        peers = [row for row in rows if row.test == test and row.model not in SIZES]
-        for shown, style, colour in ((ours, "o-", "#2a6f97"), (peers, "s", "#bc6c25")):
-            axes.plot([r.cost for r in shown], [r.forces for r in shown], style, color=colour)
-        for row in ours + peers:
-            axes.annotate(
-                row.model,
-                (row.cost, row.forces),
-                (3, -11 if row.model == "medium" else 4),
-                textcoords="offset points",
-                size=8,
-            )
-        axes.set(
-            title=test, xscale="log", xlim=(0.02, 30), xlabel="cost", ylabel="force RMSE, eV/Å"
-        )
-        axes.set_ylim(0, 1.15 * max(row.forces for row in ours + peers))
+        axes = canvas.add_subplot(lines, _PANELS_ABREAST, index + 1)
+        _draw_panel(axes, [row for row in rows if row.test == test])
+    canvas.supxlabel("time per atom, over that of Ta06A in LAMMPS (torchsnap is blue)")
+    canvas.supylabel("force RMSE on the test set, meV/Å")
     canvas.savefig(path, dpi=100)
 
 
@@ -212,6 +236,9 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=SIZES, help="by default all")
     parser.add_argument(
         "--fit-only", action="store_true", help="read no test data, and time nothing"
+    )
+    parser.add_argument(
+        "--kept", action="store_true", help="use only the fits that the work folder already has"
     )
     parser.add_argument("--md", action="store_true", help="also run MD, and relax random packings")
     parser.add_argument("--plot", type=Path, help="where to draw error against cost")
@@ -227,7 +254,10 @@ def main() -> None:
             for test, path in ({} if options.fit_only else data.tests).items()
         }
         for size in options.sizes:
-            potential, seconds = _fitted(train, size, options.work / f"{name}_{size}.npz")
+            path = options.work / f"{name}_{size}.npz"
+            if options.kept and not path.exists():
+                continue
+            potential, seconds = _fitted(train, size, path)
             print(
                 f"{name}, {size}: {seconds:.0f} s, holes: {holes(potential, train) or 'none'}",
                 flush=True,
@@ -248,11 +278,11 @@ def main() -> None:
             rows.append(_nep_row(name, folder / "nep.txt", tests[name]))
         if tests and (folder / "pot.mtp").exists() and find_program() is not None:
             rows.append(_mtp_row(name, folder / "pot.mtp", tests[name], options.work))
-    print("| test set | model | energy, meV/atom | forces, eV/Å | cost |\n|---|---|---|---|---|")
+        rows += [row for row in _PUBLISHED if row.test in tests]
+    print("| test set | model | energy, meV/atom | forces, meV/Å | cost |\n|---|---|---|---|---|")
     for row in sorted(rows, key=lambda row: [r.test for r in rows].index(row.test)):
-        print(
-            f"| {row.test} | {row.model} | {row.energy:.3g} | {row.forces:.3g} | {row.cost:.2g} |"
-        )
+        cost = "" if row.cost is None else f"{row.cost:.2g}"
+        print(f"| {row.test} | {row.model} | {row.energy:.3g} | {1000 * row.forces:.3g} | {cost} |")
     if options.plot:
         _draw(rows, options.plot)
 
