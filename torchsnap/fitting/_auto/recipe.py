@@ -177,7 +177,9 @@ def cost_of(form: Form, budget: Budget) -> float:
 def epoch_seconds(form: Form, budget: Budget, substitutes: bool) -> float:
     """The modelled time of an epoch. The two-body term is taken out of the labels, and costs none."""
     cost = cost_of(dataclasses.replace(form, pair_cutoff=0), budget)
-    return budget.epoch_seconds(cost, form.learned_features(), form.neurons, form.layers, substitutes)
+    return budget.epoch_seconds(
+        cost, form.learned_features(), form.neurons, form.layers, substitutes
+    )
 
 
 def substitutes(samples: Sequence[Sample], given: Mapping[str, Any]) -> bool:
