@@ -190,7 +190,6 @@ def _md_start(train: Samples) -> Atoms:
 
 
 def _draw_panel(axes: Axes, rows: list[Row]) -> None:
-    costs = [row.cost for row in rows if row.cost is not None]
     ours = [row for row in rows if row.model in SIZES]
     axes.plot([row.cost for row in ours], [1000 * row.forces for row in ours], color=_OUR_COLOUR)
     for row in rows:
@@ -210,8 +209,9 @@ def _draw_panel(axes: Axes, rows: list[Row]) -> None:
             color=colour,
             size=9,
         )
-    axes.set(title=rows[0].test, xscale="log", xlim=(_COSTS[0], max(_COSTS[1], 2 * max(costs))))
-    axes.set_ylim(0, 1200 * max(row.forces for row in rows))
+    axes.set(title=rows[0].test, xscale="log", xlim=_COSTS)
+    largest = 1000 * max(row.forces for row in rows)
+    axes.set_ylim(0, 1.2 * largest)  # with room for its name
 
 
 def _draw(rows: list[Row], path: Path) -> None:

@@ -25,6 +25,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ..._common.atomic_write import atomic_path, recover, write_texts
 from ..._common.errors import FormatError
+from ..._formats.endings import ending_of
 from ..._potentials.potential import Potential
 from ..._storage.load_save import FIT_CHECKPOINT, save
 from .._assess.dynamics import bare_copy
@@ -35,8 +36,8 @@ from .._data.weights import LABELS
 
 DATA, TO_LABEL, RESULTS, FAILED = "data.extxyz", "to_label.extxyz", "labelled", "failed.extxyz"
 _STATE, _STATE_VERSION = "state.json", 1
-_PACE_INCLUDE = "potential.pace"
-_FOR_STOCK_LAMMPS = (_PACE_INCLUDE, "potential.yace")
+_PACE_INCLUDE = "potential" + ending_of("pace", "include")
+_FOR_STOCK_LAMMPS = (_PACE_INCLUDE, "potential" + ending_of("pace", "whole"))
 
 
 def _plain(atoms: Atoms) -> dict[str, Any]:

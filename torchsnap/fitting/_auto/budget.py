@@ -2,7 +2,7 @@
 
 The times are modelled, for one core of a recent processor, so that a fit makes the same choices on
 every machine. They come from `python -m benchmarks.accuracy`, and their ratios are good to about a
-third. An AMD Zen 3 core takes about 1.7 times as long, and the sizes leave room for that.
+third. An AMD Zen 3 core takes about 1.7 times as long.
 """
 
 from __future__ import annotations

@@ -223,7 +223,7 @@ class _Search:
             self._scaled("learning_rate", "learning rate", rate, (1 / _RATE_STEP, _RATE_STEP))
         if self._is_free("ridge"):
             self._scaled("ridge", "ridge", self._form.ridge, (_RIDGE_STEP, 1 / _RIDGE_STEP))
-        # It comes late, since every trial after a second layer would take four times as long.
+        # It comes late, since every trial after a second layer would take several times as long.
         if self._is_free("layers") and self._budget.size.tries_two_layers:
             self._second_layer()
         has_room = self._form.layers == 1 and len(self._job.survey.elements) <= MOST_PAIR_ELEMENTS
