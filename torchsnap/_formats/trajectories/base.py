@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,6 +16,7 @@ from ase.data import atomic_numbers
 
 from ..._common.errors import blamed_on
 from ..._common.structures import Frame
+from .compression import open_bytes
 
 _PER_ATOM_RESULTS = (
     "forces",
@@ -161,6 +163,36 @@ class Trajectory:
         if None in numbers:
             raise ValueError(f"{words[numbers.index(None)]!r} is not a chemical symbol")
         return np.array(numbers, dtype=np.int64)[inverse]
+
+
+class StreamedTrajectory(Trajectory):
+    """A file whose frames, with their labels, are read from known offsets."""
+
+    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+        """`content` is the file, or a copy of it in UTF-8."""
+        super().__init__(path, elements)
+        self._content = content
+        self._stream: io.BufferedReader | None = None
+
+    def _stream_at(self, offset: int) -> io.BufferedReader:
+        if self._stream is None:
+            self._stream = open_bytes(self._content)
+        self._stream.seek(offset)
+        return self._stream
+
+    def frame(self, index: int, labels: Labels | None = None) -> Frame:
+        """Also fills in `labels`, if they are given."""
+        raise NotImplementedError
+
+    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
+        for index in range(len(self.counts)):
+            labels = Labels()
+            yield self.place(index), self.frame(index, labels), labels
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None
 
 
 class ParsedTrajectory(Trajectory):

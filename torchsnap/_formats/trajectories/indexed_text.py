@@ -14,7 +14,7 @@ import itertools
 import re
 import statistics
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -23,7 +23,7 @@ import numpy as np
 from ..._common.errors import FormatError, blamed_on
 from ..._common.structures import Frame
 from ..text import parse_integer, parse_real, with_numbers_apart
-from .base import Labels, Trajectory, require_finite_geometry
+from .base import Labels, StreamedTrajectory, require_finite_geometry
 from .compression import DECOMPRESSION_ERRORS, open_bytes
 
 MAX_HEADER_BYTES = 1 << 20
@@ -133,16 +133,13 @@ def with_c_exponents(data: bytes) -> bytes:
     return re.sub(rb"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([-+]?\d+)(?![\w.])", rb"\1e\2", data)
 
 
-class TextTrajectory(Trajectory):
+class TextTrajectory(StreamedTrajectory):
     """Subclasses read a frame's header, and turn it and the atoms' lines into a frame."""
 
     trailer = b""  # what may follow the last frame
 
     def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
-        """`content` is the file, or a copy of it in UTF-8."""
-        super().__init__(path, elements)
-        self._content = content
-        self._stream: io.BufferedReader | None = None
+        super().__init__(path, elements, content)
         self.counts = counts = array.array("q")
         self._starts = array.array("q", [0])
         self._line_numbers = array.array("q", [0])
@@ -191,10 +188,8 @@ class TextTrajectory(Trajectory):
         return f"{self.path}, line {self._line_numbers[index] + 1} (frame {index})"
 
     def _raw_frame(self, index: int) -> bytes:
-        if self._stream is None:
-            self._stream = open_bytes(self._content)
-        self._stream.seek(self._starts[index])
-        return self._stream.read(self._starts[index + 1] - self._starts[index])
+        start, end = self._starts[index : index + 2]
+        return self._stream_at(start).read(end - start)
 
     def frame(self, index: int, labels: Labels | None = None) -> Frame:
         stream = io.BytesIO(self._raw_frame(index))
@@ -206,16 +201,6 @@ class TextTrajectory(Trajectory):
             frame = self._read_atoms(header, stream.read(), count, labels)
             require_finite_geometry(frame)
         return frame
-
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        for index in range(len(self.counts)):
-            labels = Labels()
-            yield self.place(index), self.frame(index, labels), labels
-
-    def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
-        self._stream = None
 
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, Any]:
         """The number of atoms of the frame with this index, and whatever `_read_atoms` needs."""

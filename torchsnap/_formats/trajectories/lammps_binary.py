@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._common.errors import FormatError, blamed_on
 from ..._common.structures import Frame
-from .base import Labels, Trajectory, require_finite_geometry
+from .base import Labels, StreamedTrajectory, require_finite_geometry
 from .compression import open_bytes
 from .lammps_dump import DumpHeader, dump_frame, require_angstrom, tilted_box
 
@@ -36,10 +36,9 @@ def _text(stream: io.BufferedReader, length: int) -> str:
     return _take(stream, f"{length}s")[0].decode("latin-1")
 
 
-class BinaryDumpTrajectory(Trajectory):
+class BinaryDumpTrajectory(StreamedTrajectory):
     def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
-        super().__init__(path, elements)
-        self._stream: io.BufferedReader | None = None
+        super().__init__(path, elements, path)
         self.counts = counts = array.array("q")
         self._starts, self._units = array.array("q"), ["metal"]  # a dump states its units once
         with open_bytes(path) as stream:
@@ -92,10 +91,7 @@ class BinaryDumpTrajectory(Trajectory):
         raise ValueError(f"the frame does not have the {count} atoms that it announces")
 
     def frame(self, index: int, labels: Labels | None = None) -> Frame:
-        if self._stream is None:
-            self._stream = open_bytes(self.path)
-        stream = self._stream
-        stream.seek(self._starts[index])
+        stream = self._stream_at(self._starts[index])
         with blamed_on(self.place(index)):
             try:
                 count, header = self._read_header(stream, index)
@@ -109,13 +105,3 @@ class BinaryDumpTrajectory(Trajectory):
             frame = dump_frame(self, header, table, labels)
             require_finite_geometry(frame)
         return frame
-
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        for index in range(len(self.counts)):
-            labels = Labels()
-            yield self.place(index), self.frame(index, labels), labels
-
-    def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
-        self._stream = None
