@@ -117,7 +117,7 @@ def test_the_files_for_lammps_never_hold_an_earlier_fit(monkeypatch):
     def network(data, *_):
         return fitting.fit_auto(data, "small", method="learned", epochs=1, md_seconds=0).potential
 
-    monkeypatch.setattr("torchsnap.fitting._active.learn.refit", network)
+    monkeypatch.setattr("torchsnap.fitting._active.campaign.refit", network)
     assert not isinstance(next_round().model, ts.models.Linear)
     assert [path.name for path in Path("run").glob("potential.*")] == ["potential.npz"]
 

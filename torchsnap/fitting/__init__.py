@@ -1,6 +1,7 @@
 """From labelled structures to a potential. docs/guide/fitting.md is the guide."""
 
-from ._active.learn import LearningRun, learn
+from ._active.campaign import LearningRun
+from ._active.learn import learn
 from ._assess.metrics import Errors, errors
 from ._auto.fit import AutoFit, fit_auto
 from ._data.batches import Batch, collate
