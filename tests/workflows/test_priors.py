@@ -12,7 +12,10 @@ from scipy.optimize import minimize
 import torchsnap as ts
 from tests.support.helpers import assert_near, emt_frames, energy_of, labelled
 from torchsnap import fitting
+from torchsnap.fitting._assess.survey import Survey
+from torchsnap.fitting._data.samples import as_sample
 from torchsnap.fitting._priors import holes
+from torchsnap.fitting._priors.probes import Probes
 from torchsnap.fitting._priors.substitution import alloy_samples
 
 
@@ -146,3 +149,13 @@ def test_crystals_and_clusters_of_one_element_are_fitted_together(settings):
     fit = fitting.fit_auto([*emt_frames(6, ["Cu"]), *dimers], "small", cutoff=4.5, **settings)
     squeezed = Atoms("Cu2", [(0, 0, 0), (0, 0, 1.2)])
     assert energy_of(fit.potential, squeezed) > energy_of(fit.potential, dimers[0].atoms)
+
+
+def test_data_of_large_cells_alone_is_compressed_too():
+    atoms = bulk("Cu", cubic=True).repeat((3, 4, 4))
+    atoms.rattle(0.05)
+    samples, generator = [as_sample(labelled(atoms))], np.random.default_rng(0)
+    probes = Probes(samples, Survey(samples, ["Cu"]))
+    drawn = [probe for _ in range(80) for probe in probes.draw(generator)]
+    large = [probe for probe in drawn if len(probe.frame.numbers) == len(atoms)]
+    assert any(probe.pushes for probe in large) and len(large) < 80

@@ -27,6 +27,7 @@ class ProbePrior:
     scaled_samples: int = 2
     close_pairs: int = 1
     # Atoms. A compressed cell has many neighbours, so only small ones are scaled, if there are any.
+    # If all are above the second size, they are drawn as much less often as they exceed the first.
     small_structure: int = 24
     largest_structure: int = 128
 

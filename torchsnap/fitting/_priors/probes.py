@@ -101,11 +101,14 @@ class Probes:
         ]
         self.of_md = [p for p in self.of_md if math.isfinite(p.floor) or np.any(p.restoring)]
         self._push = PROBES.push_length * max(survey.force_size, PROBES.least_force)
-        limit = max(PROBES.small_structure, min(len(sample.atoms) for sample in samples))
+        fewest = min(len(sample.atoms) for sample in samples)
+        limit = max(PROBES.small_structure, fewest)
+        are_large = fewest > PROBES.largest_structure
+        self._chance_of_samples = PROBES.small_structure / fewest if are_large else 1.0
         usable = [
             sample
             for sample in samples
-            if len(sample.atoms) <= PROBES.largest_structure
+            if len(sample.atoms) <= max(PROBES.largest_structure, fewest)
             and phase_key(sample.atoms) in survey.phases
         ]
         self._small = [sample for sample in usable if len(sample.atoms) <= limit]
@@ -121,8 +124,10 @@ class Probes:
         """A batch of probes, or only this process's share of it."""
         kinds = [self._dimer] * PROBES.dimers
         kinds += [self._crystal] * (PROBES.crystals if self._crystals else 0)
-        kinds += [self._scaled_sample] * (PROBES.scaled_samples if self._small else 0)
-        kinds += [self._close_pair] * (PROBES.close_pairs if self._medium else 0)
+        of_samples = [self._scaled_sample] * (PROBES.scaled_samples if self._small else 0)
+        of_samples += [self._close_pair] * (PROBES.close_pairs if self._medium else 0)
+        if self._chance_of_samples == 1 or generator.random() < self._chance_of_samples:
+            kinds += of_samples
         return [make(generator) for make in (distributed.share_of(kinds) if shared else kinds)]
 
     def draw_from_md(self, generator: np.random.Generator) -> list[Probe]:
@@ -267,7 +272,10 @@ class ProbeLoss(ScaledTerm):
         if probes:
             violations = self._probes.violations(self._model, probes, step)
             violated = np.flatnonzero(violations.tolist()).tolist()  # the one wait of this step
-            self._violated = [probes[index] for index in violated[-PROBES.retried :]]
+            cheap = [
+                i for i in violated if len(probes[i].frame.numbers) <= PROBES.largest_structure
+            ]
+            self._violated = [probes[index] for index in cheap[-PROBES.retried :]]
             if violated:
                 losses.append(_penalties(violations).sum())
         _add_gradient(step, losses, longest)
