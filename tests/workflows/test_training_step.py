@@ -100,15 +100,17 @@ def test_mixing_the_sums_is_mixing_each_edge(kind, device, each_code_path):
 @pytest.mark.parametrize("keeps_first", [False, True])
 def test_no_row_has_a_coordinate_above_one(keeps_first):
     rows = torch.randn(3000, 70).double() * torch.randn(3000, 1).exp()
-    active, grades = maximise_volume(rows, keeps_first)
-    expected = torch.linalg.solve(rows[active], rows, left=False).abs().amax(1)
-    assert expected.max() <= TOLERANCE
-    assert_near(grades, expected, 1e-9)
+    found = maximise_volume(rows, keeps_first)
+    expected = torch.linalg.solve(rows[found.active], rows, left=False)
+    assert expected.abs().max() <= TOLERANCE
+    assert_near(found.grades, expected.abs().amax(1), 1e-9)
+    assert_near(found.coordinates_from(1000), expected[1000:], 1e-9)
 
 
-def test_large_data_is_checked_once_and_stays_within_its_grade(monkeypatch):
+@pytest.mark.parametrize("screened_width", [1, 1000])
+def test_large_data_stays_within_its_grade(screened_width, monkeypatch):
     monkeypatch.setattr(grade, "_POOL_NUMBERS", 1)
-    monkeypatch.setattr(grade, "_CHEAP_CHECK", 0)
+    monkeypatch.setattr(grade, "_SCREENED_WIDTH", screened_width)
     potential = random_potential(ts.SNAPDescriptor(["W"], 4.4, 4))
     frames = [crystal(["W"], 3, constant=3 + 0.01 * seed, seed=seed) for seed in range(160)]
     grade.attach_grade(potential, [ts.fitting.Sample(atoms) for atoms in frames])

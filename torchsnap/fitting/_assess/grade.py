@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from ..._common import distributed
+from ..._common.lapack import torchs_threads
 from ..._common.structures import from_ase
 from ..._descriptors.module import device_of
 from ..._potentials.potential import Potential
 from .._data.batches import batches_of
 from .._data.samples import Sample
-from .maxvol import TOLERANCE, inverse_of, maximise_volume
+from .maxvol import TOLERANCE, maximise_volume
 
 MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no grade
 # Rows of this relative size along each feature stand in for directions that the data does not span.
@@ -25,8 +28,14 @@ _FLOORS = 10.0 ** torch.arange(-4, 3, 0.125, dtype=torch.float64, device="cpu")
 # An element's pool holds so many numbers in at most so many rows, but at least so many rows for each column.
 _POOL_NUMBERS, _MOST_ROWS, _POOL_ROWS = 1 << 21, 16384, 5
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned
-# The data is checked against the sets so many times, or only once if it takes more multiply-adds.
-_MOST_CHECKS, _CHEAP_CHECK = 4, 5e10
+# The data is checked against the sets at most so many times, until no coordinate exceeds the second
+# number. New sets would not do better than that, since each leaves out other rows.
+_MOST_CHECKS, _BARELY_OUTSIDE = 4, 1.5
+# Before those checks, rows of at least this width are screened by an estimate of their coordinates'
+# length, from so many random directions. So many rows are ranked at a time, and tested in so many
+# parts. The rest is passed over once no more than the share of a part lies outside the active set.
+_SCREENED_WIDTH, _SKETCH_DIRECTIONS = 256, 48
+_RANKED_ROWS, _SCREENED_PARTS, _FEW_OUTSIDE = 2048, 8, 0.01
 
 
 def with_constant(features: Tensor) -> Tensor:
@@ -34,13 +43,16 @@ def with_constant(features: Tensor) -> Tensor:
     return torch.nn.functional.pad(features.detach().cpu().double(), (1, 0), value=1.0)
 
 
+@torchs_threads()
 def _floor_for(scaled: Tensor) -> float:
     """The size of the stand-in rows, for all the rows of an element."""
     count, width = scaled.shape
     if count >= _ATOMS_PER_DIRECTION * width or count == 0 or not scaled.isfinite().all():
         return _FLOOR
-    gram = scaled.t() @ scaled if count > width else scaled @ scaled.t()
-    squares = torch.linalg.eigvalsh(gram).clamp(min=0).unsqueeze(1)
+    tall = scaled.numpy() if count > width else scaled.numpy().T
+    # numpy computes only half of a symmetric product.
+    eigenvalues = scipy.linalg.eigvalsh(tall.T @ tall, overwrite_a=True, check_finite=False)
+    squares = torch.from_numpy(eigenvalues).clamp(min=0).unsqueeze(1)
     directions = (squares / (squares + _FLOORS**2)).sum(0)
     allowed = max(count / _ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS)
     return float(_FLOORS[min(int((directions > allowed).sum()), len(_FLOORS) - 1)])
@@ -59,6 +71,8 @@ class _Pool:
         self.inverse: Tensor | None = None
         self.is_whole = True
         self._room = max(_POOL_ROWS * width, min(_POOL_NUMBERS // width, _MOST_ROWS))
+        self._unranked: list[Tensor] = []
+        self._sketch: Tensor | None = None
 
     def add(self, rows: Tensor) -> Tensor:
         """Keeps those outside the last active set. Returns the largest coordinate along each active row."""
@@ -68,6 +82,30 @@ class _Pool:
             rows, largest = rows[~(sizes.amax(1) <= TOLERANCE)], sizes.amax(0)
         self.parts.append(rows)
         return largest
+
+    def screen(self, rows: Tensor) -> None:
+        """As `add` at a fraction of its cost, but it misses some rows that are barely outside."""
+        if self.inverse is None:
+            self.add(rows)
+            return
+        self._unranked.append(rows)
+        if sum(map(len, self._unranked)) >= _RANKED_ROWS:
+            self.finish_screening()
+
+    def finish_screening(self) -> None:
+        if self.inverse is None or not self._unranked:
+            return
+        if self._sketch is None:
+            shape = len(self.inverse), _SKETCH_DIRECTIONS
+            self._sketch = self.inverse @ torch.from_numpy(
+                np.random.default_rng(0).normal(size=shape)
+            )
+        rows, self._unranked = torch.cat(self._unranked), []
+        order = (rows @ self._sketch).norm(dim=1).argsort(descending=True)
+        for part in order.chunk(_SCREENED_PARTS):
+            self.add(rows[part])
+            if len(self.parts[-1]) <= _FEW_OUTSIDE * len(part):
+                break
 
     def thin_if_full(self) -> None:
         if sum(map(len, self.parts)) > self._room and all(p.isfinite().all() for p in self.parts):
@@ -80,30 +118,39 @@ class _Pool:
         sizes = scaled.norm(dim=0) / max(count, 1) ** 0.5
         sizes = sizes.clamp(min=max(1e-9 * float(sizes.max()), 1e-30))
         scaled.div_(sizes)
-        scaled[count:].fill_diagonal_(_floor_for(scaled[:count]) if are_all else _FLOOR)
-        active, grades = maximise_volume(scaled)
-        self.parts, self.inverse = list(parts), inverse_of(scaled[active]) / sizes.unsqueeze(1)
+        floor = _floor_for(scaled[:count]) if are_all else _FLOOR
+        scaled[count:].fill_diagonal_(floor)
+        found = maximise_volume(scaled)
+        # The stand-in rows are a multiple of the identity, so their coordinates give the inverse.
+        self.inverse = found.coordinates_from(count).div_(floor * sizes.unsqueeze(1))
+        self.parts, self._sketch = list(parts), None
         if count > self._room:
-            grades[active] = torch.inf
+            grades = found.grades.index_fill(0, found.active, torch.inf)
             kept = grades[:count].topk(int(_KEPT_SHARE * self._room)).indices
             self.parts, self.is_whole = [torch.cat(self.parts)[kept]], False
         return self.inverse
 
 
 class ActiveSets:
-    """Takes rows as they stream by, in bounded memory and in a time that grows as their number does."""
+    """Takes rows as they stream by, in bounded memory and in a time that grows as their number does.
 
-    def __init__(self, num_elements: int, num_features: int) -> None:
-        self._width = 1 + num_features
+    `again` is the data that the rows come from, unless it can be read only once.
+    """
+
+    def __init__(
+        self, num_elements: int, num_features: int, again: Sequence[Sample] | None
+    ) -> None:
+        self._width, self._again = 1 + num_features, again
         self.is_possible = num_elements * self._width**2 <= MAX_NUMBERS
         self._pools = [_Pool(self._width) for _ in range(num_elements if self.is_possible else 0)]
-        self._rows = 0
 
     def add(self, features: Tensor, types: Tensor) -> None:
         rows, types = with_constant(features), types.cpu()
-        self._rows += len(rows)
         for element, pool in enumerate(self._pools):
-            pool.add(rows[types == element])
+            if self._again is not None and self._width >= _SCREENED_WIDTH:
+                pool.screen(rows[types == element])
+            else:
+                pool.add(rows[types == element])
             pool.thin_if_full()
 
     def _inverses(self, are_shared: bool) -> Tensor:
@@ -130,24 +177,23 @@ class ActiveSets:
                 largest[element] = largest[element].maximum(pool.add(rows[types == element]))
         return torch.stack(distributed.gather(largest)).amax(0)
 
-    def attach(self, potential: Potential, again: Sequence[Sample] | None) -> None:
-        """Gives the potential its grade. Rows that were left out are checked, if they can be had `again`."""
+    def attach(self, potential: Potential) -> None:
+        """Gives the potential its grade. Rows that were left out are checked, if they can be had again."""
         if not self.is_possible:
             return
+        for pool in self._pools:
+            pool.finish_screening()
         is_whole = all(distributed.gather(all(pool.is_whole for pool in self._pools)))
-        is_cheap = sum(distributed.gather(self._rows)) * self._width**2 < _CHEAP_CHECK
         inverses = self._inverses(False)
-        for left in reversed(range(_MOST_CHECKS if is_cheap else 1)):
-            if (
-                is_whole
-                or again is None
-                or (largest := self._check(potential, again)).max() <= TOLERANCE
-            ):
-                break
-            # In the end, a coordinate that some row still exceeds is measured against that row.
-            inverses = (
-                self._inverses(True) if left else inverses / largest.clamp(min=1).unsqueeze(1)
-            )
+        if self._again is not None and not is_whole:
+            largest = self._check(potential, self._again)
+            for _ in range(_MOST_CHECKS - 1):
+                if largest.max() <= _BARELY_OUTSIDE:
+                    break
+                inverses = self._inverses(True)
+                largest = self._check(potential, self._again)
+            # A coordinate that some row still exceeds is measured against that row.
+            inverses = inverses / largest.clamp(min=1).unsqueeze(1)
         potential.set_grade(inverses.to(device_of(potential)))
 
 
@@ -164,7 +210,7 @@ def features_of_share(
 
 def attach_grade(potential: Potential, samples: Sequence[Sample]) -> None:
     """Finds the active sets of a trained potential."""
-    sets = ActiveSets(len(potential.elements), potential.descriptor.num_features)
+    sets = ActiveSets(len(potential.elements), potential.descriptor.num_features, samples)
     for features, types in features_of_share(potential, samples) if sets.is_possible else ():
         sets.add(features, types)
-    sets.attach(potential, samples)
+    sets.attach(potential)

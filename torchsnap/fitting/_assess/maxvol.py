@@ -6,6 +6,8 @@ active one multiplies the volume by that coordinate, so at a maximum none exceed
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.linalg import blas, lapack
@@ -15,6 +17,24 @@ from ..._common.lapack import by_columns, torchs_threads
 
 TOLERANCE = 1.01
 _CANDIDATES = 192  # so many rows compete among themselves, while their coordinates are in the cache
+
+
+class ActiveRows(NamedTuple):
+    """The indices of the active rows and of the others, the others' coordinates, and each row's largest."""
+
+    active: Tensor
+    others: Tensor
+    coordinates: Tensor
+    grades: Tensor
+
+    def coordinates_from(self, first: int) -> Tensor:
+        """Those of the rows from this one on, whether they are active or not."""
+        found = self.coordinates.new_zeros(len(self.grades) - first, len(self.active))
+        is_wanted = self.others >= first
+        found[self.others[is_wanted] - first] = self.coordinates[is_wanted]
+        places = (self.active >= first).nonzero().flatten()
+        found[self.active[places] - first, places] = 1
+        return found
 
 
 def _choose_exchanges(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,8 +82,8 @@ def _exchange(coordinates: Tensor, others: Tensor, active: Tensor) -> Tensor:
 
 
 @torchs_threads()
-def maximise_volume(rows: Tensor, keeps_first: bool = False) -> tuple[Tensor, Tensor]:
-    """The indices of the active rows of a CPU matrix of full rank, and each row's largest coordinate.
+def maximise_volume(rows: Tensor, keeps_first: bool = False) -> ActiveRows:
+    """The active rows of a CPU matrix of full rank.
 
     The search starts from the pivots of an LU factorisation, or with `keeps_first` from the first rows.
     """
@@ -88,12 +108,4 @@ def maximise_volume(rows: Tensor, keeps_first: bool = False) -> tuple[Tensor, Te
     active, others = torch.from_numpy(order).split([width, len(rows) - width])
     grades = rows.new_ones(len(rows))
     found = _exchange(coordinates, others, active)
-    return active, grades.index_put_((others,), found)
-
-
-@torchs_threads()
-def inverse_of(square: Tensor) -> Tensor:
-    """`torch.linalg.inv` of a CPU matrix, which is slower on some processors."""
-    factors, pivots, _ = lapack.dgetrf(by_columns(square), overwrite_a=True)
-    room = int(lapack.dgetri_lwork(len(square))[0])
-    return torch.from_numpy(lapack.dgetri(factors, pivots, room, overwrite_lu=True)[0])
+    return ActiveRows(active, others, coordinates, grades.index_put_((others,), found))

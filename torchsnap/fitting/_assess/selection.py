@@ -81,6 +81,6 @@ def select_frames(
         chosen.setdefault(families.number_of(atoms, next(surroundings_of([atoms]))), index)
         for element in types.unique().tolist():
             rows = torch.cat([active[element], with_constant(features[types == element])])
-            active[element] = rows[maximise_volume(rows, keeps_first=True)[0]]
+            active[element] = rows[maximise_volume(rows, keeps_first=True).active]
             grade.inverse[element] = torch.linalg.inv(active[element])
     return Selection([(index, at_first[index]) for index in chosen.values()], known, exploded)

@@ -44,16 +44,18 @@ class LinearProblem:
         progress: bool,
     ) -> None:
         self._descriptor, self._design = descriptor, design
-        active = self._active = ActiveSets(design.num_elements, descriptor.num_features)
+        self.data: ExaminedData | None = None
+        if isinstance(data, Sequence | StructureDataset | ExaminedData):
+            self.data = examine(data, weights, group_weights, descriptor.elements)
+        again = None if self.data is None else self.data.samples
+        active = self._active = ActiveSets(design.num_elements, descriptor.num_features, again)
         atoms = StreamedFactor(design.columns, design.device)
 
         def watch(made: DesignRows) -> None:
             atoms.add(made.of_atoms)
             active.add(made.parts.features[:, : descriptor.num_features], made.parts.types)
 
-        self.data: ExaminedData | None = None
-        if isinstance(data, Sequence | StructureDataset | ExaminedData):
-            self.data = examine(data, weights, group_weights, descriptor.elements)
+        if self.data is not None:
             self.examiner = self.data.examiner
             dealt = assign_folds(self.data.entries, folds)
             self._require_enough(count_folds(dealt), folds)
@@ -95,6 +97,5 @@ class LinearProblem:
             path.noise(ridge, self.factors.rows) * anchored.covariance_root(ridge)
         )
         potential.set_uncertainty(torch.stack([r_factor(root.t()) for root in roots]))
-        again = None if self.data is None else self.data.samples
-        self._active.attach(potential.to(design.device), again)
+        self._active.attach(potential.to(design.device))
         return potential
