@@ -250,8 +250,8 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
         fit(checkpoint=tmp_path / "state.npz", ridge=1e-3)
 
 
-@pytest.mark.parametrize(("reach", "is_long"), [(3.6, False), (6.3, True)])
-def test_trials_find_how_far_the_labels_reach(reach, is_long, tmp_path):
+@pytest.mark.parametrize(("reach", "shortest", "longest"), [(3.3, 3.3, 3.9), (6.3, 5.5, 8)])
+def test_trials_find_how_far_the_labels_reach(reach, shortest, longest, tmp_path):
     teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu", "Au"], reach, [8], 0)))
     frames = [atoms.copy() for atoms in FRAMES]
     for atoms in frames:
@@ -261,7 +261,7 @@ def test_trials_find_how_far_the_labels_reach(reach, is_long, tmp_path):
     given = "--nmax 10 --substitution 0 --learning-rate 0.002 --ridge 10 --pair-cutoff 0"
     assert command(*QUICK, 70, *given.split(), "-o", "out") == 0
     potential, report = ts.load("out"), (tmp_path / "out/errors.md").read_text()
-    assert (potential.cutoff > 5.5) == is_long
+    assert shortest < potential.cutoff <= longest
     for trial in potential.provenance["trials"]:
         assert f"| {trial['change']} | {trial['loss']:.3g} |" in report
     assert "No MD was run" in report

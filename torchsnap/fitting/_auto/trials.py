@@ -34,7 +34,8 @@ _MOST_OF_TRAINING = 0.4  # a trial has at most this share of the main training's
 _FEWEST_STEPS = 200  # of a trial; a shorter one shows only which model starts faster
 _TRIAL_ATOMS = 20_000  # larger data is thinned, so that a trial has several epochs
 # Angstrom. The longest holds the long-range order of lead telluride and its like.
-_SHORTEST_CUTOFF, _LONGEST_CUTOFF = 4.0, 8.0
+_SHORTEST_CUTOFF, _LONGEST_CUTOFF = 3.0, 8.0
+_FIRST_SHELL = 1.3  # times the distance of nearest neighbours; a cutoff holds at least those
 _CUTOFF_STEP, _PAIR_REACH = 1.15, 1.25  # the least ratios of two cutoffs that are worth a trial
 _RATE_STEP, _RIDGE_STEP = 2.0, 6.0
 _FEW_MORE_NEIGHBORS = 1.05  # a longer range that adds no more than this can change nothing
@@ -160,9 +161,14 @@ class _Search:
         for cutoff in (round(value, 2) for value in longer):
             if budget.neighbors(cutoff) > _FEW_MORE_NEIGHBORS * budget.neighbors(first):
                 self._try(f"cutoff {cutoff:g}", cutoff=cutoff)
-        shorter = round(max(first / _CUTOFF_STEP, _SHORTEST_CUTOFF), 2)
-        if self._form.cutoff == first and shorter < first:
-            self._try(f"cutoff {shorter:g}", cutoff=shorter)
+        if self._form.cutoff == first:
+            self._shorten_cutoff()
+
+    def _shorten_cutoff(self) -> None:
+        shortest = max(_SHORTEST_CUTOFF, _FIRST_SHELL * float(self._job.survey.nearest.max()))
+        while (shorter := round(self._form.cutoff / _CUTOFF_STEP, 2)) >= shortest:
+            if not self._try(f"cutoff {shorter:g}", cutoff=shorter):
+                break
 
     def _of_basis(self, basis: Basis) -> tuple[str, dict[str, Any]]:
         features = dataclasses.replace(self._form, **basis._asdict()).learned_features()
