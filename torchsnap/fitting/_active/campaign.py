@@ -209,8 +209,11 @@ class Campaign:
         return frames
 
     def _test_frames(self, runs: Sequence[Run]) -> list[Atoms]:
-        """The ends of the last runs, which are the most disordered."""
-        frames = [bare_copy(run.last) for run in runs[::-1][: self._round_size()]]
+        """The ends of the last runs, which are the most disordered, and then their middles."""
+        frames = [bare_copy(run.last) for run in runs[::-1]]
+        if "test" in self._folder.notes:  # it has failed, so the fit needs more than a sample
+            frames += [run.halfway for run in runs[::-1]]
+        frames = frames[: self._round_size()]
         for atoms in frames:
             atoms.info["group"] = "md"
         return frames

@@ -44,6 +44,7 @@ class Run(NamedTuple):
     largest_grade: float
     is_whole: bool
     candidates: list[Atoms]
+    halfway: Atoms
     last: Atoms
 
 
@@ -84,7 +85,10 @@ class Explorer:
         atoms.calc = self._calculator
         md = self._integrator(atoms, kelvin, gigapascal)
         candidates, largest, is_whole = list[Atoms](), 0.0, True
-        for _ in range(_STEPS // _STEPS_PER_LOOK):
+        halfway, looks = dynamics.bare_copy(atoms), _STEPS // _STEPS_PER_LOOK
+        for look in range(looks):
+            if look == looks // 2:
+                halfway = dynamics.bare_copy(atoms)
             try:
                 md.run(_STEPS_PER_LOOK)
                 grade = float(self._calculator.get_property("grade", atoms).max())
@@ -101,7 +105,7 @@ class Explorer:
             if atoms.cell.volume > _MOST_EXPANSION * start.cell.volume:
                 break
         picoseconds = md.get_time() / (1000 * units.fs)
-        return Run(name, picoseconds, largest, is_whole, candidates, atoms)
+        return Run(name, picoseconds, largest, is_whole, candidates, halfway, atoms)
 
     def _is_near_melting(self, start: Atoms, last: Atoms) -> bool:
         moves = last.positions - start.positions
