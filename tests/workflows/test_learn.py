@@ -71,6 +71,7 @@ def test_low_grades_are_no_convergence_while_the_forces_are_wrong():
 
     run = fitting.learn(COPPER, Noisy(), "run", **SMALL | {"budget": 12})
     assert run.status == "budget" and "stayed below a grade" in run.message
+    assert "That error is large" in run.message
 
 
 def label_as_a_queue_would(folder, leave_out=0):

@@ -25,7 +25,7 @@ from .._properties import cells
 from .._properties.evaluator import Evaluator
 from .exploration import KNOWN_GRADE, OVERHEATING, TESTED_GRADE, Explorer, Run
 from .folder import FAILED, RESULTS, TO_LABEL, RunFolder, ask_calculator
-from .refit import force_errors, refit
+from .refit import POOR_ERROR, force_errors, refit
 from .seeds import first_structures, property_structures
 
 _FIRST_SHARE, _ROUND_SHARE, _PROPERTY_SHARE = 0.25, 0.09, 0.3  # of the budget
@@ -320,6 +320,11 @@ class Campaign:
                 f"up to {last['largest_grade']:.3g}"
             )
         found += f", and {self._last_test()}."
+        if self._folder.notes.get("test", {}).get("share", 0) > POOR_ERROR:
+            found += (
+                " That error is large, so check whether the potential is good enough for your use. "
+                "`torchsnap fit --auto --size large` may do better on the same labels."
+            )
         if status == "converged":
             return f"Converged with {labels} labels: {found}"
         if status == "budget":

@@ -18,9 +18,8 @@ from .._data.weights import Weights
 
 # Up to so many elements the fit is linear: it is exact, quick, and runs in stock LAMMPS.
 _MOST_LINEAR_ELEMENTS = 2
-# If that misses this share of the forces that it was fitted to, a network is tried. It is taken if
-# its error on held-out data is below the second share of the linear fit's, which has seen that data.
-_POOR, _CLEARLY_BETTER = 0.1, 0.8
+# If that misses this share of the forces that it was fitted to, a network is tried.
+POOR_ERROR = 0.1
 _GROWTH = 1.8  # of the atoms in the data, after which the trials are made again
 _FEW_STRUCTURES = 20  # choices from so few are mostly chance, so every round makes them again
 _MOST_WEIGHT = 3.0  # of a structure; a heavier one would rule the few batches that it is in
@@ -62,11 +61,12 @@ def _fit(data: Sequence[Sample], method: str, seed: int, choices: Mapping[str, A
 
 
 def _beats(network: Potential, linear: Potential, data: Sequence[Sample]) -> bool:
+    """On the network's held-out data. It needs no margin, since the linear fit has seen that data."""
     found = (network.provenance or {})["validation"]
     if not found or found["rmse"]["forces"] is None:
         return False
     of_linear = force_errors(linear, [data[index] for index in found["held_out"]])
-    return of_linear is not None and found["rmse"]["forces"] < _CLEARLY_BETTER * of_linear[0]
+    return of_linear is not None and found["rmse"]["forces"] < of_linear[0]
 
 
 def _choose(data: StructureDataset, method: str, seed: int) -> tuple[str, dict[str, Any]]:
@@ -76,7 +76,7 @@ def _choose(data: StructureDataset, method: str, seed: int) -> tuple[str, dict[s
     """
     usual = [_with_capped_weights(x) for x in data if x.group != "scaled"] or data.samples
     potential = _fit(usual, method, seed, {})
-    if method == "linear" and (force_errors(potential, usual) or (0, 0))[1] > _POOR:
+    if method == "linear" and (force_errors(potential, usual) or (0, 0))[1] > POOR_ERROR:
         network = _fit(usual, "learned", seed, {})
         if _beats(network, potential, usual):
             method, potential = "learned", network
