@@ -123,11 +123,23 @@ def test_the_core_stops_a_collapse(kind):
 
 
 @pytest.mark.parametrize(
-    ("size", "loss_of_two", "layers"), [("large", 0.7, 2), ("large", 0.97, 1), ("medium", 0.1, 1)]
+    ("size", "volume", "loss_of_two", "layers"),
+    [
+        ("large", None, 0.7, 2),
+        ("large", None, 0.97, 1),
+        ("medium", None, 0.1, 1),
+        pytest.param("large", 14, 0.1, 1, id="one density"),
+        pytest.param("large", 2000, 0.7, 2, id="clusters in one box"),
+    ],
 )
-def test_large_takes_a_second_layer_that_clearly_wins(size, loss_of_two, layers, monkeypatch):
+def test_large_takes_a_second_layer_that_clearly_wins(
+    size, volume, loss_of_two, layers, monkeypatch
+):
     """The trials' losses are given, and the fit is stopped once it has chosen."""
-    tried, chosen = [], []
+    tried, chosen, frames = [], [], emt_frames(30)
+    for atoms in frames if volume else ():
+        factor = (volume * len(atoms) / atoms.get_volume()) ** (1 / 3)
+        atoms.set_cell(atoms.cell * factor, scale_atoms=factor < 2)
 
     def loss_of(_, recipe):
         tried.append(recipe.form.layers)
@@ -140,6 +152,8 @@ def test_large_takes_a_second_layer_that_clearly_wins(size, loss_of_two, layers,
     monkeypatch.setattr("torchsnap.fitting._auto.trials._Search._loss_of", loss_of)
     monkeypatch.setattr("torchsnap.fitting._auto.plan.train_learned", stop)
     with pytest.raises(KeyboardInterrupt):
-        fitting.fit_auto(emt_frames(30), size, neurons=16, pair_cutoff=0, substitution=False)
+        fitting.fit_auto(
+            list(map(labelled, frames)), size, neurons=16, pair_cutoff=0, substitution=False
+        )
     assert chosen == [layers]
     assert 2 not in tried[:-1], "every trial after a second layer would pay for it"

@@ -18,7 +18,7 @@ from ..._storage.load_save import FIT_CHECKPOINT
 from .._assess.dynamics import bare_copy
 from .._assess.selection import select_frames
 from .._assess.survey import Survey
-from .._data.geometry import is_isolated
+from .._data.geometry import bulk_axes, is_isolated
 from .._data.samples import StructureDataset
 from .._priors.substitution import is_metallic
 from .._properties import cells
@@ -175,7 +175,7 @@ class Campaign:
         self._say(f"round 0: {asked} strained, rattled and defective structures to start from")
 
     def _for_properties(self, potential: Potential) -> list[Atoms]:
-        crystals = [x for x in self._structures if cells.bulk_axes(x).all()]
+        crystals = [x for x in self._structures if bulk_axes(x).all()]
         room = int(_PROPERTY_SHARE * self._budget) // max(len(crystals), 1)
         self._folder.notes["has_properties"] = True
         evaluator = Evaluator(potential)

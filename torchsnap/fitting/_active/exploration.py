@@ -14,6 +14,7 @@ from ..._engines.ase_calculator import Calculator
 from ..._potentials.potential import Potential
 from .._assess import dynamics
 from .._assess.survey import Survey, bond_lengths
+from .._data.geometry import bulk_axes
 from .._properties import cells
 from .._properties.evaluator import Evaluator
 from .seeds import md_cell, rattled, swapped
@@ -137,7 +138,7 @@ class Explorer:
         """All runs of the round."""
         most_atoms = min(most_atoms, _MD_ATOMS)
         for atoms, is_alloy in zip(structures, are_alloys, strict=True):
-            if cells.bulk_axes(atoms).all():
+            if bulk_axes(atoms).all():
                 yield from self._of_crystal(atoms, is_alloy, most_atoms)
             else:
                 for heat in (1.0, 1.0, 1.0, 0.5):

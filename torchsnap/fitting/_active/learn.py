@@ -15,7 +15,7 @@ from ..._common.atomic_write import sole_writer
 from ..._common.paths import FilePath
 from .._assess.dynamics import bare_copy
 from .._data.digest import digest_of
-from .._data.geometry import is_isolated, refuse_coincident, surroundings_of
+from .._data.geometry import bulk_axes, is_isolated, refuse_coincident, surroundings_of
 from .._data.samples import Sample
 from .._properties import cells
 from .._properties.evaluator import require_calculator
@@ -37,7 +37,7 @@ def _checked_structures(structures: Atoms | Iterable[Atoms], most_atoms: int) ->
             refuse_coincident(around)
             if is_isolated(atoms):
                 raise ValueError("it is one free atom; give a crystal or a molecule")
-            smallest = cells.primitive(atoms) if cells.bulk_axes(atoms).all() else atoms
+            smallest = cells.primitive(atoms) if bulk_axes(atoms).all() else atoms
             if len(smallest) > most_atoms:
                 raise ValueError(
                     f"its smallest cell has {len(smallest)} atoms, but max_atoms is {most_atoms}"

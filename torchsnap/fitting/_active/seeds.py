@@ -11,7 +11,7 @@ from ase import Atoms, units
 from ..._common.structures import from_ase
 from ..._descriptors.edges import find_edges
 from .._assess.dynamics import bare_copy, repeated_to
-from .._data.geometry import REACH
+from .._data.geometry import REACH, bulk_axes
 from .._properties import cells
 from .._properties.evaluator import FINE, Evaluator
 from .._properties.measure import SLAB_THICKNESS, lowest_slab
@@ -66,7 +66,7 @@ def _named(atoms: Atoms, group: str) -> Atoms:
 
 
 def _random_strain(atoms: Atoms, generator: np.random.Generator) -> Atoms:
-    strain, is_bulk = generator.normal(0, _STRAIN, (3, 3)), cells.bulk_axes(atoms)
+    strain, is_bulk = generator.normal(0, _STRAIN, (3, 3)), bulk_axes(atoms)
     cell = atoms.cell.array.copy()
     cell[is_bulk] += ((strain + strain.T) / 2 * np.outer(is_bulk, is_bulk) @ cell)[is_bulk]
     copy = bare_copy(atoms)
@@ -111,7 +111,7 @@ def _of_molecule(
 ) -> list[Iterator[Atoms]]:
     """Also for a sheet or a wire, which is strained too. The bonds only stretch, and none is cut."""
     thermal = np.sqrt(units.kB * kelvin / _BOND_STIFFNESS) / np.median(_nearest(molecule))
-    start = _random_strain if cells.bulk_axes(molecule).any() else lambda atoms, _: atoms
+    start = _random_strain if bulk_axes(molecule).any() else lambda atoms, _: atoms
     return [
         iter([_named(molecule, "given")]),
         (
@@ -132,7 +132,7 @@ def first_structures(
     """Up to `count` for each structure's kinds of cell in turn, so that a small budget has some of each."""
     kinds: list[Iterator[Atoms]] = []
     for atoms, is_alloy in zip(structures, are_alloys, strict=True):
-        if cells.bulk_axes(atoms).all():
+        if bulk_axes(atoms).all():
             kinds += _of_crystal(atoms, is_alloy, most_atoms, generator)
         else:
             kinds += _of_molecule(md_cell(atoms, min(_SMALL_CELL, most_atoms)), kelvin, generator)
@@ -144,7 +144,7 @@ def first_structures(
 
 def md_cell(structure: Atoms, most_atoms: int) -> Atoms:
     """The cell that MD runs in."""
-    is_bulk = cells.bulk_axes(structure)
+    is_bulk = bulk_axes(structure)
     if is_bulk.all():
         return cells.supercell(structure, most_atoms)
     open_cell = bare_copy(structure)

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from .._data.geometry import bulk_axes
 from .._training.objective import Objective
 from .budget import BASES, LONGEST_RANGE, TWO_LAYERS, Basis
 from .job import Job
@@ -39,9 +40,19 @@ _FIRST_SHELL = 1.3  # times the distance of nearest neighbours; a cutoff holds a
 _CUTOFF_STEP, _PAIR_REACH = 1.15, 1.25  # the least ratios of two cutoffs that are worth a trial
 _RATE_STEP, _RIDGE_STEP = 2.0, 6.0
 _FEW_MORE_NEIGHBORS = 1.05  # a longer range that adds no more than this can change nothing
+_SAME_VOLUME = 1.01  # the ratio up to which two cells have the same density
 
 Trial = dict[str, Any]
 _OF_BASIS = ("nmax", "lmax", "max_degree", "neurons")
+
+
+def _has_one_density(job: Job) -> bool:
+    """Whether all the data is bulk, and that of each composition has the same volume."""
+    return all(
+        bulk_axes(phase.lowest.atoms).all()
+        and phase.most_volume < _SAME_VOLUME * phase.least_volume
+        for phase in job.survey.phases.values()
+    )
 
 
 class _Search:
@@ -180,6 +191,11 @@ class _Search:
         self._walk(map(self._of_basis, bases) for bases in (larger, reversed(BASES[:index])))
 
     def _second_layer(self) -> None:
+        # It sees across the whole cell, whose density such data never changes. It validates well,
+        # but a liquid then separates over picoseconds, which is too slow for the fit's own MD.
+        if _has_one_density(self._job):
+            self._job.say("no trial of a second layer, since all the data has one density")
+            return
         is_full = self._is_free(*_OF_BASIS) and self._form.neurons >= TWO_LAYERS.neurons
         self._try("a second layer", layers=2, **(TWO_LAYERS._asdict() if is_full else {}))
 

@@ -1,4 +1,4 @@
-"""What a structure's positions alone say: whether it is one free atom, faulty, or a copy."""
+"""What a structure's positions alone say: whether it is one free atom, bulk, faulty, or a copy."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..._descriptors.neighbors import edge_centres, search
 REACH = 4.5  # Angstrom; no distance to a nearest neighbour that matters is longer
 _ISOLATED = 6.0  # Angstrom; a single atom is free if its periodic images are further than this
 _COINCIDENT = 0.01  # Angstrom; even data for collision cascades stays ten times further apart
+_OPEN_GAP = 6.0  # Angstrom; a wider gap along an axis is a vacuum
 _QUANTILES = 8
 # Copies may have been rounded to five decimals, which moves a fingerprint by a tenth of this.
 _SAME = 2e-4
@@ -28,6 +29,16 @@ def image_distance(atoms: Atoms) -> float:
         return math.inf
     reduced, _ = minkowski_reduce(atoms.cell.complete(), atoms.pbc)
     return float(np.linalg.norm(reduced[atoms.pbc], axis=1).min())
+
+
+def bulk_axes(atoms: Atoms) -> np.ndarray:
+    """[3]: whether the structure is periodic along each lattice vector, with no vacuum across it."""
+    cell, is_bulk = atoms.cell.complete(), atoms.pbc.copy()
+    heights = 1 / np.linalg.norm(cell.reciprocal(), axis=1)
+    for axis, fractions in enumerate(np.sort(cell.scaled_positions(atoms.positions) % 1, 0).T):
+        gaps = np.diff(fractions, append=fractions[0] + 1)
+        is_bulk[axis] &= gaps.max() * heights[axis] < _OPEN_GAP
+    return is_bulk
 
 
 def is_isolated(atoms: Atoms) -> bool:

@@ -19,7 +19,6 @@ Miller = tuple[int, int, int]
 
 _SYMMETRY = 2e-3  # Angstrom; a CIF's rounded coordinates are symmetric within this
 VACUUM = 14.0  # Angstrom, between a slab and its image; beyond any fitted cutoff
-_OPEN_GAP = 6.0  # Angstrom; a wider gap along an axis is a vacuum
 _SAME_PLANE = 0.05  # Angstrom
 # One of each family is measured. In a cubic crystal, the first three are all there is.
 _LOW_INDICES: tuple[Miller, ...] = (
@@ -33,16 +32,6 @@ def _symmetry(crystal: Atoms, function: str, **options: bool) -> object:
     cell = crystal.cell.array, crystal.get_scaled_positions(), crystal.numbers
     with warnings.catch_warnings(action="ignore"):  # of its changing ways to report a failure
         return getattr(spglib, function)(cell, symprec=_SYMMETRY, **options)
-
-
-def bulk_axes(atoms: Atoms) -> np.ndarray:
-    """[3]: whether the structure is periodic along each lattice vector, with no vacuum across it."""
-    cell, is_bulk = atoms.cell.complete(), atoms.pbc.copy()
-    heights = 1 / np.linalg.norm(cell.reciprocal(), axis=1)
-    for axis, fractions in enumerate(np.sort(cell.scaled_positions(atoms.positions) % 1, 0).T):
-        gaps = np.diff(fractions, append=fractions[0] + 1)
-        is_bulk[axis] &= gaps.max() * heights[axis] < _OPEN_GAP
-    return is_bulk
 
 
 def primitive(crystal: Atoms) -> Atoms:

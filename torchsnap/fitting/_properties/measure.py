@@ -19,6 +19,7 @@ from torch import nn
 
 from ..._common import arguments
 from .._assess.dynamics import give_velocities, time_step
+from .._data.geometry import bulk_axes
 from . import cells
 from .evaluator import FINE, Evaluator
 from .phonons import phonon_bands
@@ -59,7 +60,7 @@ class Measurements:
         self.groups: dict[str, str] = {}
         self.curves: dict[str, dict[str, Any]] = {}
         self.missing: dict[str, str] = {}
-        self._given, self._is_crystal = structure, bool(cells.bulk_axes(structure).all())
+        self._given, self._is_crystal = structure, bool(bulk_axes(structure).all())
         self._evaluator.energy(structure)  # a calculator that cannot do this can do nothing
         self._evaluator.take_grade()
         with torch.device("cpu"):
