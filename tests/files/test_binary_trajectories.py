@@ -83,6 +83,14 @@ def test_lammps_dumps(name, run):
     assert_near(found, expected, OF_LAMMPS[name][1])
 
 
+def test_a_yaml_dump_may_start_with_comments(run, tmp_path):
+    folder, expected = run
+    (path := tmp_path / "run.yaml").write_text(
+        "# 900 K\n\n# W-Be\n" + (folder / "run.yaml").read_text()
+    )
+    assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
+
+
 @pytest.mark.parametrize("name", OF_MDANALYSIS)
 def test_formats_without_elements_need_a_topology(name, run):
     folder, expected = run

@@ -35,7 +35,7 @@ _FIRST_BYTES = {
 }
 _PATTERNS = {
     "lammps-dump-text": r"(?i)\A\s*ITEM:",
-    "lammps-dump-yaml": r"(?is)\A\s*---\s(?:\s*creator\s*:\s*LAMMPS|.*\nnatoms\s*:)",
+    "lammps-dump-yaml": r"(?is)\A\s*(?:#[^\n]*\n\s*)*---\s(?:\s*creator\s*:\s*LAMMPS|.*\nnatoms\s*:)",
     "ml-ab": r"(?is)\A\s*[\d.]+\s+Version\s.*The\s+number\s+of\s+configurations",
     "runnerdata": r"\A\s*begin\b.*\n\s*(?:comment|lattice|atom)\b",
     "mtp": r"(?im)\A(?:\s*#.*\n)*\s*BEGIN_CFG",
