@@ -47,6 +47,8 @@ class Size(NamedTuple):
         cost: the most that a trial's potential may take in MD, for each atom and step.
         training, trial, md: the time for the main training, for one trial, and for one round of MD.
         epochs: the most that training takes, however small the data is.
+        two_layers: the time for the main training of two layers, if this size tries them. They
+            go on gaining for longer than one does.
     """
 
     neighbors: int
@@ -57,13 +59,13 @@ class Size(NamedTuple):
     trial: float
     md: float
     epochs: int
-    tries_two_layers: bool = False
+    two_layers: float | None = None
 
 
 SIZES = {
     "small": Size(24, 1, 13, 10e-6, 30, 2.5, 4, 400),
     "medium": Size(30, 2, 17, 22e-6, 120, 6, 9, 800),
-    "large": Size(36, 2, 19, 70e-6, 330, 12, 20, 2000, tries_two_layers=True),
+    "large": Size(36, 2, 19, 70e-6, 180, 12, 20, 2000, two_layers=330),
 }
 LONGEST_RANGE = 10.0  # Angstrom; no trial goes further
 
@@ -122,7 +124,8 @@ class Budget:
         of_step = _STEP_SECONDS + of_atoms + _MULTIPLY_ADD * rotations
         return self.atoms / batch * of_step * (_SUBSTITUTION if substitutes else 1)
 
-    def epochs(self, epoch_seconds: float) -> int:
+    def epochs(self, epoch_seconds: float, layers: int) -> int:
         """Those that the main training can afford."""
-        affordable = round(self.size.training / epoch_seconds)
+        seconds = self.size.two_layers if layers > 1 else None
+        affordable = round((seconds or self.size.training) / epoch_seconds)
         return int(np.clip(affordable, _FEWEST_EPOCHS, self.size.epochs))

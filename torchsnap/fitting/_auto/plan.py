@@ -50,12 +50,13 @@ def _first_guess(
         swaps = substitutes(job.split.training.samples, given)
         if start is None:
             assert form is not None
-            seconds = epoch_seconds(form, budget, swaps)
+            seconds, layers = epoch_seconds(form, budget, swaps), form.layers
         else:
             cost, features = 2 * cost_in_md(start, job), start.descriptor.num_features  # float64
             layers = 1 + start.descriptor.hops()
             seconds = budget.epoch_seconds(cost, features, _USUAL_NEURONS, layers, swaps)
-        training = choose_training(budget, seconds, swaps, start is not None, given)
+        epochs = budget.epochs(seconds, layers)
+        training = choose_training(budget, epochs, swaps, start is not None, given)
         md_seconds = _MD_SHARE * training.epochs * seconds
     md_seconds = given.get("md_seconds", round(min(md_seconds, budget.size.md), 1))
     if arguments.real("md_seconds", md_seconds) < 0:

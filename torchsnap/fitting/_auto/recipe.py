@@ -190,13 +190,13 @@ def substitutes(samples: Sequence[Sample], given: Mapping[str, Any]) -> bool:
 
 def choose_training(
     budget: Budget,
-    seconds_of_epoch: float,
+    epochs: int,
     substitution: bool,
     is_continued: bool,
     given: Mapping[str, Any],
 ) -> Training:
-    """Settings from the amount of data, with the user's `given` choices over them."""
-    epochs, rate = budget.epochs(seconds_of_epoch), _LEARNING_RATE
+    """Settings from the `epochs` that can be afforded, with the user's `given` choices over them."""
+    rate = _LEARNING_RATE
     if is_continued:
         epochs, rate = 1 + int(_CONTINUING * epochs), _CONTINUING * rate
     return Training(

@@ -93,7 +93,8 @@ class _Search:
             self._training, **{name: x for name, x in changes.items() if name not in of_form}
         )
         if self._is_free("epochs"):
-            epochs = self._budget.epochs(epoch_seconds(form, self._budget, training.substitution))
+            seconds = epoch_seconds(form, self._budget, training.substitution)
+            epochs = self._budget.epochs(seconds, form.layers)
             training = dataclasses.replace(training, epochs=epochs)
         return dataclasses.replace(self.recipe, form=form, training=training)
 
@@ -187,7 +188,7 @@ class _Search:
 
     def _size(self) -> None:
         index = self._budget.size.basis
-        larger = BASES[index + 1 :][: int(self._budget.size.tries_two_layers)]
+        larger = BASES[index + 1 : index + 2] if self._budget.size.two_layers else ()
         self._walk(map(self._of_basis, bases) for bases in (larger, reversed(BASES[:index])))
 
     def _second_layer(self) -> None:
@@ -246,7 +247,7 @@ class _Search:
         if self._is_free("ridge"):
             self._scaled("ridge", "ridge", self._form.ridge, (_RIDGE_STEP, 1 / _RIDGE_STEP))
         # It comes late, since every trial after a second layer would take several times as long.
-        if self._is_free("layers") and self._budget.size.tries_two_layers:
+        if self._is_free("layers") and self._budget.size.two_layers:
             self._second_layer()
         has_room = self._form.layers == 1 and len(self._job.survey.elements) <= MOST_PAIR_ELEMENTS
         if self._is_free("pair_cutoff") and has_room:
