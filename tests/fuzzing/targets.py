@@ -21,6 +21,8 @@ from tests.support.helpers import (
     small_descriptor,
 )
 from tests.workflows.test_fitsnap_inputs import FITSNAP_INPUT
+from torchsnap._descriptors.ace.two_layers import TwoLayerACE
+from torchsnap._potentials.pair import PairTerm
 from torchsnap.fitting._fitsnap.job import read_job
 
 DUMP = """ITEM: TIMESTEP
@@ -45,6 +47,10 @@ REFERENCE = "[REFERENCE]\npair_style = zbl 4 5\npair_coeff1 = * * 9 9\n"
 SNAP = small_descriptor("snap", twojmax=1)
 
 
+def learned_ace():
+    return ts.ACEDescriptor(ELEMENTS, 4, [1, 1], 1, spline_step=0.5, embed=True)
+
+
 def write_seeds(folder):
     """Writes the file that each target starts from, and the files that those name."""
     snap = small_descriptor("snap", twojmax=1, **INNER)
@@ -52,17 +58,21 @@ def write_seeds(folder):
     network = random_potential(snap, "MLP", (2.0, 3.0), hidden=[2])
     ts.save(random_potential(snap, zbl=(2.0, 3.0)), folder / "x.snap")
     ts.save(network, folder / "x.mliap")
-    embedded = ts.ACEDescriptor(ELEMENTS, 4, [1, 1], 1, spline_step=0.5, embed=True)
-    learned = random_potential(embedded)
-    learned.core = ts.models.CoreRepulsion(embedded, 1.5)
+    learned = random_potential(learned_ace())
+    learned.core = ts.models.CoreRepulsion(learned.descriptor, 1.5)
+    layers = random_potential(TwoLayerACE(learned_ace(), learned_ace()))
+    layers.set_pair_term(PairTerm(ELEMENTS, 5, (2, 3), np.ones((2, 2, 1))))
+    layers.provenance = {"size": "large"}
     for name, potential in (
         ("snap", network),
         ("ace", random_potential(ace)),
         ("learned", learned),
+        ("layers", layers),
     ):
         ts.save(potential, folder / f"{name}.npz")
         (folder / f"{name}.header").write_bytes(np.load(folder / f"{name}.npz")["header"].tobytes())
-        (folder / f"{name}.definition").write_bytes(potential.descriptor._definition.numpy())
+        if potential is not layers:
+            (folder / f"{name}.definition").write_bytes(potential.descriptor._definition.numpy())
     ase.io.write(folder / "Alloy.xyz", emt_frames(2))
     ase.io.write(folder / "x.extxyz", emt_frames(2, ("Cu", "Au")))
     ase.io.write(folder / "XDATCAR", [crystal(repeat=1)] * 2)
@@ -151,7 +161,7 @@ TARGETS = {
     **{name: potential("x.snap") for name in ("x.snap", "x.snapcoeff", "x.snapparam")},
     **{name: potential("x.mliap") for name in ("x.mliap", "x.mliap.model", "x.mliap.descriptor")},
     **{name: potential(name) for name in ("x.yace", "x.ace")},
-    **dict.fromkeys(("snap.header", "ace.header", "learned.header"), checkpoint),
+    **dict.fromkeys(("snap.header", "ace.header", "learned.header", "layers.header"), checkpoint),
     **dict.fromkeys(("snap.definition", "ace.definition", "learned.definition"), definition),
     "x.compute": compute_line,
     "x.in": fitsnap_input,
