@@ -114,6 +114,16 @@ def test_vasp_steps_that_are_no_labels_are_left_out():
     assert "left out 1 of 4 steps" in said and "left out 2 steps that VASP's own" in said
 
 
+@pytest.mark.parametrize("runs", [1, 2])
+def test_steps_of_a_vasprun_that_did_not_converge_are_left_out(runs):
+    text = sample_files.vasprun((3, 1e-7, -1), (4, -0.4, 9), (4, 1e-8, -2), (2, 1e-7, -3))
+    with pytest.warns(UserWarning, match=f"left out {runs} of {4 * runs} steps"):
+        samples = read(text * runs, "vasprun.xml")
+    assert [sample.energy for sample in samples] == [-1, -2, -3] * runs
+    assert_near(samples[1].forces, FORCES, 0)
+    assert_near(collate(samples).stress[1], STRESS, 1e-7)
+
+
 def test_vasps_training_data():
     samples = read(sample_files.ML_AB, "ML_ABN")
     assert [(str(x.atoms.symbols), x.energy) for x in samples] == [("BeW", -1.5)] * 2

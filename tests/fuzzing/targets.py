@@ -88,6 +88,7 @@ def write_seeds(folder):
         "x.cfg": sample_files.MTP,
         "x.data": sample_files.DATA_FILE,
         "OUTCAR": sample_files.outcar() * 2,
+        "vasprun.xml": sample_files.vasprun((2, 1e-7, -1), (4, -0.4, 9)),
         "ML_AB": sample_files.ML_AB,
         "x.yaml": sample_files.YAML_DUMP,
     }
@@ -166,6 +167,6 @@ TARGETS = {
     "x.compute": compute_line,
     "x.in": fitsnap_input,
     **dict.fromkeys(("x.json", "x.extxyz", "x.cfg", "x.data", "OUTCAR", "type.raw"), dataset),
-    "ML_AB": dataset,
+    **dict.fromkeys(("vasprun.xml", "ML_AB"), dataset),
     **dict.fromkeys(("XDATCAR", "x.dump", "x.yaml", "x.bin"), trajectory),
 }

@@ -87,6 +87,50 @@ def electronic_steps(count, last_change):
     )
 
 
+def _xml_rows(name, rows):
+    lines = "".join(f"<v> {' '.join(map(str, row))} </v>\n" for row in rows)
+    return f'<varray name="{name}">\n{lines}</varray>\n'
+
+
+def _xml_energy(energy):
+    lines = (f'<i name="{name}"> {energy:.10f} </i>\n' for name in ("e_fr_energy", "e_0_energy"))
+    return f"<energy>\n{''.join(lines)}</energy>\n"
+
+
+def vasprun(*steps, most_steps=4):
+    """Each step is the length of its electronic loop, its last change, and its energy."""
+    structure = (
+        f"<crystal>\n{_xml_rows('basis', 3 * np.eye(3))}</crystal>\n"
+        f"{_xml_rows('positions', [[0, 0, 0], [0.5, 0.5, 0.4]])}</structure>\n"
+    )
+    text = f"""<?xml version="1.0" encoding="ISO-8859-1"?>
+<modeling>
+<kpoints>
+{_xml_rows("kpointlist", [[0, 0, 0]])}{_xml_rows("weights", [[1]])}</kpoints>
+<parameters>
+<i name="EDIFF"> 0.00001000</i>
+<i type="int" name="NELM"> {most_steps}</i>
+</parameters>
+<atominfo>
+<array name="atoms">
+<set>
+<rc><c>Be</c><c> 1</c></rc>
+<rc><c>W </c><c> 2</c></rc>
+</set>
+</array>
+</atominfo>
+<structure name="initialpos">
+{structure}"""
+    for count, last_change, energy in steps:
+        loop = [energy + 1] * (count - 2) + [energy - last_change, energy]
+        text += "<calculation>\n"
+        text += "".join(f"<scstep>\n{_xml_energy(value)}</scstep>\n" for value in loop)
+        text += f"<structure>\n{structure}{_xml_rows('forces', FORCES)}"
+        text += _xml_rows("stress", -STRESS * 1602.1766208)
+        text += f"{_xml_energy(energy)}</calculation>\n"
+    return text + "</modeling>\n"
+
+
 def _ml_ab_block(number):
     kilobar = -STRESS * 1602.1766208
     sections = {
