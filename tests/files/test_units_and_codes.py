@@ -124,6 +124,14 @@ def test_steps_of_a_vasprun_that_did_not_converge_are_left_out(runs):
     assert_near(collate(samples).stress[1], STRESS, 1e-7)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_a_vasprun_with_a_title_in_any_code_page(encoding):
+    title = '<incar><i type="string" name="SYSTEM">a = 3 Å</i></incar>\n<kpoints>'
+    text = sample_files.vasprun((3, 1e-7, -1)).replace("<kpoints>", title)
+    Path("vasprun.xml").write_text(text, encoding)
+    assert [sample.energy for sample in read_dataset("vasprun.xml").samples] == [-1]
+
+
 def test_vasps_training_data():
     samples = read(sample_files.ML_AB, "ML_ABN")
     assert [(str(x.atoms.symbols), x.energy) for x in samples] == [("BeW", -1.5)] * 2

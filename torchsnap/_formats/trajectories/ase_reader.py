@@ -157,8 +157,8 @@ class SpooledTrajectory(AseTrajectory):
             text = _with_plain_symbols(part.read_text("utf-8", "replace"))
             yield from iread(io.StringIO(text), ":", format=kind, parallel=False)
             return
-        if kind == "vasp-out":
-            with open(part, encoding="utf-8") as file:
+        if kind in ("vasp-out", "vasp-xml"):  # these repeat the INCAR's title, in any code page
+            with open(part, encoding="utf-8", errors="replace") as file:
                 yield from iread(file, ":", format=kind, parallel=False)
             return
         if kind in ("db", "json"):  # ASE's own reader leaves out each row's data
