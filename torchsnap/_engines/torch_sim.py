@@ -18,7 +18,7 @@ from .._potentials.base import require_energy_module
 # Those of the extra `torchsim` in pyproject.toml.
 _REQUIREMENTS = "--upgrade torch-sim-atomistic"
 if sys.version_info < (3, 12):
-    _REQUIREMENTS += " 'vesin<0.7' 'vesin-torch<0.7'"
+    _REQUIREMENTS += " 'vesin<0.6.3' 'vesin-torch<0.7'"
 _FAILURE: Exception | None = None
 try:
     from torch_sim.models.interface import ModelInterface
