@@ -15,7 +15,7 @@ OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/nat
 demo: .venv/installed
 	@$(BIN)/python examples/demo.py
 
-test: .venv/extra-test .venv/extra-metatomic
+test: .venv/extra-test .venv/extra-torchsim .venv/extra-metatomic
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/extra-lint
