@@ -1,5 +1,7 @@
 """One input for each kind of fault that `make fuzz` has found."""
 
+import gzip
+
 import pytest
 
 import torchsnap as ts
@@ -51,3 +53,11 @@ def test_an_xyz_column_of_unknown_atomic_numbers(tmp_path, capsys):
 def test_a_gaussian_too_narrow_or_too_wide(sigma):
     with pytest.raises(ValueError, match="sigma"):
         ts.GaussianDensity(["W"], 4.0, sigma)
+
+
+@pytest.mark.parametrize("name", ["ML_AB", "frames", "frames.gz"])
+def test_a_count_of_atoms_far_past_the_end_of_a_file_that_ase_reads(name, tmp_path):
+    with (gzip.open if name.endswith(".gz") else open)(tmp_path / name, "wb") as file:
+        file.write(b" 999999999999999999")
+    with pytest.raises(ValueError, match=f"{name}.* ends long before the data"):
+        ts.fitting.read_dataset(tmp_path / name)

@@ -24,6 +24,32 @@ from .signatures import HEADERS
 from .vasp_steps import clean_outcar, unconverged_in_xml
 
 _SHRUNK = 0.72  # of the covalent radii: between a bond, and a bond times the Bohr radius
+_MOST_LINES_PAST_THE_END = 10_000  # a few are read at the end of any file, or of a frame cut off
+
+
+class _TextThatEnds(io.TextIOWrapper):
+    """ASE's readers ask for as many lines as a file announces, however few it has."""
+
+    _lines_past_the_end = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self._lines_past_the_end += not line
+        if self._lines_past_the_end > _MOST_LINES_PAST_THE_END:
+            raise EOFError("the file ends long before the data that it announces")
+        return line
+
+
+def _read_with_ase(path: Path, kind: str) -> Iterator[Atoms]:
+    from ase.io import formats, iread
+
+    file_format = formats.get_ioformat(kind)
+    if file_format.isbinary or not file_format.acceptsfd:
+        yield from iread(path, ":", format=kind, do_not_split_by_at_sign=True, parallel=False)
+        return
+    # Titles and comments may be in any code page.
+    with _TextThatEnds(formats.open_with_compression(str(path), "rb"), "utf-8", "replace") as file:
+        yield from iread(file, ":", format=kind, parallel=False)
 
 
 class AseTrajectory(Trajectory):
@@ -157,15 +183,11 @@ class SpooledTrajectory(AseTrajectory):
             text = _with_plain_symbols(part.read_text("utf-8", "replace"))
             yield from iread(io.StringIO(text), ":", format=kind, parallel=False)
             return
-        if kind in ("vasp-out", "vasp-xml"):  # these repeat the INCAR's title, in any code page
-            with open(part, encoding="utf-8", errors="replace") as file:
-                yield from iread(file, ":", format=kind, parallel=False)
-            return
         if kind in ("db", "json"):  # ASE's own reader leaves out each row's data
             rows = connect(part, type=kind, use_lock_file=False).select()
             yield from (row.toatoms(add_additional_information=True) for row in rows)
             return
-        for atoms in iread(part, ":", format=kind, do_not_split_by_at_sign=True, parallel=False):
+        for atoms in _read_with_ase(part, kind):
             # Without masses to go by, ASE takes LAMMPS's types for atomic numbers.
             types = atoms.arrays.get("type", atoms.numbers)
             if kind.startswith("lammps") and (self.elements or (types == atoms.numbers).all()):
