@@ -61,3 +61,19 @@ def test_a_count_of_atoms_far_past_the_end_of_a_file_that_ase_reads(name, tmp_pa
         file.write(b" 999999999999999999")
     with pytest.raises(ValueError, match=f"{name}.* ends long before the data"):
         ts.fitting.read_dataset(tmp_path / name)
+
+
+def test_text_with_a_stray_control_byte_keeps_its_own_reader(tmp_path):
+    text = "1\nProperties=species:S:1:pos:R:3{} energy=-2.5 note=a\x01b\nCu 0.5 0 0\n"
+    (path := tmp_path / "x.extxyz").write_text(text.format(""))
+    (sample,) = ts.fitting.read_dataset(path)
+    assert sample.energy == -2.5 and sample.atoms.positions[0, 0] == 0.5
+    path.write_text(text.format(":wide:R:100000"))  # ASE's reader would name every column
+    with pytest.raises(ValueError, match="x.extxyz, line .*Properties must be like"):
+        ts.fitting.read_dataset(path)
+
+
+def test_binary_data_under_the_name_of_a_text_format(tmp_path):
+    (path := tmp_path / "x.xyz").write_bytes(bytes(range(256)))
+    with pytest.raises(ValueError, match="binary file"):
+        ts.fitting.read_dataset(path)

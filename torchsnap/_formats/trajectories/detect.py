@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import re
 import shutil
@@ -56,7 +57,7 @@ class FileStart(NamedTuple):
     is_compressed: bool
     is_plain: bool  # UTF-8 or ASCII, with no mark and no carriage return
     has_lone_returns: bool
-    is_binary: bool
+    is_unknown_binary: bool
 
 
 def read_start(path: Path) -> FileStart:
@@ -70,7 +71,8 @@ def read_start(path: Path) -> FileStart:
     if not start.strip():
         raise FormatError(f"{path}, line 1: the file holds no data")
     encoding = detect_encoding(start)
-    kind = format_of(path, start, start.decode(encoding, errors="replace"))
+    text = start.decode(encoding, errors="replace")
+    kind = format_of(path, start, text)
     if kind is None and ".pckl" in path.suffixes:
         kind = "pickle"
     if kind is None and is_fitsnap_json(path):
@@ -78,8 +80,10 @@ def read_start(path: Path) -> FileStart:
     is_plain = encoding == "utf-8" and b"\r" not in start
     # Text may be padded with zeros at its end, where a crash has left it.
     is_binary = encoding == "utf-8" and bool(re.search(rb"[\0-\x08]", start.rstrip(b"\0")))
+    # Text that is known without its name stays with its own reader, whatever stray bytes it has.
+    is_unknown = is_binary and format_of(Path(), start, text) is None
     return FileStart(
-        kind, encoding, compressed, is_plain, bool(re.search(rb"\r[^\n]", start)), is_binary
+        kind, encoding, compressed, is_plain, bool(re.search(rb"\r[^\n]", start)), is_unknown
     )
 
 
@@ -113,14 +117,16 @@ def _index_binary(
     return readers[kind](path, elements, content)
 
 
-def _index_unknown_binary(path: Path, elements: Sequence[str] | None, spool: Path) -> Trajectory:
+def _index_unknown_binary(
+    path: Path, elements: Sequence[str] | None, spool: Path, is_named_as_text: bool
+) -> Trajectory:
     """ASE may know it. Its errors would quote the bytes."""
-    try:
-        return SpooledTrajectory(path, elements, path, spool, None)
-    except FormatError:
-        raise FormatError(
-            f"{path}: this is a binary file, and of no format that torchsnap or ASE reads"
-        ) from None
+    if not is_named_as_text:
+        with contextlib.suppress(FormatError):
+            return SpooledTrajectory(path, elements, path, spool, None)
+    raise FormatError(
+        f"{path}: this is a binary file, and of no format that torchsnap or ASE reads"
+    )
 
 
 def _index_file(path: Path, elements: Sequence[str] | None, spool: Path) -> Trajectory:
@@ -136,8 +142,8 @@ def _index_file(path: Path, elements: Sequence[str] | None, spool: Path) -> Traj
             with open_bytes(path) as stream, open(spool, "wb") as copy:
                 shutil.copyfileobj(stream, copy)
         return _index_binary(path, elements, spool if start.is_compressed else path, start.kind)
-    if start.is_binary and start.kind != "db":
-        return _index_unknown_binary(path, elements, spool)
+    if start.is_unknown_binary:
+        return _index_unknown_binary(path, elements, spool, start.kind is not None)
     if start.kind in _INDEXED:
         in_place = start.encoding.startswith("utf-8") and not start.has_lone_returns
         content = path if in_place else _as_utf8(path, start.encoding, spool)
