@@ -29,6 +29,13 @@ def _short_runs_in_an_empty_folder(tmp_path, monkeypatch):
     ase.io.write("Cu.cif", COPPER)
 
 
+@pytest.fixture
+def _no_trials(monkeypatch):
+    """For tests of the bookkeeping. The trials take most of a round, and other tests run them."""
+    choices = {"cutoff": 5.0, "max_degree": 8, "ridge": 1e-6}
+    monkeypatch.setattr("torchsnap.fitting._active.refit._choose", lambda *_: ("linear", choices))
+
+
 class Counting(EMT):
     """It raises `error` in the calculations with these numbers."""
 
@@ -84,6 +91,7 @@ def label_as_a_queue_would(folder, leave_out=0):
         ase.io.write(results / f"job{len(list(results.iterdir()))}.traj", done)
 
 
+@pytest.mark.usefixtures("_no_trials")
 def test_without_a_calculator(capsys):
     assert command(*COMMAND) == 0
     request = Path("run/to_label.extxyz").read_text()
@@ -101,6 +109,7 @@ def test_without_a_calculator(capsys):
     assert ts.load("run/potential.pace").elements == ["Cu"]
 
 
+@pytest.mark.usefixtures("_no_trials")
 def test_the_files_for_lammps_never_hold_an_earlier_fit(monkeypatch):
     atoms = COPPER.repeat(2)
     atoms.rattle(0.1, seed=0)
@@ -123,6 +132,7 @@ def test_the_files_for_lammps_never_hold_an_earlier_fit(monkeypatch):
     assert [path.name for path in Path("run").glob("potential.*")] == ["potential.npz"]
 
 
+@pytest.mark.usefixtures("_no_trials")
 def test_a_folder_of_version_1_goes_on():
     shutil.copytree(DATA / "formats" / "learn_v1", "run")
     teacher = Counting()
