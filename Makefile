@@ -30,8 +30,12 @@ lint: .venv/extra-lint
 docs: .venv/extra-docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
 
+# The releases of metatomic and TorchSim lag behind torch's. These options go into the environment,
+# since some tests run pytest themselves.
+WITHOUT_LAGGING := -k "not metatomic and not python-engines and not TorchSim" \
+	--ignore tests/engines/test_torch_sim.py
+
 # In an environment of its own. The CPU kernels are shared with the usual build, if there is one.
-# metatomic and TorchSim are left out, since their releases lag behind torch's.
 test-newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install -q --no-compile --upgrade "setuptools>=77" ninja numpy torch
@@ -39,8 +43,8 @@ test-newest:
 	TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=build/newest \
 		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]" \
 		"$$(.venv-newest/bin/pip freeze | grep ^torch==)"
-	TORCHSNAP_CUDA=0 .venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup \
-		-k "not metatomic and not python-engines" --ignore tests/engines/test_torch_sim.py $(ARGS)
+	TORCHSNAP_CUDA=0 PYTEST_ADDOPTS='$(WITHOUT_LAGGING)' \
+		.venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready
