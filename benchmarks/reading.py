@@ -82,7 +82,7 @@ def _seconds(path: Path) -> tuple[float, float]:
             source.frame(index)
     middle, output = time.process_time(), path.with_name("features.zarr")
     flags = f"--elements W --twojmax 8 --rcutfac {RCUTFAC_W} --float32".split()
-    with contextlib.redirect_stdout(io.StringIO()):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         assert command("featurize", path, "-o", output, *flags) == 0
     end = time.process_time()
     shutil.rmtree(output)

@@ -1,6 +1,7 @@
 """Binary trajectories as LAMMPS, ASE and MDAnalysis write them, against LAMMPS's text dump of the same run."""
 
 import gzip
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -89,6 +90,17 @@ def test_a_yaml_dump_may_start_with_comments(run, tmp_path):
         "# 900 K\n\n# W-Be\n" + (folder / "run.yaml").read_text()
     )
     assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
+
+
+def test_a_yaml_row_may_have_any_spacing_but_needs_its_dash(run, tmp_path):
+    folder, expected = run
+    text = (folder / "run.yaml").read_text()
+    (path := tmp_path / "run.yaml").write_text(text.replace("  - [ ", "-[").replace(" , ", ","))
+    assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
+    # With a column to spare, a row without its dash would be read one column off.
+    path.write_text(re.sub(r"- \[ 2 ,.*\]", "[ 2 , 1 , 1 , 0.5 , 0.5 , 0.5 , ]", text))
+    with pytest.raises(ts.FormatError, match=r"run.yaml, line \d+.*must start with '- \['"):
+        features_of(path, folder)
 
 
 @pytest.mark.parametrize("name", OF_MDANALYSIS)

@@ -155,7 +155,10 @@ class Trajectory:
 
     def numbers_of_names(self, names: np.ndarray) -> np.ndarray:
         """Atomic numbers for a column of symbols, or of numeric types."""
-        distinct, inverse = np.unique(names, return_inverse=True)
+        # Integers sort several times faster than strings of the same bytes.
+        keys = names.view(np.int64) if names.dtype == "S8" else names
+        distinct_keys, inverse = np.unique(keys, return_inverse=True)
+        distinct = distinct_keys.view(names.dtype)
         words = [name.decode("latin-1").strip("\"'").capitalize() for name in distinct]
         if words and all(word.isascii() and word.isdigit() for word in words):
             return self.numbers_of_types(np.array([int(word) for word in words]))[inverse]

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import array
 import codecs
-import collections
 import io
 import itertools
 import re
 import statistics
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -27,6 +26,7 @@ from .base import Labels, StreamedTrajectory, require_finite_geometry
 from .compression import DECOMPRESSION_ERRORS, open_bytes
 
 MAX_HEADER_BYTES = 1 << 20
+_TAIL_LINES = 32  # of a frame, from which to judge whether its last line is whole
 
 
 class HeaderReader:
@@ -155,9 +155,10 @@ class TextTrajectory(StreamedTrajectory):
     def _index_frame(self, lines: HeaderReader, counts: array.array[int]) -> bool:
         try:
             count = self._read_header(lines, len(counts))[0]
-            tail = collections.deque(enumerate(itertools.islice(lines.stream, count), 1), 32)
-            lines_read, last = tail.pop() if tail else (0, b"\n")
-            if lines_read == count:
+            skipped = max(0, count - _TAIL_LINES)
+            tail = list(itertools.islice(lines.stream, skipped, count))
+            if skipped + len(tail) == count:
+                last = tail.pop() if tail else b"\n"
                 if not last.endswith(b"\n") and not self._accepts_unended(last, tail, lines):
                     return False
                 lines.number += count
@@ -172,10 +173,8 @@ class TextTrajectory(StreamedTrajectory):
         self.truncation = f"{self.place(len(counts))}: the frame is cut off"
         return False
 
-    def _accepts_unended(
-        self, last: bytes, tail: Iterable[tuple[int, bytes]], lines: HeaderReader
-    ) -> bool:
-        verdict = _judge_unended(last, [line for _, line in tail])
+    def _accepts_unended(self, last: bytes, tail: list[bytes], lines: HeaderReader) -> bool:
+        verdict = _judge_unended(last, tail)
         short = f"{self.place(len(self.counts))}: the last line is short and has no line end"
         if verdict == "cut" or getattr(lines.stream.raw, "was_cut", False):
             self.truncation = f"{short}, so the frame is cut off (if it is whole, add a line end)"

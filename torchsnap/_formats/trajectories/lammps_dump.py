@@ -105,6 +105,16 @@ def dump_frame(
     return Frame(positions, numbers, header.cell, header.pbc)
 
 
+def wanted_columns(names: list[str], with_forces: bool) -> dict[str, Columns]:
+    """The columns that `dump_frame` uses, among those with these names."""
+    reals = [axis + _position_style(names) for axis in "xyz"]
+    reals += [name for name in _FORCES if name in names and with_forces]
+    wanted = {name: Columns(names.index(name)) for name in reals}
+    wanted |= {name: Columns(names.index(name), 1, "S8") for name in _NAMING if name in names}
+    wanted |= {"id": Columns(names.index("id"), 1, "i8")} if "id" in names else {}
+    return wanted
+
+
 class DumpTrajectory(TextTrajectory):
     def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
         self._units = ["metal"]  # and then those in force at each frame; a dump states them once
@@ -134,11 +144,6 @@ class DumpTrajectory(TextTrajectory):
     def _read_atoms(
         self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
     ) -> Frame:
-        names = header.columns
-        reals = [axis + _position_style(names) for axis in "xyz"]
-        reals += [name for name in _FORCES if name in names and labels is not None]
-        wanted = {name: Columns(names.index(name)) for name in reals}
-        wanted |= {name: Columns(names.index(name), 1, "S8") for name in _NAMING if name in names}
-        wanted |= {"id": Columns(names.index("id"), 1, "i8")} if "id" in names else {}
+        wanted = wanted_columns(header.columns, with_forces=labels is not None)
         table = read_columns(body, count, wanted)
         return dump_frame(self, header, {name: table[name] for name in wanted}, labels)

@@ -9,8 +9,15 @@ import numpy as np
 from ..._common.structures import Frame
 from ..text import parse_integer, parse_real
 from .base import Labels
-from .indexed_text import HeaderReader
-from .lammps_dump import DumpHeader, DumpTrajectory, require_angstrom, tilted_box
+from .indexed_text import Columns, HeaderReader, read_columns
+from .lammps_dump import (
+    DumpHeader,
+    DumpTrajectory,
+    dump_frame,
+    require_angstrom,
+    tilted_box,
+    wanted_columns,
+)
 
 _TO_BLANKS = bytes.maketrans(b",[]'\"", b"     ")
 
@@ -57,6 +64,11 @@ class YamlDumpTrajectory(DumpTrajectory):
     def _read_atoms(
         self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
     ) -> Frame:
-        rows = body.replace(b"- [", b"")  # as LAMMPS spells it, which is quicker to find
-        rows = (re.sub(rb"-\s*\[", b"", rows) if b"[" in rows else rows).translate(_TO_BLANKS)
-        return super()._read_atoms(header, rows, count, labels)
+        # The dash that opens each line is read as a column, which is quicker than cutting it off.
+        wanted = wanted_columns(["-", *header.columns], with_forces=labels is not None)
+        table = read_columns(
+            body.translate(_TO_BLANKS), count, {"-": Columns(0, 1, "S2"), **wanted}
+        )
+        if (table["-"] != b"-").any():
+            raise ValueError("each atom's line must start with '- ['")
+        return dump_frame(self, header, {name: table[name] for name in wanted}, labels)
