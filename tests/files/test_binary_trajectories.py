@@ -92,6 +92,14 @@ def test_a_yaml_dump_may_start_with_comments(run, tmp_path):
     assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
 
 
+def test_a_yaml_dump_may_quote_its_numbers(run, tmp_path):
+    folder, expected = run
+    text = re.sub(r"(?<= )(-?\d[-+.e\d]*)", r'"\1"', (folder / "run.yaml").read_text())
+    assert 'natoms: "' in text
+    (path := tmp_path / "run.yaml").write_text(text)
+    assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
+
+
 def test_a_yaml_row_may_have_any_spacing_but_needs_its_dash(run, tmp_path):
     folder, expected = run
     text = (folder / "run.yaml").read_text()

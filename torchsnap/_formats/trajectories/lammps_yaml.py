@@ -42,7 +42,7 @@ class YamlDumpTrajectory(DumpTrajectory):
             line = lines.text()
             if match := re.fullmatch(r"(\w+)\s*:(.*)", line):
                 key = match[1].lower()
-                values[key] = match[2].strip().lower()
+                values[key] = match[2].strip().strip("'\"").lower()
             elif key == "box" and line.startswith("-"):
                 box.append(_box_line(line))
             elif key != "thermo" and line not in ("---", "...") and not line.startswith("#"):
