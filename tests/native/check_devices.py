@@ -374,7 +374,9 @@ def test_featurizing_follows_its_descriptor():
 
 
 @pytest.mark.usefixtures("_with_files")
-def test_a_package_refuses_another_kind_of_device(capsys):
+def test_a_package_refuses_another_kind_of_device(capsys, monkeypatch):
+    # After compiling, torch 2.16 empties the accelerator's cache, which the stand-in lacks.
+    monkeypatch.setattr(torch.accelerator, "empty_cache", lambda: None)
     assert command("export", "start", "--format", "aoti", "--device", DEVICE) == 1
     assert "compiled for cpu or cuda" in capsys.readouterr().err
     assert command("export", "start", "--format", "aoti", "--device", "cpu") == 0
