@@ -1,5 +1,6 @@
 """The automatic fit's priors: the core, the probes' solver, and swaps of metals."""
 
+import ase.io
 import numpy as np
 import pytest
 import torch
@@ -10,9 +11,10 @@ from ase.neighborlist import neighbor_list
 from scipy.optimize import minimize
 
 import torchsnap as ts
-from tests.support.helpers import assert_near, emt_frames, energy_of, labelled
+from tests.support.helpers import assert_near, command, emt_frames, energy_of, labelled
 from torchsnap import fitting
 from torchsnap.fitting._assess.survey import Survey
+from torchsnap.fitting._auto import linear
 from torchsnap.fitting._data.samples import as_sample
 from torchsnap.fitting._priors import holes
 from torchsnap.fitting._priors.probes import Probes
@@ -67,6 +69,37 @@ def test_giving_up_on_holes_is_said(monkeypatch):
     with pytest.warns(UserWarning, match="search for holes stopped after 1 rounds"):
         potential = fitting.fit_auto(emt_frames(6, ["Cu"]), "small", cutoff=4.5).potential
     assert potential.provenance["open_violation"] > 0.005
+
+
+@pytest.mark.parametrize(
+    ("failures", "allowance", "factor"), [(0, 1e9, 1), (2, 1e9, 100), (99, 1e9, 1), (2, -1, 1)]
+)
+def test_holes_that_stay_open_raise_the_ridge(failures, allowance, factor, monkeypatch, tmp_path):
+    """The search is made to give up at the first ridges. The result is that of naming the ridge."""
+    ase.io.write(data := tmp_path / "data.xyz", emt_frames(8, ["Cu"]))
+    monkeypatch.setattr(holes, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(linear, "_MOST_LOSS_FOR_HOLES", allowance)
+    close, violations = holes.HoleCloser.close, []
+
+    def planted(*arguments):
+        close(*arguments)
+        return violations.pop() if violations else 0.0
+
+    def fit(name, *flags):
+        given = "--auto --cutoff 4.5 --nmax 6 2 --md-seconds 0".split()
+        assert command("fit", data, *given, *flags, "-o", tmp_path / name) == 0
+        return ts.load(tmp_path / name)
+
+    monkeypatch.setattr(holes.HoleCloser, "close", planted)
+    ridge = factor * fit("plain").provenance["choices"]["form"]["ridge"]
+    expected = fit("named", "--ridge", f"{ridge:g}")
+    violations += [1.0] * failures
+    found = fit("found")
+    assert found.provenance["flags"] == expected.provenance["flags"]
+    assert_near(found.model.weight, expected.model.weight, 1e-10)
+    assert_near(*(x.provenance["validation"]["rmse"]["forces"] for x in (found, expected)), 1e-8)
+    assert bool(found.provenance["open_violation"]) == (failures > 0 and factor == 1)
+    assert (f"The fit took {ridge:g}" in (tmp_path / "found/errors.md").read_text()) == (factor > 1)
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,18 @@ def trials_section(record: Mapping[str, Any]) -> str:
     )
 
 
+def ridge_section(record: Mapping[str, Any]) -> str:
+    """From the provenance of any fit. It is empty unless holes called for a stronger ridge."""
+    if (raised := record.get("raised_ridge")) is None:
+        return ""
+    (first, last), (before, after) = raised["ridges"], raised["losses"]
+    return (
+        f"## The ridge\n\nCross-validation chose a ridge of {first:g}, but the search for holes "
+        f"could not close them all with it. The fit took {last:g}, the weakest with which it could. "
+        f"That changed the cross-validated loss from {before:.3g} to {after:.3g}."
+    )
+
+
 def md_section(record: Mapping[str, Any]) -> str:
     """From the provenance of any fit."""
     if (rounds := record.get("md")) is None:

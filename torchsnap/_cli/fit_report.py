@@ -18,7 +18,7 @@ from .._storage.to_lammps import stock_family
 from ..fitting._assess import diagnosis
 from ..fitting._assess.metrics import DISPLAY_UNITS, Errors, as_text, predict
 from ..fitting._data.samples import Sample
-from .fit_choices import md_section, trials_section
+from .fit_choices import md_section, ridge_section, trials_section
 from .fit_curves import write_curves
 from .fit_data import FitData
 from .fit_folder import REPORT, FitFolder
@@ -212,6 +212,7 @@ def write_results(outcome: Outcome, warned: Sequence[str], folder: FitFolder) ->
         parts = {
             "the validation error": report.validation,
             "the list of trials": lambda: trials_section(record),
+            "the choice of the ridge": lambda: ridge_section(record),
             "the list of MD runs": lambda: md_section(record),
             "the learning curve": report.learning_curve,
             "the parity plot": report.parity,

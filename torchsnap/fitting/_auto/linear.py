@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +37,7 @@ from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Form, Recipe
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
 _FOLDS = 5
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
+_MOST_LOSS_FOR_HOLES = 0.2  # relative, where they fail to; the error then rises by a tenth
 _MOST_DAMAGE = 0.7  # of the validation loss, for obeying MD's frames; the error then rises by 30%
 _CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards, or else inwards
 # The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
@@ -45,6 +46,15 @@ _TRIAL_DEGREE, _TRIAL_ATOMS, _TRIAL_STRUCTURES = 15, 15_000, 10
 # With fewer labels than this, a smaller degree is taken if the loss grows by no more than the allowance.
 _FEW_ROWS, _DEGREE_STEP, _LEAST_DEGREE, _SMALLER_ALLOWANCE = 15_000, 2, 7, 1.03
 _SMALL_COLUMNS = 1000  # the most coefficients of a small linear fit, unless it is the smallest
+
+
+class _Search(NamedTuple):
+    """A search for holes at one ridge. Its `violation` is zero unless it gave up."""
+
+    chosen: ChosenRidge
+    closer: HoleCloser
+    noise: float
+    violation: float
 
 
 class _Correction:
@@ -97,8 +107,7 @@ class _Correction:
         path = RidgePath(chosen.factor, self._design.free, self._stiffness)
         self._model.load_file_order(self._table(path.solve(chosen.ridge)))
 
-    def _close_holes(self, chosen: ChosenRidge, md_seconds: float) -> tuple[Tensor, dict[str, Any]]:
-        """Returns what that adds to the coefficients, and results for the provenance."""
+    def _search(self, chosen: ChosenRidge) -> _Search:
         job, path = self._job, RidgePath(chosen.factor, self._design.free, self._stiffness)
         noise = path.noise(chosen.ridge, chosen.rows)
         # The search takes thousands of small steps, for each of which a GPU would be waited for.
@@ -110,6 +119,27 @@ class _Correction:
             job.seed,
         )
         violation = closer.close(Probes(job.split.training.samples, job.survey))
+        return _Search(chosen, closer, noise, violation)
+
+    def _close_holes(self, chosen: ChosenRidge) -> _Search:
+        """The search at the weakest ridge whose holes close, or else at the chosen one.
+
+        A weak ridge leaves many directions that the data hardly decides. There can be more holes
+        along them than the search has constraints.
+        """
+        first = self._search(chosen)
+        for stronger in chosen.stronger if first.violation else ():
+            if stronger["loss"] > (1 + _MOST_LOSS_FOR_HOLES) * (chosen.loss or 0.0):
+                break
+            self._job.say(f"holes stay open; trying the ridge {stronger['ridge']:g}")
+            if not (search := self._search(chosen._replace(**stronger))).violation:
+                return search
+        first.closer.load()
+        return first
+
+    def _try_in_md(self, search: _Search, md_seconds: float) -> dict[str, Any]:
+        """Closes the holes that MD finds too. Returns results for the provenance."""
+        job, (chosen, closer, noise, violation) = self._job, search
         usual = chosen.rows * max(chosen.loss or 0.0, noise**2) + closer.extra_loss()
         most_loss = closer.extra_loss() + _MOST_DAMAGE * usual
         rounds, from_md = [], list[Sample]()
@@ -123,11 +153,21 @@ class _Correction:
             violation = closer.close(probes, most_loss)
         self._potential.to(job.device)
         warn_of_open_holes(violation)
-        return closer.correction(), {"open_violation": violation, "md": rounds}
+        return {"open_violation": violation, "md": rounds}
 
-    def apply(self, chosen: ChosenRidge, md_seconds: float) -> dict[str, Any]:
-        """Gives the potential the solution, with its holes closed. Returns results for the provenance."""
-        held, (shift, of_holes) = self._job.split.held, self._close_holes(chosen, md_seconds)
+    def apply(self, first: ChosenRidge, md_seconds: float) -> tuple[float, dict[str, Any]]:
+        """Gives the potential the solution, with its holes closed.
+
+        Returns the ridge that this took, and results for the provenance.
+        """
+        search = self._close_holes(first)
+        of_holes = self._try_in_md(search, md_seconds)
+        held, chosen, shift = self._job.split.held, search.chosen, search.closer.correction()
+        if chosen.ridge != first.ridge:
+            of_holes["raised_ridge"] = {
+                "ridges": [first.ridge, chosen.ridge],
+                "losses": [first.loss, chosen.loss],
+            }
         how: dict[str, Any] = {"held_out": held_positions(self._job.split)}
         if not held and chosen.without_fold is not None:
             pairs = self._cross_validated(chosen.without_fold, shift)
@@ -136,7 +176,7 @@ class _Correction:
             pairs = list(predict(self._potential, held.samples))
         errors = Errors(pairs)
         found = {"structures": len(pairs), **how, "rmse": {x: errors.rmse(x) for x in LABELS}}
-        return {"validation": found if pairs else None, **of_holes}
+        return chosen.ridge, {"validation": found if pairs else None, **of_holes}
 
 
 def _blank_potential(form: Form, job: Job) -> Potential:
@@ -214,7 +254,7 @@ def _correct(
     """Fits the potential in place. Returns its ridge, and results for the provenance."""
     correction, entries = _Correction(potential, job), job.split.training.entries
     rows = job.steps.result("rows", lambda: correction.reduce(entries, ridges)._asdict())
-    return rows["ridge"], correction.apply(ChosenRidge(**rows), md_seconds)
+    return correction.apply(ChosenRidge(**rows), md_seconds)
 
 
 def fit_new_linear(job: Job, recipe: Recipe, given: Collection[str]) -> Fitted:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -129,12 +129,13 @@ def squared_residual(factor: Tensor, coefficients: Tensor) -> float:
 
 
 class ChosenRidge(NamedTuple):
-    """A problem with its ridge. The last two fields are None unless it was cross-validated.
+    """A problem with its ridge. Only one that was cross-validated has the last three fields.
 
     Attributes:
         factor: the R factor of all rows.
         loss: the mean squared residual of the held-out rows.
         without_fold: [folds, coefficients], the solution that has not seen each fold.
+        stronger: the `ridge`, `loss` and `without_fold` of each stronger ridge, in rising order.
     """
 
     factor: Tensor
@@ -142,6 +143,7 @@ class ChosenRidge(NamedTuple):
     ridge: float
     loss: float | None
     without_fold: Tensor | None
+    stronger: Sequence[dict[str, Any]] = ()
 
 
 def choose_ridge(
@@ -167,8 +169,14 @@ def choose_ridge(
     means = losses.sum(1) / sum(counts)
     standard_error = (losses[means.argmin()] / counts).std(ddof=1) / math.sqrt(len(folds))
     allowed = means.min() + min(standard_error, most_extra_loss * means.min())
-    best = max(np.flatnonzero(means <= allowed).tolist(), key=lambda index: ridges[index])
-    without_fold = torch.stack([of_fold[best] for of_fold in solutions])
-    return ChosenRidge(
-        factors.merged(), factors.rows, ridges[best], float(means[best]), without_fold
+    best = max(ridge for ridge, mean in zip(ridges, means, strict=True) if mean <= allowed)
+    chosen, *stronger = (
+        {
+            "ridge": ridges[index],
+            "loss": float(means[index]),
+            "without_fold": torch.stack([of_fold[index] for of_fold in solutions]),
+        }
+        for index in np.argsort(ridges).tolist()
+        if ridges[index] >= best
     )
+    return ChosenRidge(factors.merged(), factors.rows, **chosen, stronger=stronger)

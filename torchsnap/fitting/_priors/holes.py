@@ -77,6 +77,10 @@ class HoleCloser:
         """[elements, P]: what it has added to the least-squares solution."""
         return self._root @ self._z
 
+    def load(self) -> None:
+        """Gives the model the coefficients that have been found so far."""
+        self._model.load_file_order(self._best + self.correction())
+
     def _cut_of(self, probes: Probes, probe: Probe, is_of_md: bool) -> _Cut:
         violation = probes.violations(self._evaluator, [probe], object()).sum()
         slopes = torch.autograd.grad(violation, list(self._model.parameters()))
@@ -92,7 +96,7 @@ class HoleCloser:
             if self.extra_loss() <= most_loss or not of_md.any() or self._softness > _SOFTEST:
                 break
             self._softness *= _SOFTENING
-        self._model.load_file_order(self._best + self.correction())
+        self.load()
         # Those that are furthest from being violated go first. A later probe may bring one back.
         kept = (planes @ self._z - bounds).argsort()[:_MOST_PLANES].sort().values.tolist()
         self._cuts = [self._cuts[index] for index in kept]
