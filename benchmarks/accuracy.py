@@ -66,7 +66,7 @@ DATA = {
 _MD_ATOMS = (48, 256)
 _TIMED_ATOMS = 5000  # of a test set
 _OUR_COLOUR, _PEER_COLOUR = "#2a6f97", "#bc6c25"
-_PANELS_ABREAST, _COSTS = 4, (0.007, 40)
+_PANELS_ABREAST, _COSTS = 4, (0.004, 40)
 
 
 class Row(NamedTuple):
@@ -199,13 +199,13 @@ def _draw_panel(axes: Axes, rows: list[Row]) -> None:
             axes.axhline(error, color=colour, linestyle=":")
         else:
             axes.plot(row.cost, error, "o" if is_ours else "s", color=colour)
-        is_below = row.model in ("medium", "quadratic SNAP")  # to clear their neighbours' names
+        is_left = row.model in ("medium", "quadratic SNAP")  # to clear their neighbours' names
         axes.annotate(
             row.model,
             (row.cost or _COSTS[0], error),
-            (2, -12) if is_below else (4, 4),
+            (-6 if is_left else 6, 4 if row.cost is None else -3),
             textcoords="offset points",
-            horizontalalignment="right" if is_below else "left",
+            horizontalalignment="right" if is_left else "left",
             color=colour,
             size=9,
         )
