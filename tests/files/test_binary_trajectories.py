@@ -100,6 +100,14 @@ def test_a_yaml_dump_may_quote_its_numbers(run, tmp_path):
     assert_near(features_of(path, folder), expected, OF_LAMMPS["run.yaml"][1])
 
 
+def test_a_yaml_dump_without_positions_is_told_its_own_columns(run, tmp_path):
+    folder, _ = run
+    text = (folder / "run.yaml").read_text().replace("x, y, z", "vx, vy, vz")
+    (path := tmp_path / "run.yaml").write_text(text)
+    with pytest.raises(ts.FormatError, match=r"but has \['id', 'type', 'vx', 'vy', 'vz'\]"):
+        features_of(path, folder)
+
+
 def test_a_yaml_row_may_have_any_spacing_but_needs_its_dash(run, tmp_path):
     folder, expected = run
     text = (folder / "run.yaml").read_text()

@@ -64,11 +64,11 @@ class YamlDumpTrajectory(DumpTrajectory):
     def _read_atoms(
         self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
     ) -> Frame:
+        wanted = wanted_columns(header.columns, with_forces=labels is not None)
         # The dash that opens each line is read as a column, which is quicker than cutting it off.
-        wanted = wanted_columns(["-", *header.columns], with_forces=labels is not None)
-        table = read_columns(
-            body.translate(_TO_BLANKS), count, {"-": Columns(0, 1, "S2"), **wanted}
-        )
+        columns = {"-": Columns(0, 1, "S2")}
+        columns |= {name: at._replace(start=at.start + 1) for name, at in wanted.items()}
+        table = read_columns(body.translate(_TO_BLANKS), count, columns)
         if (table["-"] != b"-").any():
             raise ValueError("each atom's line must start with '- ['")
         return dump_frame(self, header, {name: table[name] for name in wanted}, labels)
