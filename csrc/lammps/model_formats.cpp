@@ -86,7 +86,7 @@ class CompiledModel final : public LoadedModel {
 public:
   CompiledModel(const std::string &path, at::Device device, bool single_precision) {
     using Package = torch::inductor::AOTIModelPackageLoader;
-    auto facts = Package::load_metadata_from_package(path, "model");
+    auto facts = Package(path, "model", false, 1, -1).get_metadata();
     TORCH_CHECK(facts.contains("torchsnap_format"), "it is not from torchsnap export");
     TORCH_CHECK(std::stoi(facts["torchsnap_format"]) <= kPackageVersion,
                 "its format needs a newer torchsnap");

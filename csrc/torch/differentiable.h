@@ -10,8 +10,9 @@
 #pragma once
 
 #include <ATen/core/dispatch/Dispatcher.h>
-#include <torch/csrc/autograd/functions/utils.h>
 #include <torch/csrc/autograd/saved_variable.h>
+
+#include "torch/versions.h"
 
 namespace torchsnap {
 
@@ -94,7 +95,7 @@ void differentiable(const c10::OperatorHandle &op, c10::DispatchKeySet keys,
   Rule::reduce(arguments);
   const auto results = torch::jit::last(*stack, op.schema().returns().size());
   if (records) {
-    const auto node = c10::make_intrusive<RuleNode<Rule>>(op, arguments);
+    const auto node = make_node<RuleNode<Rule>>(op, arguments);
     node->set_next_edges(torch::autograd::collect_next_edges(inputs));
     for (const c10::IValue &result : results) {
       torch::autograd::set_history(result.toTensor(), node);

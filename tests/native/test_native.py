@@ -3,6 +3,7 @@
 import os
 
 import pytest
+from torch.utils import backend_registration
 
 from tests.native import sanitized
 from tests.ptx import device
@@ -45,5 +46,9 @@ def test_the_cuda_kernels_in_the_interpreter():
     assert_all_pass(["check_kernels.py", "check_faults.py"], "-m", "kernels", "--ptx")
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot define a device in Python",
+)
 def test_the_public_api_on_a_stand_in_device():
     assert_all_pass(["check_devices.py"], "tests/native/check_devices.py")

@@ -18,6 +18,7 @@ from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._common.structures import complete_structures, from_ase
+from .._common.torch_versions import portable_code_options
 from .._descriptors.module import device_of
 from .._descriptors.neighbors import Graph, group_edges, search
 from .._potentials.energy_model import EnergyModel
@@ -144,8 +145,7 @@ def export_aoti(potential: EnergyModel, path: FilePath, hops: int) -> None:
         "aot_inductor.package": True,
         "aot_inductor.metadata": {name: str(value) for name, value in header.items()},
         # The op library chooses its instruction set where it runs. This code is to run anywhere too.
-        "cpp.simdlen": 1,
-        "cpp.march": "",
+        **portable_code_options(),
     }
     files: dict[str, Any] = {}
     with torch.inference_mode(False), torch.no_grad():
@@ -299,6 +299,11 @@ class CompiledPotential(nn.Module):
             "energies": energies,
             "gradient": torch.empty_like(vectors).index_put((order,), gradient),
         }
+
+    def from_list(
+        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
+    ) -> list[Tensor]:
+        return self._run("from_list", positions, numbers, offsets, neighbors)
 
     def has_grade(self) -> bool:
         return "grade_from_list" in self._entries

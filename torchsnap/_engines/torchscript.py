@@ -13,13 +13,10 @@ import torch
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
-# torch 2.16 no longer has these as `torch.jit.script` and so on.
-from torch.jit._script import script
-from torch.jit._serialization import load, save
-
 from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
+from .._common.torch_versions import load_script, save_script, script
 from .._descriptors.module import StoredModule
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._potentials.energy_model import EnergyModel
@@ -173,7 +170,7 @@ def export_torchscript(model: EnergyModel, path: FilePath, hops: int) -> None:
     # In memory first, so that a full disk is an ordinary OSError.
     content = io.BytesIO()
     with quiet_deprecation():
-        save(script(exported), content, _extra_files={HEADER: json.dumps(header)})
+        save_script(script(exported), content, _extra_files={HEADER: json.dumps(header)})
     with atomic_path(path) as scratch:
         scratch.write_bytes(content.getvalue())
 
@@ -193,6 +190,6 @@ def load_exported(path: FilePath) -> torch.jit.ScriptModule:
     # Autograd gives a user's network its forces, and cannot use weights made in inference mode.
     with quiet_deprecation(), torch.inference_mode(False):
         try:
-            return load(str(path), map_location="cpu")
+            return load_script(str(path), map_location="cpu")
         except RuntimeError as error:
             raise FormatError(f"{path}: torch cannot load the model: {error}") from error
