@@ -67,8 +67,8 @@ def test_asking_for_the_gpus_does_not_initialise_cuda(tmp_path, monkeypatch):
 
 
 def test_a_gpu_that_is_too_old_is_refused_before_compiling():
-    with pytest.raises(toolchain.BuildError, match="capability 6.0 or later, not 5.2"):
-        toolchain.architecture_flags("5.2;8.0")
+    with pytest.raises(toolchain.BuildError, match="capability 7.0 or later, not 6.1"):
+        toolchain.architecture_flags("6.1;8.0")
 
 
 def test_a_toolkit_in_usr_leaves_the_standard_headers_usable(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from pathlib import Path
 import torch
 
 DEFAULT_ARCHITECTURES = "7.5;8.0;9.0;10.0+PTX"
-LEAST_CAPABILITY = (6, 0)  # the kernels add doubles atomically
+LEAST_CAPABILITY = (7, 0)  # the kernels' parameters are __grid_constant__
 _MACHINES = ("x86_64", "aarch64")
 _COMPILERS = (("__clang_major__", "clang", 16), ("__GNUC__", "g++", 12))  # and the least version
 _OTHER_COMPILERS = r"#define (__INTEL_COMPILER|__NVCOMPILER|__PGI) "
