@@ -3,6 +3,7 @@
 #include <ATen/Context.h>
 #include <ATen/Parallel.h>
 #include <ATen/core/grad_mode.h>
+#include <ATen/ops/arange.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
 #include <c10/core/AutogradState.h>
@@ -130,7 +131,7 @@ public:
 
   ModelResults evaluate(Halo *halo) override {
     return state_->run([&] {
-      const LentHalo lent(halo);
+      const LentHalo lent(with_owners(halo));
       results_ = state_->model->from_list(with_positions());
       for (at::Tensor &result : results_) {
         result = state_->download(result, &result == &results_.back());
@@ -143,7 +144,7 @@ public:
 
   std::vector<double> grades(Halo *halo) override {
     return state_->run([&] {
-      const LentHalo lent(halo);
+      const LentHalo lent(with_owners(halo));
       const at::Tensor grades =
           state_->download(state_->model->grade_from_list(with_positions()), true);
       const double *first = grades.const_data_ptr<double>();
@@ -152,13 +153,26 @@ public:
   }
 
 private:
+  // On one rank, a single exchange of the centres' indices serves as long as the list does.
+  Halo *with_owners(Halo *halo) {
+    if (halo != nullptr && halo->is_alone()) {
+      if (!owners_.defined()) {
+        const at::Tensor indices = at::arange(1, halo->atoms() + 1, at::kDouble);
+        halo->fill_ghosts(indices.mutable_data_ptr<double>(), 1);
+        owners_ = indices.to(state_->device, at::kLong);
+      }
+      halo->owners = owners_.const_data_ptr<std::int64_t>();
+    }
+    return halo;
+  }
+
   const std::vector<at::Tensor> &with_positions() {
     tensors_[0] = positions_.to(state_->device, at::kDouble, /*non_blocking=*/true);
     return tensors_;
   }
 
   std::shared_ptr<const State> state_;
-  at::Tensor positions_;
+  at::Tensor positions_, owners_;
   std::vector<at::Tensor> tensors_, results_;
 };
 

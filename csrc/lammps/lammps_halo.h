@@ -24,6 +24,7 @@ public:
 
   std::int64_t centres() const override { return std::ssize(atoms_->list.offsets) - 1; }
   std::int64_t atoms() const override { return std::ssize(atoms_->list.numbers); }
+  bool is_alone() const override { return lammps_.comm->nprocs == 1; }
 
   void fill_ghosts(double *values, std::int64_t width) override {
     require_same_call(1 + width);

@@ -16,6 +16,12 @@ public:
   virtual void fill_ghosts(double *values, std::int64_t width) = 0;
   // The adjoint: adds each ghost's row to that of its owner.
   virtual void collect_ghosts(double *values, std::int64_t width) = 0;
+  // Whether every ghost is a copy of one of this rank's own centres.
+  virtual bool is_alone() const { return false; }
+
+  // If it is set, the values stay on the model's device, and the methods above are not called.
+  // It is there too: for each atom, 1 + the centre that it is a copy of, or 0 if there is none.
+  const std::int64_t *owners = nullptr;
 };
 
 } // namespace torchsnap

@@ -22,7 +22,7 @@ from tests.support.helpers import (
     random_potential,
     small_descriptor,
 )
-from tests.support.lammps_reference import BAR, POTENTIALS, included, run_program
+from tests.support.lammps_reference import BAR, POTENTIALS, Lammps, included, run_program
 from tests.support.own_models import Messages, TwoLayers, with_terms
 
 # One worker builds the plugin for all of these.
@@ -473,6 +473,22 @@ def test_automatic_fits_that_reach_beyond_their_cutoff(kind, name, plugin, tmp_p
         assert_near(last[:, 8:].sum(0) / atoms.get_volume(), stress, 1e-10)
         found = np.loadtxt(tmp_path / "grades.dump", skiprows=9, max_rows=len(atoms))
         assert_near(found[:, 1], grades, 1e-7)
+
+
+def test_on_one_rank_messages_stay_on_the_models_device(plugin, tmp_path):
+    """Through LAMMPS, a hop would take copies to and from the host."""
+    ts.export(with_terms(TwoLayers), tmp_path / "it.pt")
+    pair = [plugin, "pair_style torchsnap", f"pair_coeff * * {tmp_path / 'it.pt'} W Be"]
+    with Lammps(crystal(), ["W", "Be"], pair) as lammps, torch.profiler.profile() as profile:
+        lammps.do("run 0")
+    inside = {
+        event.name: {child.name for child in event.cpu_children}
+        for event in profile.events()
+        if event.name.startswith("torchsnap::ghost_values")
+    }
+    assert "aten::index_select" in inside["torchsnap::ghost_values"]
+    assert "aten::index_add_" in inside["torchsnap::ghost_values_backward"]
+    assert not any("aten::to" in children for children in inside.values())
 
 
 class Moody(ts.EnergyModel):
