@@ -180,7 +180,11 @@ Tables<T> build_ace(DefinitionReader &reader, int weight_count, bool batched, Ta
     program.edge.radial.tables = cubics;
     program.edge.harmonics.legendre = legendre;
   }
-  return {features, types, types, programs, Part::Whole, 0, weight_count};
+  std::vector<T> units(static_cast<std::size_t>(types + 1) * features, 0);
+  for (std::size_t end = features; end <= units.size(); end += features) {
+    units[end - 1] = 1;
+  }
+  return {features, types, types, programs, Part::Whole, 0, weight_count, store.put(units)};
 }
 
 template Tables<float> build_ace(DefinitionReader &, int, bool, TableStore &);

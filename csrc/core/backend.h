@@ -51,6 +51,13 @@ template <class T> struct Tables {
   Part part = Part::Whole;
   int density_count = 0; // of one centre
   int weight_count = 0;  // that an edge may have
+  // Of fixed ACE: each run of feature_count entries ends in a 1, and is 0 before it.
+  Span<const T> unit_weights = {};
+
+  // The weights [type][feature] of a linear read-out whose energy is this feature.
+  Span<const T> weights_that_select(int feature) const {
+    return Span<const T>(unit_weights.address() + feature_count - 1 - feature);
+  }
 };
 
 // Small kernels, whose items are independent: a loop on the CPU, a thread each on the GPU.
@@ -59,9 +66,9 @@ using SmallKernel =
                  EdgeVectors<float>, EdgeVectors<double>, SumByCentre<float>, SumByCentre<double>,
                  SelectEdges<float>, SelectEdges<double>, SumEdges<float>, SumEdges<double>,
                  FinishStructures<float>, FinishStructures<double>, DetectCore<float>,
-                 DetectCore<double>, BlendCore<float>, BlendCore<double>, SumJacobian<float>,
-                 SumJacobian<double>, RebaseOffsets, FindRows, FindPairs, FindCutoffs,
-                 BuildLattices, PlaceSites, SortCandidates>;
+                 DetectCore<double>, AppendLoneAtoms, BlendCore<float>, BlendCore<double>,
+                 SumJacobian<float>, SumJacobian<double>, RebaseOffsets, FindRows, FindPairs,
+                 FindCutoffs, BuildLattices, PlaceSites, SortCandidates>;
 
 // order lists the items of group 0, then of group 1, ..., each in increasing order.
 struct Grouping {

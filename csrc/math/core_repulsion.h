@@ -51,11 +51,26 @@ template <class T> struct DetectCore {
   }
 };
 
-// Changes the model's energies and gradient in place.
+// Lists a graph's centres, and then one without edges of each type. The model's pass then gives E0
+// too, which a pass of its own would take as long for as for a full group.
+struct AppendLoneAtoms {
+  Graph graph;
+  Span<int64_t> offsets, ends, types;
+
+  TS_DEVICE void operator()(int64_t centre) const {
+    const bool is_lone = centre >= graph.centres;
+    offsets[centre] = is_lone ? 0 : graph.begin_of(centre);
+    ends[centre] = is_lone ? 0 : graph.end_of(centre);
+    types[centre] = is_lone ? centre - graph.centres : graph.centre_types[centre];
+  }
+};
+
+// Writes the energies, and changes the model's gradient in place.
 template <class T> struct BlendCore {
   CoreEdges<T> edges;
   Span<const double> density_steps; // [type][end, width], if s is by density
-  Span<const T> lone_energies, core_energies, core_gradient;
+  Span<const T> model_energies;     // of the centres, and then of the lone atoms
+  Span<const T> core_energies, core_gradient;
   Span<T> energies, gradient;
 
   struct Closest {
@@ -82,18 +97,20 @@ template <class T> struct BlendCore {
     const Graph &graph = edges.graph;
     const int64_t type = graph.centre_types[centre];
     const double core = core_energies[centre];
-    const double bound = double{energies[centre]} - lone_energies[type];
+    const double lone = model_energies[graph.centres + type];
+    const double bound = model_energies[centre] - lone;
     const bool by_distance = edges.pairs.present();
     const Closest closest = by_distance ? find_closest(centre) : Closest{};
     const ValueAndSlope share =
         by_distance ? closest.share
                     : falling_step(core, density_steps[2 * type], density_steps[2 * type + 1]);
     if (by_distance && share.value == 1 && share.slope == 0) {
+      energies[centre] = model_energies[centre];
       return;
     }
     const double of_core = by_distance ? 1 - share.value : 1;
     const double by_core = by_distance ? of_core : 1 + bound * share.slope;
-    energies[centre] = static_cast<T>(lone_energies[type] + share.value * bound + of_core * core);
+    energies[centre] = static_cast<T>(lone + share.value * bound + of_core * core);
     for (int64_t at = graph.begin_of(centre), end = graph.end_of(centre); at < end; ++at) {
       const int64_t edge = graph.edge_at(at);
       const double along = edge == closest.edge ? (core - bound) * share.slope / closest.length : 0;

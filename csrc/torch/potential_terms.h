@@ -2,8 +2,6 @@
 // term, which is ZBL or the first feature of a fixed ACE basis.
 #pragma once
 
-#include <ATen/ops/arange.h>
-
 #include "torch/job_blocks.h"
 #include "torch/read_job.h"
 #include "torch/read_readout.h"
@@ -19,7 +17,10 @@ public:
                       "definition must be that of a whole descriptor");
     readout_ = ReadoutReader<T>(context, arguments.parameters, types(), descriptor_->feature_count)
                    .read(arguments.form);
-    read_mixing(context, *descriptor_, arguments.mixing, job_);
+    // Like the read-out's parameters, it may come in either precision.
+    const MaybeTensor &mixing = arguments.mixing;
+    read_mixing(context, *descriptor_,
+                mixing.has_value() ? mixing->to(c10::CppTypeToScalarType<T>()) : mixing, job_);
     if (arguments.zbl.has_value()) {
       added_ = find_term("zbl", *arguments.zbl);
       TORCH_CHECK_VALUE(is_zbl(*added_) || is_fixed_ace(*added_),
@@ -48,13 +49,15 @@ public:
     job.values = energies;
     job.gradient = gradient;
     job.readout = &readout_;
-    context_.backend().evaluate(context_, *descriptor_, job);
     if (const CoreEdges<T> edges{graph, vectors, core_pairs_, types()}; core_may_act(edges)) {
+      const Span<const T> of_model = evaluate_with_lone_atoms(job);
       const Job<T> core = evaluate_feature(*core_, core_->feature_count - 1, job);
       context_.backend().for_each(context_,
-                                  BlendCore<T>{edges, core_steps_, lone_energies(job), core.values,
+                                  BlendCore<T>{edges, core_steps_, of_model, core.values,
                                                core.gradient, energies, gradient},
                                   graph.centres);
+    } else {
+      context_.backend().evaluate(context_, *descriptor_, job);
     }
     if (added_ != nullptr && is_zbl(*added_)) {
       job.graph.ends = zbl_ends;
@@ -111,12 +114,9 @@ private:
 
   // The job with one feature as its values, and that feature's gradient.
   Job<T> evaluate_feature(const Tables<T> &tables, int feature, Job<T> job) const {
-    constexpr at::ScalarType dtype = c10::CppTypeToScalarType<T>();
     job.feature_count = tables.feature_count;
-    const Tensor weights = context_.output({types(), job.feature_count}, dtype).zero_();
-    weights.select(1, feature).fill_(1);
     Readout<T> selection;
-    selection.weights = context_.read<T>("weights", weights, weights.sizes());
+    selection.weights = tables.weights_that_select(feature);
     job.readout = &selection;
     job.values = context_.allocate<T>(job.graph.centres);
     job.gradient = context_.allocate<T>(3 * job.graph.edges);
@@ -125,15 +125,18 @@ private:
     return job;
   }
 
-  // The model's energy for an atom of each type that has no edges.
-  Span<const T> lone_energies(Job<T> job) const {
-    const Tensor offsets = context_.output({types() + 1}, at::kLong).zero_();
-    const auto each_type =
-        context_.read<int64_t>("types", at::arange(types(), offsets.options()), {types()});
-    job.graph = {
-        types(), 0,  types(),   context_.read<int64_t>("offsets", offsets, offsets.sizes()),
-        {},      {}, each_type, each_type};
-    job.values = context_.allocate<T>(types());
+  // The model's energies of the job's centres, and then of an atom of each type without edges.
+  Span<const T> evaluate_with_lone_atoms(Job<T> job) const {
+    const int64_t centres = job.graph.centres + types();
+    const AppendLoneAtoms append{job.graph, context_.allocate<int64_t>(centres),
+                                 context_.allocate<int64_t>(centres),
+                                 context_.allocate<int64_t>(centres)};
+    context_.backend().for_each(context_, append, centres);
+    job.graph.centres = centres;
+    job.graph.offsets = append.offsets;
+    job.graph.ends = append.ends;
+    job.graph.centre_types = append.types;
+    job.values = context_.allocate<T>(centres);
     context_.backend().evaluate(context_, *descriptor_, job);
     return job.values;
   }

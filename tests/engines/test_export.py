@@ -18,6 +18,7 @@ from tests.support.helpers import (
     assert_same_outputs,
     command,
     crystal,
+    learned_ace,
     random_potential,
     small_descriptor,
 )
@@ -68,6 +69,10 @@ def test_torchscript_plain_and_frozen(potential, tmp_path):
                 .index_add(0, j, -found["gradient"])
             )
             assert_near(forces, expected["forces"], 1e-10)
+
+
+def test_learned_radial_functions_in_single_precision(tmp_path):
+    test_an_engines_list_with_a_skin(random_potential(learned_ace(embed=True), "MLP"), tmp_path)
 
 
 def test_an_engines_list_with_a_skin(potential, tmp_path):
