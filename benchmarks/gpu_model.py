@@ -1,7 +1,8 @@
 """Counts the launches and bytes of the CUDA kernels from their executed PTX, and models their rate.
 
-It needs nvcc, but no GPU. One group of 32 atoms is run, and stands for a large system. The rates
-rest on assumed latencies: they compare two versions of a kernel, and are no measurement.
+It needs nvcc, but no GPU. One group of 32 atoms is run on its share of the multiprocessors, and
+stands for the whole system. The rates rest on assumed latencies: they compare two versions of a
+kernel, and are no measurement.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import argparse
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from ase import Atoms
@@ -25,12 +26,19 @@ from torchsnap.fitting._training.edge_objective import EdgeObjective
 
 from .cases import learned_alloy
 
-# An A100. L2 gives each multiprocessor so many bytes in a cycle.
-PROCESSORS, SHARED_BYTES = ptx.A100["processors"], ptx.A100["shared_bytes"]
-HERTZ, DEVICE_BYTES_PER_SECOND, L2_BYTES, FIRST_CACHE_KB = 1.41e9, 0.9 * 1555e9, 40, 192
-_SHARED_KB_CHOICES = (8, 16, 32, 64, 100, 132, 164)
+# An H100.
+PROCESSORS = ptx.H100["processors"]
+SHARED_BYTES = ptx.H100["shared_bytes"]
+HERTZ = 1.98e9
+DEVICE_BYTES_PER_SECOND = 3.0e12
+L2_BYTES = 40  # for each multiprocessor in a cycle
+FLOAT64_WARPS = 2  # instructions that a multiprocessor starts in a cycle
+FIRST_CACHE_KB = 256  # with shared memory
+LAUNCH_SECONDS = 3e-6  # assumed, for each launch
+_SHARED_KB_CHOICES = (8, 16, 32, 64, 100, 132, 164, 196, 228)
 _WORKSPACE_BYTES = 512 << 20
-_SECTOR, _GROUP = 32, 32
+_SECTOR = 32  # bytes
+_GROUP = 32  # atoms
 _WITHOUT_KERNEL = {
     "empty",
     "as_strided",
@@ -52,11 +60,12 @@ class KernelCost:
     symbol: str
     bounds: dict[str, float]
     latency: float
+    busy: int  # multiprocessors that have a block
     device_bytes: float
 
     @property
     def bound(self) -> float:
-        return max(self.bounds.values())
+        return max(self.bounds.values()) * PROCESSORS / self.busy
 
 
 def resident_blocks(registers: int, threads: int, shared_bytes: int) -> int:
@@ -67,11 +76,11 @@ def resident_blocks(registers: int, threads: int, shared_bytes: int) -> int:
 
 
 class Recorder:
-    """Turns the interpreter's counts into costs, for a system of so many atoms."""
+    """Turns the interpreter's counts into costs, for a system of so many copies of the case."""
 
-    def __init__(self, atoms: int) -> None:
+    def __init__(self, copies: int) -> None:
         self.costs: list[KernelCost] = []
-        self._all_groups = math.ceil(atoms / _GROUP)
+        self._all_groups = copies
         self._resources = ptx.resources()
 
     def before(self, symbol: bytes, blocks: int, threads: int, shared: int, chunk: Any) -> int:
@@ -91,7 +100,7 @@ class Recorder:
         instructions, float64, lines, l2, device, block_cycles, longest = counts[:7]
         bounds = {
             "issue": instructions / 4,
-            "float64": float64,
+            "float64": float64 / FLOAT64_WARPS,
             "L1": lines,
             "L2": l2 * _SECTOR / L2_BYTES,
             "memory": device * _SECTOR * HERTZ * PROCESSORS / DEVICE_BYTES_PER_SECOND,
@@ -104,13 +113,14 @@ class Recorder:
                 latency = max(
                     latency, waves * block_cycles / self._blocks * PROCESSORS / self._groups
                 )
-        self.costs.append(KernelCost(self._symbol, bounds, latency, device * _SECTOR))
+        busy = min(self._groups * self._blocks, PROCESSORS)
+        self.costs.append(KernelCost(self._symbol, bounds, latency, busy, device * _SECTOR))
 
 
-def _crystal(symbol: str, side: float, cells: tuple[int, int, int]) -> ts.Structures:
+def _crystal(symbol: str, side: float, cells: tuple[int, int, int]) -> Atoms:
     atoms = bulk(symbol, a=side, cubic=True) * cells
     atoms.rattle(0.03)
-    return ts.from_ase(atoms)
+    return atoms
 
 
 def _training_step(potential: ts.Potential, atoms: Atoms) -> Callable[[], object]:
@@ -125,23 +135,46 @@ def _training_step(potential: ts.Potential, atoms: Atoms) -> Callable[[], object
     )
 
 
-def cases() -> dict[str, Callable[[], object]]:
-    """Each on 32 atoms, from positions."""
-    tungsten = _crystal("W", 3.1803, (2, 2, 4))
-    copper = _crystal("Cu", 3.6, (2, 2, 2))
+class Case(NamedTuple):
+    """Some work from positions, in which each launch has one full group."""
+
+    work: Callable[[], object]
+    atoms: int = _GROUP
+
+
+def _fixed_ace_of_two_elements() -> Case:
+    """Each element has kernels of its own, and so a group."""
+    atoms = bulk("Cu", a=3.8, cubic=True) * (2, 2, 4)
+    atoms.symbols[::2] = "Au"
+    atoms.rattle(0.03)
+    ace = ts.ACEDescriptor(["Cu", "Au"], 5.0, [8, 4, 3], [0, 3, 2])
+    potential, structures = ts.Potential(ace, ts.models.Linear(ace)), ts.from_ase(atoms)
+    return Case(lambda: potential(*structures), len(atoms))
+
+
+def cases() -> dict[str, Case]:
+    tungsten = ts.from_ase(_crystal("W", 3.1803, (2, 2, 4)))
+    copper = ts.from_ase(_crystal("Cu", 3.6, (2, 2, 2)))
     snap, pace = (
         ts.load(POTENTIALS / name) for name in ("W_2940_2017_2.snapcoeff", "Cu-PBE-core-rep.ace")
     )
     with_zbl = ts.Potential(snap.descriptor, snap.model, zbl=(4.0, 4.8))
+    core = ts.models.CoreRepulsion(snap.descriptor, 1.8)
+    with_core = ts.Potential(snap.descriptor, snap.model, core=core)
+    with_core.validate = False  # as in an MD engine, which does not wait to ask about the core
+    # The lone atoms that a core and a training step need take the group's last lanes.
+    with_vacancy = ts.from_ase(_crystal("W", 3.1803, (2, 2, 4))[1:])
     learned, alloy = learned_alloy(2)
     of_alloy = ts.from_ase(alloy)
     return {
-        "SNAP": lambda: snap(*tungsten),
-        "SNAP with ZBL": lambda: with_zbl(*tungsten),
-        "Cu-PBE": lambda: pace(*copper),
-        "SNAP rows": lambda: linear_rows(snap.descriptor, tungsten),
-        "learned ACE": lambda: learned(*of_alloy),
-        "its training step": _training_step(learned, alloy),
+        "SNAP": Case(lambda: snap(*tungsten)),
+        "SNAP with ZBL": Case(lambda: with_zbl(*tungsten)),
+        "SNAP with a core": Case(lambda: with_core(*with_vacancy), _GROUP - 1),
+        "Cu-PBE": Case(lambda: pace(*copper)),
+        "fixed ACE of Cu-Au": _fixed_ace_of_two_elements(),
+        "SNAP rows": Case(lambda: linear_rows(snap.descriptor, tungsten)),
+        "learned ACE of Cu-Au": Case(lambda: learned(*of_alloy)),
+        "its training step": Case(_training_step(learned, alloy[2:]), _GROUP - 2),
     }
 
 
@@ -164,29 +197,36 @@ def _launches(event: Any) -> bool:
     )
 
 
-def _rate(cycles: float) -> float:
-    return _GROUP * PROCESSORS * HERTZ / cycles / 1e6
-
-
 @torch.no_grad()
-def report(
-    device: ptx.Device, name: str, work: Callable[[], object], atoms: int, each_kernel: bool
-) -> None:
-    work()  # builds the tables
+def report(device: ptx.Device, name: str, case: Case, atoms: int, each_kernel: bool) -> None:
+    repeats = math.ceil(atoms / case.atoms)
+    device.configure(processors=max(1, PROCESSORS // repeats))
+    case.work()  # builds the tables
     device.library.forget_writes()
-    recorder, copies = Recorder(atoms), device.counts.copies
+    recorder, copies = Recorder(repeats), device.counts.copies
     device.configure(before=ptx.Before(recorder.before), after=ptx.After(recorder.after))
-    of_torch = torch_launches(work)
+    of_torch = torch_launches(case.work)
     device.configure(before=ptx.Before(), after=ptx.After())
     costs = recorder.costs
     launches = len(costs) + device.counts.copies - copies + len(of_torch)
-    slow = _rate(sum(cost.bound + cost.latency for cost in costs))
-    fast = _rate(sum(max(cost.bound, cost.latency) for cost in costs))
-    traffic = sum(cost.device_bytes for cost in costs) / _GROUP / 1000
-    print(f"| {name} | {launches} | {traffic:.0f} | {slow:.2f} to {fast:.2f} |", flush=True)
-    for cost in costs if each_kernel else ():
+
+    def rate(cycles: float) -> float:
+        seconds = cycles * repeats / PROCESSORS / HERTZ + launches * LAUNCH_SECONDS
+        return repeats * case.atoms / seconds / 1e6
+
+    shares = [cost.bound + cost.latency for cost in costs]
+    slow, fast = rate(sum(shares)), rate(sum(max(cost.bound, cost.latency) for cost in costs))
+    work = [max(cost.bounds.values()) for cost in costs]
+    busy = sum(work) / sum(cost.bound for cost in costs)
+    traffic = sum(cost.device_bytes for cost in costs) / case.atoms / 1000
+    print(
+        f"| {name} | {launches} | {traffic:.0f} | {busy:.0%} | {slow:.2f} to {fast:.2f} |",
+        flush=True,
+    )
+    for cost, share in zip(costs, shares, strict=True) if each_kernel else ():
         cycles = " ".join(f"{key} {value:.0f}" for key, value in cost.bounds.items())
-        kilobytes = cost.device_bytes / _GROUP / 1000
+        cycles = f"{share / sum(shares):3.0%} on {cost.busy:3}; {cycles}"
+        kilobytes = cost.device_bytes / case.atoms / 1000
         print(
             f"    {ptx.readable(cost.symbol)[:60]:60} {kilobytes:5.1f} kB; {cycles} latency {cost.latency:.0f}"
         )
@@ -204,12 +244,11 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     device = ptx.Device()
-    print(
-        "| case | launches | device memory traffic, kB/atom | modelled M atoms/s |\n|---|---|---|---|"
-    )
-    for name, work in cases().items():
+    print("| case | launches | traffic, kB/atom | multiprocessors in use | modelled M atoms/s |")
+    print("|---|---|---|---|---|")
+    for name, case in cases().items():
         if name in options.names or not options.names:
-            report(device, name, work, options.atoms, options.kernels)
+            report(device, name, case, options.atoms, options.kernels)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ constexpr int kWindow = 256;
 
 struct SimdTeam {
   static constexpr int lanes = kLanes<Vector>;
-  static constexpr int first = 0, step = 1, block_first = 0, block_step = 1;
+  static constexpr int first = 0, step = 1, block_first = 0, block_step = 1, block = 0, blocks = 1;
   Vector *workspace;
   int64_t centre[lanes];
   int copies = 1;

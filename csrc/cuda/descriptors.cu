@@ -1,5 +1,6 @@
 // Runs the pipelines on a GPU. The stages on edges are a kernel each, and those between them are
-// fused into one.
+// fused into one. Where a block to each group would leave multiprocessors idle, the costly stages
+// are spread over several.
 #include "cuda/sequence.cuh"
 #include "cuda/team.cuh"
 #include "math/pipelines.h"
@@ -14,18 +15,24 @@ namespace {
 
 using Real = TS_REAL;
 
-constexpr int kEdgeWorkers = 16; // to a group
+constexpr int kEdgeWorkers = 16; // to a block
 constexpr int kFusedWarps = 32;  // these mostly wait for memory
 constexpr int kPlainWarps = 8;
+constexpr int kMostEdgeBlocks = 8; // few centres have the edges to keep more of them busy
+// A stage that works in the workspace loses the cache when it is spread, and takes a launch of its
+// own. That pays only from so many items on, and from so many blocks.
+constexpr int kItemsWorthSpreading = 8 * kFusedWarps;
+constexpr int kBlocksWorthSpreading = 4;
 
 // Dual numbers need more registers than so many warps would have, so their stages stay apart.
 template <class V>
 using FusedStages =
-    Sequence<Fill<V>, MultiplySparse<V>, LoadRows<V>, StoreRows<V>, AddDot<V>, AddDot<V, false>,
-             StoreEnergies<V>, Standardise<V>, ApplyLayer<V, true>, ApplyLayer<V, false>, Embed<V>,
-             CompleteDensity<V>, DotProducts<V>, CoupleProducts<V, AddToBispectrum<V>>,
-             CoupleProducts<V, AddToAdjoint<V>>, CoupleProducts<V, KeepProducts<V>>,
-             MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>, DifferentiateFunctions<V>>;
+    Sequence<Fill<V>, JoinBlocks<V>, MultiplySparse<V>, LoadRows<V>, StoreRows<V>, AddDot<V>,
+             AddDot<V, false>, StoreEnergies<V>, Standardise<V>, ApplyLayer<V, true>,
+             ApplyLayer<V, false>, Embed<V>, CompleteDensity<V>, DotProducts<V>,
+             CoupleProducts<V, AddToBispectrum<V>>, CoupleProducts<V, AddToAdjoint<V>>,
+             CoupleProducts<V, KeepProducts<V>>, MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>,
+             DifferentiateFunctions<V>>;
 using Fused = FusedStages<Real>;
 
 // The workers on a group's edges share its adjoint in one block's cache, if the registers allow.
@@ -36,17 +43,34 @@ template <> constexpr int kEdgeWarps<EdgeGradients<Dual<Real>, SnapEdge<Real>>> 
 template <class Stage> constexpr int kSharedWarps = 16;
 template <class N> constexpr int kSharedWarps<AccumulateMoments<N, SnapEdge<Real>>> = 8;
 
+template <class Stage> constexpr bool kSumsMoments = false;
+template <class N, class Family> constexpr bool kSumsMoments<AccumulateMoments<N, Family>> = true;
+
 template <class Stage> constexpr bool kNeedsOneBlock = false;
-template <class N, class Family> constexpr bool kNeedsOneBlock<AccumulateMoments<N, Family>> = true;
+template <bool WithRight> constexpr bool kNeedsOneBlock<AddDot<Real, WithRight>> = true;
+
+// How the groups of one launch share the device.
+struct Occupancy {
+  int64_t groups;      // in the grid
+  int64_t busy_groups; // that are expected to have centres
+  int processors;
+
+  // For each busy group, the multiprocessors that it has to itself.
+  int spread() const { return static_cast<int>(std::max<int64_t>(1, processors / busy_groups)); }
+  int edge_blocks() const { return std::min(spread(), kMostEdgeBlocks); }
+};
 
 class WarpExecutor : public Planner<Real, kEdgeWorkers, kFusedWarps> {
 public:
-  WarpExecutor(const Context &context, DeviceLimits device, Chunk<Real> chunk, int64_t groups)
-      : context_(context), device_(device), chunk_(chunk), groups_(groups) {}
+  WarpExecutor(const Context &context, DeviceLimits device, Chunk<Real> chunk, Occupancy occupancy)
+      : Planner{occupancy.edge_blocks()}, context_(context), device_(device), chunk_(chunk),
+        occupancy_(occupancy) {}
 
   template <class Stage> void run(const Stage &stage, int items) {
     if constexpr (Fused::takes<Stage>) {
-      fuse(stage, 0);
+      const bool pays =
+          items >= kItemsWorthSpreading && occupancy_.spread() >= kBlocksWorthSpreading;
+      fuse(stage, pays && !kNeedsOneBlock<Stage> ? items : 1, 0);
     } else {
       finish();
       start<kPlainWarps, false>(stage, std::clamp(items, 1, kPlainWarps),
@@ -57,18 +81,18 @@ public:
   template <class Stage> void run_on_edges(const Stage &stage) {
     finish();
     constexpr int warps = kEdgeWarps<Stage>;
-    start<warps, false>(stage, warps, kEdgeWorkers / warps, 0);
+    start<warps, false>(stage, warps, edge_blocks * kEdgeWorkers / warps, 0);
   }
 
   template <class Stage> void run_shared(const Stage &stage, int items, int64_t rows) {
     constexpr int warps = kSharedWarps<Stage>;
     const int64_t bytes = rows * kWarp * int64_t{sizeof(Real)};
-    const int64_t blocks = kNeedsOneBlock<Stage> ? 1 : splits(items, warps, 2);
+    const int64_t blocks = kSumsMoments<Stage> ? edge_blocks : splits(items, warps, 2);
     if (bytes > device_.shared_bytes || context_.pretends_large) {
       finish();
       start<warps, false>(stage, warps, blocks, 0);
     } else if constexpr (Fused::takes<Stage>) {
-      fuse(stage, bytes);
+      fuse(stage, items, bytes);
     } else {
       finish();
       start<warps, true>(stage, warps, blocks, bytes);
@@ -76,25 +100,31 @@ public:
   }
 
   // Launches the stages that are waiting to be fused.
-  void finish() {
+  void finish(int64_t blocks = 1) {
     if (!waiting_.is_empty()) {
-      start<kFusedWarps, true>(std::exchange(waiting_, {}), kFusedWarps, 1,
+      start<kFusedWarps, true>(std::exchange(waiting_, {}), kFusedWarps, blocks,
                                std::exchange(waiting_bytes_, 0));
     }
   }
 
 private:
-  template <class Stage> void fuse(const Stage &stage, int64_t bytes) {
-    if (waiting_.is_full()) {
+  // Only the end of a kernel is a barrier for several blocks, so a spread stage runs alone.
+  template <class Stage> void fuse(const Stage &stage, int items, int64_t bytes) {
+    const int64_t blocks = std::min<int64_t>(occupancy_.spread(), ceil_div(items, kPlainWarps));
+    if (waiting_.is_full() || blocks > 1) {
       finish();
     }
     waiting_.append(stage);
     waiting_bytes_ = std::max(waiting_bytes_, bytes);
+    if (blocks > 1) {
+      finish(blocks);
+    }
   }
 
   // Blocks to a group: enough to give each processor `waves` blocks, but none without items.
   int64_t splits(int items, int warps, int waves) const {
-    const int64_t wanted = ceil_div(int64_t{waves} * device_.processors, groups_);
+    const int64_t groups = std::min(occupancy_.groups, occupancy_.busy_groups);
+    const int64_t wanted = ceil_div(int64_t{waves} * device_.processors, groups);
     return std::max<int64_t>(1, std::min(wanted, ceil_div(items, warps)));
   }
 
@@ -108,14 +138,14 @@ private:
                                  device_.shared_bytes),
             "reserve shared memory");
     }
-    const dim3 grid(static_cast<unsigned>(groups_), static_cast<unsigned>(blocks));
+    const dim3 grid(static_cast<unsigned>(occupancy_.groups), static_cast<unsigned>(blocks));
     launch(context_, kernel, grid, dim3(kWarp, warps), bytes, stage, chunk_);
   }
 
   const Context &context_;
   DeviceLimits device_;
   Chunk<Real> chunk_;
-  int64_t groups_;
+  Occupancy occupancy_;
   Fused waiting_;
   int64_t waiting_bytes_ = 0;
 };
@@ -125,13 +155,16 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
   const DeviceLimits device = device_limits();
   Chunk<Real> chunk;
   chunk.centres = job.graph.centres;
+  const int64_t all_groups = ceil_div(chunk.centres, kWarp);
+  // The host does not know how many centres each program has, and takes them for equal. Blocks
+  // without any return at once.
+  Occupancy occupancy{all_groups, ceil_div(all_groups, count), device.processors};
   for (int p = 0; p < count; ++p) {
-    chunk.rows =
-        std::max(chunk.rows, workspace_rows<Real, kEdgeWorkers, kFusedWarps>(programs[p], job));
+    chunk.rows = std::max(chunk.rows, workspace_rows<Real, kEdgeWorkers, kFusedWarps>(
+                                          programs[p], job, occupancy.edge_blocks()));
   }
   const int64_t budget =
       context.pretends_large ? 0 : std::min(int64_t{device.cache_bytes} * 16, int64_t{512} << 20);
-  const int64_t all_groups = ceil_div(chunk.centres, kWarp);
   const int64_t groups =
       std::clamp<int64_t>(budget / (chunk.rows * kWarp * int64_t{sizeof(Real)}), 1, all_groups);
   chunk.workspace = context.allocate<Real>(groups * chunk.rows * kWarp);
@@ -143,14 +176,14 @@ void run_programs(Context &context, const Program *programs, int count, const Jo
     group_items(context, by_type, false);
     chunk.list = by_type.order;
   }
-  // The host does not know how many centres each program has: blocks without any return at once.
   for (int p = 0; p < count; ++p) {
     if (count > 1) {
       chunk.list_bounds = Span<const int64_t>(by_type.offsets.address() + p);
     }
     for (int64_t group = 0; group < all_groups; group += groups) {
       chunk.first = group * kWarp;
-      WarpExecutor exec(context, device, chunk, std::min(groups, all_groups - group));
+      occupancy.groups = std::min(groups, all_groups - group);
+      WarpExecutor exec(context, device, chunk, occupancy);
       run_task(exec, programs[p], job);
       exec.finish();
     }

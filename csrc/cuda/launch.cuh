@@ -79,9 +79,11 @@ __global__ void __launch_bounds__(kItemThreads, 1)
 template <class Kernel>
 void launch_items(const Context &context, const Kernel &kernel, int64_t items) {
   if (items > 0) {
-    const auto blocks =
-        static_cast<unsigned>(std::min<int64_t>(ceil_div(items, kItemThreads), 1 << 20));
-    launch(context, item_kernel<Kernel>, dim3(blocks), dim3(kItemThreads), 0, kernel, items);
+    // Few items go in small blocks, which reach more multiprocessors.
+    const bool fills_device = items >= int64_t{kItemThreads} * device_limits().processors;
+    const int threads = fills_device ? kItemThreads : kWarp;
+    const auto blocks = static_cast<unsigned>(std::min<int64_t>(ceil_div(items, threads), 1 << 20));
+    launch(context, item_kernel<Kernel>, dim3(blocks), dim3(threads), 0, kernel, items);
   }
 }
 

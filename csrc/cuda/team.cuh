@@ -24,7 +24,7 @@ template <class T, bool Shared> struct WarpTeam {
   static constexpr int copies = 1;
   T *workspace;
   int64_t centre[1];
-  int first, step, block_first, block_step;
+  int first, step, block_first, block_step, block, blocks;
 
   template <class N> TS_DEVICE Rows<N, kWarp> rows(Buffer buffer) const {
     return {reinterpret_cast<N *>(workspace + buffer.row * kWarp) + threadIdx.x};
@@ -99,6 +99,8 @@ __global__ void __launch_bounds__(kWarp *Warps, 1)
   }
   team.block_first = static_cast<int>(threadIdx.y);
   team.block_step = static_cast<int>(blockDim.y);
+  team.block = static_cast<int>(blockIdx.y);
+  team.blocks = static_cast<int>(gridDim.y);
   team.first = static_cast<int>(threadIdx.y * gridDim.y + blockIdx.y);
   team.step = static_cast<int>(blockDim.y * gridDim.y);
   stage(team);

@@ -34,8 +34,8 @@ template <class V, class Family> struct EdgeJacobians {
   Buffer centre_sums; // zeros, [row][feature]; only where the job asks for rows
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const Share share{team.first % kSharers, kSharers};
-    const int crew = team.first / kSharers;
+    const Share share{team.block_first % kSharers, kSharers};
+    const int crew = (team.block * team.block_step + team.block_first) / kSharers;
     const int slots_at_once = team.step / kSharers * kSlots;
     const auto f = team.template rows<Slopes>(factors).from(crew * expansion.factor_count);
     const auto basis = team.template rows<V>(scratch).from(crew * scratch_count).pinned();
@@ -67,10 +67,6 @@ template <class V, class Family> struct EdgeJacobians {
           hand_over(team, slots[j], share, result.from(3 * j));
         }
       }
-    }
-    if (Team::lanes == 1 && job.by_centre.present()) {
-      team.sync();
-      StoreRows<V>{centre_sums, job.by_centre, kCentreRows * job.feature_count, {}, {}}(team);
     }
   }
 

@@ -72,6 +72,7 @@ template <class N, class Family, int L> struct LocatedSlots {
   }
 };
 
+// The blocks of a group take the tiles of slots in turn. Each has factors and moments of its own.
 template <class N, class Family> struct AccumulateMoments {
   Job<RealOf<N>> job;
   Expansion<RealOf<N>> expansion;
@@ -79,9 +80,10 @@ template <class N, class Family> struct AccumulateMoments {
   Buffer factors, moments;
 
   template <class Team> TS_DEVICE void operator()(const Team &team) const {
-    const auto tile = team.template tile<N>(factors);
-    const auto all_sums = team.template rows<N>(moments);
-    for (int i = team.first; i < expansion.moment_count; i += team.step) {
+    const int64_t tile_rows = expansion.factor_count * kSlotsPerTile * (1 + kDirections<N>);
+    const auto tile = team.template tile<N>(Buffer{factors.row + team.block * tile_rows});
+    const auto all_sums = team.template rows<N>(moments).from(team.block * expansion.moment_count);
+    for (int i = team.block_first; i < expansion.moment_count; i += team.block_step) {
       all_sums[i] = constant<N>(0);
     }
     // A GPU works on the slots of a tile side by side, with several workers to each.
@@ -91,7 +93,8 @@ template <class N, class Family> struct AccumulateMoments {
       const Channel channel = expansion.channels[c];
       const auto sums = all_sums.from(channel.first_moment);
       EdgeWalk<Team::lanes> walk(team, job.graph, expansion.channel_of, c);
-      for (int first = 0; first < walk.slots; first += kSlotsPerTile) {
+      for (int first = team.block * kSlotsPerTile; first < walk.slots;
+           first += team.blocks * kSlotsPerTile) {
         const int own = team.block_first % abreast;
         const LocatedSlots<N, Family, Team::lanes> located(team, job, family, c, walk, first + own,
                                                            kSlotsPerTile);
@@ -101,7 +104,8 @@ template <class N, class Family> struct AccumulateMoments {
           family.template factors<N>(team, job, c, located.slots[j], located.points[j], share, out);
         }
         team.sync();
-        for (int r = channel.first_row + team.first; r < channel.end_row; r += team.step) {
+        for (int r = channel.first_row + team.block_first; r < channel.end_row;
+             r += team.block_step) {
           // With SIMD lanes one worker has every row, and several rows can share their loads.
           const int alike = Team::lanes > 1 && Plain<N> ? expansion.rows[r].alike : 1;
           if (kRegisters<N> == 32 && alike >= 4) {
@@ -179,14 +183,36 @@ template <class N, class Family> struct AccumulateMoments {
   }
 };
 
+// Adds the moments of a group's other blocks to those of its first, always in the same order.
+template <class N> struct JoinBlocks {
+  Buffer moments;
+  int count, blocks;
+
+  template <class Team> TS_DEVICE void operator()(const Team &team) const {
+    const auto sums = team.template rows<N>(moments);
+    for (int i = team.first; i < count; i += team.step) {
+      N sum = sums[i];
+      for (int block = 1; block < blocks; ++block) {
+        sum += sums[block * count + i];
+      }
+      sums[i] = sum;
+    }
+  }
+};
+
 template <class N, class Exec, class Family>
 Buffer sum_moments(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<N>> &expansion,
                    const Family &family) {
-  const Buffer moments = exec.template reserve<N>(expansion.moment_count);
+  const int64_t blocks = exec.edge_blocks;
+  const Buffer moments = exec.template reserve<N>(blocks * expansion.moment_count);
   const int tile = expansion.factor_count * kSlotsPerTile;
-  const Buffer factors = exec.template reserve<N>(tile);
+  const Buffer factors = exec.template reserve<N>(blocks * tile);
   exec.run_shared(AccumulateMoments<N, Family>{job, expansion, family, factors, moments},
                   expansion.row_count, rows_for<N>(tile));
+  if (blocks > 1) {
+    exec.run(JoinBlocks<N>{moments, expansion.moment_count, exec.edge_blocks},
+             expansion.moment_count / 4);
+  }
   return moments;
 }
 

@@ -78,7 +78,8 @@ template <class N, class Exec, class Family>
 void run_on_edges(Exec &exec, const Job<RealOf<N>> &job, const Expansion<RealOf<N>> &expansion,
                   const Family &family, Buffer adjoint) {
   const int per_worker = family.gradient_scratch(job, expansion);
-  const Buffer scratch = exec.template reserve<N>(int64_t{per_worker} * Exec::edge_workers);
+  const int64_t workers = Exec::edge_workers * exec.edge_blocks;
+  const Buffer scratch = exec.template reserve<N>(per_worker * workers);
   exec.run_on_edges(EdgeGradients<N, Family>{job, expansion, family, adjoint, scratch, per_worker});
 }
 
@@ -163,7 +164,7 @@ void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
       program.template partials<V>(exec, prepare_centres<V>(exec, program, job));
   store_features<V>(exec, program, job, features);
 
-  const int64_t crews = Exec::edge_workers / kJacobianSharers<V>;
+  const int64_t crews = Exec::edge_workers * exec.edge_blocks / kJacobianSharers<V>;
   const int per_crew = 3 * kJacobianSlots<V> * (expansion.channel_basis + job.feature_count);
   const Buffer factors = exec.template reserve<Dual<V, 3>>(expansion.factor_count * crews);
   const Buffer scratch = exec.template reserve<V>(per_crew * crews);
@@ -172,6 +173,10 @@ void run_jacobian(Exec &exec, const Program &program, const Job<T> &job) {
                                  : zeros<V>(exec, kCentreRows * job.feature_count);
   exec.run_on_edges(EdgeJacobians<V, decltype(program.edge)>{
       job, expansion, program.edge, partials, factors, scratch, per_crew, centre_sums});
+  if (job.by_centre.address() != nullptr) {
+    const int count = kCentreRows * job.feature_count;
+    exec.run(StoreRows<V>{centre_sums, job.by_centre, count, {}, {}}, count / kFeatureRun);
+  }
 }
 
 template <class Exec, class T>
@@ -234,8 +239,8 @@ template <class Exec, class T> void run_task(Exec &exec, const Zbl<T> &zbl, cons
 }
 
 template <class V, int EdgeWorkers, int BlockWorkers, class Program, class T>
-int64_t workspace_rows(const Program &program, const Job<T> &job) {
-  Planner<V, EdgeWorkers, BlockWorkers> planner;
+int64_t workspace_rows(const Program &program, const Job<T> &job, int edge_blocks = 1) {
+  Planner<V, EdgeWorkers, BlockWorkers> planner{edge_blocks};
   run_task(planner, program, job);
   return planner.used;
 }

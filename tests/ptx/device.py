@@ -16,7 +16,7 @@ from torchsnap._native import build, loader, toolchain
 HERE = Path(__file__).parent
 CSRC = HERE.parents[1] / "csrc"
 FOLDER = HERE.parents[1] / "build/ptx"
-A100 = {"processors": 108, "shared_bytes": 163 << 10, "cache_bytes": 40 << 20}
+H100 = {"processors": 132, "shared_bytes": 227 << 10, "cache_bytes": 50 << 20}
 
 Before = ctypes.CFUNCTYPE(
     ctypes.c_size_t, ctypes.c_char_p, *[ctypes.c_int] * 3, ctypes.POINTER(ctypes.c_int64)
@@ -30,7 +30,7 @@ _PTXAS_ENTRY = re.compile(
 
 class Settings(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in (*A100, "block_order", "ignores_races")),
+        *((name, ctypes.c_int) for name in (*H100, "block_order", "ignores_races")),
         ("before", Before),
         ("after", After),
     )
@@ -41,7 +41,7 @@ class Counts(ctypes.Structure):
 
 
 class Resources(NamedTuple):
-    """What ptxas reports of a kernel for sm_80."""
+    """What ptxas reports of a kernel for sm_90."""
 
     stack_bytes: int
     spilled_bytes: int
@@ -55,7 +55,7 @@ def has_compiler():
 def build_library():
     """nvcc's objects linked to the interpreter. Beside each are its PTX and ptxas's report."""
     plan = build.Plan(FOLDER)
-    nvcc = toolchain.Cuda("nvcc", toolchain.toolkit_root("nvcc"), ("-arch=sm_80",))
+    nvcc = toolchain.Cuda("nvcc", toolchain.toolkit_root("nvcc"), ("-arch=sm_90",))
     command = ["sh", str(HERE / "keep_ptx.sh"), *build.nvcc_command(plan, nvcc)]
     objects = build.add_cuda_kernels(plan, CSRC, command)
     objects.append(plan.compile(HERE / "faulty_kernels.cu", [*command, f"-I{CSRC}"]))
@@ -101,7 +101,7 @@ class Device:
             if error := library.load_ptx(bytes(path)):
                 raise RuntimeError(error.decode())
         self.settings, self.counts = library.settings().contents, library.counts().contents
-        self.configure(**A100)
+        self.configure(**H100)
         self._backend = ctypes.c_void_p(library.backend())
         loader.library().torchsnap_substitute_backend(self._backend)
         # An array of numpy's is host memory, which a user would move to the device.

@@ -89,7 +89,10 @@ cudaError_t cudaLaunchKernelExC(const cudaLaunchConfig_t *config, const void *st
       return ptx::run_launch(launch, {settings.block_order, settings.ignores_races != 0, nullptr});
     }
     ptx::CostModel &model = device().model;
-    model.start(launch, settings.before(kernel.name.c_str(), static_cast<int>(launch.grid.y),
+    // A stage's groups lie along x, and the blocks of each along y.
+    const bool is_stage = kernel.name.find("stage_kernel") != std::string::npos;
+    model.start(launch, settings.before(kernel.name.c_str(),
+                                        static_cast<int>(is_stage ? launch.grid.y : launch.grid.x),
                                         launch.threads(), launch.shared_bytes,
                                         &launch.parameters[kernel.parameters.back().offset]));
     ptx::run_launch(launch, {0, false, &model});
