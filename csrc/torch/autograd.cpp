@@ -311,8 +311,8 @@ TORCH_LIBRARY_IMPL(torchsnap, Autograd, m) {
   m.impl("element_types", torch::CppFunction::makeFallthrough());
   // Differentiating these is an error, rather than a silent zero.
   for (const char *name : {"descriptor_jacobian", "mixed_jacobian", "descriptor_rows",
-                           "jacobian_sums", "neighbor_cutoffs", "potential", "potential_listed",
-                           "potential_edges", "network_gradient"}) {
+                           "jacobian_sums", "neighbor_cutoffs", "potential", "potential_single",
+                           "potential_listed", "potential_edges", "network_gradient"}) {
     m.impl(name, torch::autograd::autogradNotImplementedFallback());
   }
 }

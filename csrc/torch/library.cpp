@@ -64,6 +64,8 @@ template <class Attach> void for_each_kernel(Attach attach) {
   using Ranges = at::ArrayRef<double>;
   attach("potential",
          &SpreadPotential<potential, In, In, In, In, In, Maybe, Maybe, Maybe, In, Ranges>::call);
+  attach("potential_single", &SpreadPotential<potential_single, In, In, In, In, In, Maybe, Maybe,
+                                              Maybe, In, Ranges>::call);
   attach("potential_listed",
          &SpreadPotential<potential_listed, In, In, In, In, bool, In, Ranges>::call);
   attach("potential_edges", &SpreadPotential<potential_edges, In, In, Maybe, In, In, In>::call);
@@ -125,9 +127,12 @@ TORCH_LIBRARY(torchsnap, m) {
   define("ghost_values_backward(Tensor gradient, SymInt centres) -> Tensor");
   const std::string terms = "Tensor definition, Tensor? mixing, Tensor? zbl, Tensor? core, Tensor? "
                             "core_table, int[] form, Tensor[] parameters, bool validate) -> ";
-  define("potential(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, "
-         "Tensor? offsets, Tensor? neighbors, Tensor? shifts, Tensor known, float[] ranges, " +
-         terms + "(Tensor, Tensor, Tensor, Tensor)");
+  const std::string of_structures =
+      "(Tensor positions, Tensor numbers, Tensor cell, Tensor pbc, Tensor batch, Tensor? offsets, "
+      "Tensor? neighbors, Tensor? shifts, Tensor known, float[] ranges, " +
+      terms + "(Tensor, Tensor, Tensor, Tensor)";
+  define("potential" + of_structures);
+  define("potential_single" + of_structures);
   define("potential_listed(Tensor positions, Tensor numbers, Tensor offsets, Tensor neighbors, "
          "bool single, Tensor known, float[] ranges, " +
          terms + "(Tensor, Tensor, Tensor)");

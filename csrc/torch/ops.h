@@ -97,6 +97,8 @@ TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const 
                           const MaybeTensor &neighbors, const MaybeTensor &shifts,
                           const Tensor &known, at::ArrayRef<double> ranges,
                           const PotentialArguments &arguments);
+// The same in float32 from the edge vectors on, so that its error does not grow with the box.
+decltype(potential) potential_single;
 // From an MD engine's list, whose centres come before its ghosts: the centres' energies, the forces
 // on all atoms, and the derivative by strain. `single` computes in float32 from the edge vectors
 // on.

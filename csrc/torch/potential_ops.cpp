@@ -115,6 +115,29 @@ private:
   Span<int64_t> types_;
 };
 
+// Computes in T from the edge vectors on, whatever the precision of the positions.
+template <class T>
+TensorQuadruple evaluate_structures(const Structures &structures, const Tensor &numbers,
+                                    const Tensor &known, at::ArrayRef<double> ranges,
+                                    const PotentialArguments &arguments) {
+  OpContext context(structures.positions);
+  context.reuse_scratch();
+  ListPotential<T> potential(context, numbers, length_of(structures.positions), known, ranges,
+                             arguments);
+  const EdgeList list =
+      find_edges(context, structures, std::max(ranges[0], ranges[1]), arguments.validate);
+  const int64_t cells = length_of(structures.cell);
+  const auto [energies, forces, sums] = potential.evaluate(
+      list, cells, structures.offsets.has_value() && context.checks_values(arguments.validate));
+  const Tensor energy = context.output({cells}, energies.scalar_type());
+  const Tensor stress = context.output({cells, 3, 3}, energies.scalar_type());
+  context.backend().for_each(context,
+                             FinishStructures<T>{writable<double>(sums), list.cells,
+                                                 writable<T>(energy), writable<T>(stress)},
+                             cells);
+  return {energy, energies, forces, stress};
+}
+
 } // namespace
 
 TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
@@ -123,23 +146,18 @@ TensorQuadruple potential(const Tensor &positions, const Tensor &numbers, const 
                           const Tensor &known, at::ArrayRef<double> ranges,
                           const PotentialArguments &arguments) {
   return with_real_type("positions", positions, [&]<class T>(T) {
-    OpContext context(positions);
-    context.reuse_scratch();
-    ListPotential<T> potential(context, numbers, length_of(positions), known, ranges, arguments);
-    const EdgeList list =
-        find_edges(context, {positions, cell, pbc, batch, offsets, neighbors, shifts},
-                   std::max(ranges[0], ranges[1]), arguments.validate);
-    const int64_t cells = length_of(cell);
-    const auto [energies, forces, sums] = potential.evaluate(
-        list, cells, offsets.has_value() && context.checks_values(arguments.validate));
-    const Tensor energy = context.output({cells}, positions.scalar_type());
-    const Tensor stress = context.output({cells, 3, 3}, positions.scalar_type());
-    context.backend().for_each(context,
-                               FinishStructures<T>{writable<double>(sums), list.cells,
-                                                   writable<T>(energy), writable<T>(stress)},
-                               cells);
-    return TensorQuadruple{energy, energies, forces, stress};
+    return evaluate_structures<T>({positions, cell, pbc, batch, offsets, neighbors, shifts},
+                                  numbers, known, ranges, arguments);
   });
+}
+
+TensorQuadruple potential_single(const Tensor &positions, const Tensor &numbers, const Tensor &cell,
+                                 const Tensor &pbc, const Tensor &batch, const MaybeTensor &offsets,
+                                 const MaybeTensor &neighbors, const MaybeTensor &shifts,
+                                 const Tensor &known, at::ArrayRef<double> ranges,
+                                 const PotentialArguments &arguments) {
+  return evaluate_structures<float>({positions, cell, pbc, batch, offsets, neighbors, shifts},
+                                    numbers, known, ranges, arguments);
 }
 
 TensorTriple potential_listed(const Tensor &positions, const Tensor &numbers, const Tensor &offsets,

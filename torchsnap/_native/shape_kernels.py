@@ -200,6 +200,12 @@ def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> tuple[Tensor
     return tuple(positions.new_empty(shape) for shape in shapes)
 
 
+@_fake("potential_single")
+def _(positions: Tensor, numbers: Tensor, cell: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    shapes = cell.shape[:1], numbers.shape, positions.shape, cell.shape
+    return tuple(positions.new_empty(shape, dtype=torch.float32) for shape in shapes)
+
+
 @_fake("potential_listed")
 def _(
     positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool, *_: Any
