@@ -27,6 +27,8 @@ from tests.support.lammps_reference import POTENTIALS
 from tests.support.own_models import TwoLayers, with_terms
 from tests.support.stand_in_device import DEVICE, OPS, TRANSFERS
 from tests.test_public_surface import flags, members, takes_arguments
+from torchsnap._cli.checks.job_checks import check_job
+from torchsnap._cli.checks.jobs import JOBS
 from torchsnap._descriptors.module import device_of
 from torchsnap.fitting._auto import learned
 
@@ -233,6 +235,11 @@ def test_a_training_step_takes_few_ops_and_hardly_waits():
     *totals, steps = counts(12) - counts(2)
     ops, transfers = totals / steps
     assert ops <= 300 and transfers <= 1, (ops, transfers)
+
+
+@pytest.mark.parametrize("job", [job for job in JOBS if not job.startswith("from_list")])
+def test_the_jobs_of_a_report(job):
+    assert all(line.endswith(" ok") for line in check_job(job, 16, DEVICE))
 
 
 def test_a_model_of_ones_own():

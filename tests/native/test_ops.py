@@ -7,8 +7,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import torchsnap as ts
-from tests.support.helpers import command, crystal, random_potential, small_descriptor
-from torchsnap._cli.sample_calls import potential_calls, sample_calls
+from tests.support.helpers import crystal, random_potential, small_descriptor
+from torchsnap._cli.checks.sample_calls import potential_calls, sample_calls
 from torchsnap._native import loader
 
 CALLS = {kind: sample_calls(small_descriptor(kind), torch.float64) for kind in ("snap", "ace")}
@@ -167,24 +167,3 @@ def test_a_cuda_call_of_a_cpu_build_says_how_to_rebuild():
     keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CUDA)
     with pytest.raises(RuntimeError, match="built without CUDA.*TORCHSNAP_CUDA=1 pip install"):
         torch.ops.torchsnap.descriptor.default.redispatch(keys, *CALLS["snap"]["descriptor"])
-
-
-def test_info_and_its_check(capsys):
-    assert command("info", "--check") == 0
-    output = capsys.readouterr().out
-    assert torch.__version__ in output and str(loader.library_path()) in output
-    assert output.count(" ok\n") == 2 * len(NAMES)
-
-
-def test_a_report_is_written_even_if_a_check_raises(tmp_path, monkeypatch):
-    def fail(device):
-        raise RuntimeError("no kernel image")
-
-    monkeypatch.setattr("torchsnap._cli.info.compare_ops", fail)
-    assert command("info", "--report", tmp_path / "report.txt") == 1
-    report = (tmp_path / "report.txt").read_text()
-    assert (
-        torch.__version__ in report
-        and "no kernel image" in report
-        and report.count("atoms/s") == 10
-    )

@@ -6,19 +6,32 @@ import pytest
 import torch
 
 import torchsnap as ts
-from tests.ptx.device import A100, readable, resources
-from tests.support.helpers import assert_near, crystal, random_potential, small_descriptor
-from torchsnap._cli import self_check
-from torchsnap._cli.sample_calls import potential_calls, sample_calls
+from tests.ptx.device import H100, After, Before, readable, resources
+from tests.support.helpers import (
+    assert_near,
+    assert_same_outputs,
+    crystal,
+    random_potential,
+    small_descriptor,
+)
+from torchsnap._cli.checks import ops
+from torchsnap._cli.checks.comparison import TOLERANCES
+from torchsnap._cli.checks.sample_calls import SMALL, potential_calls, sample_calls
 
 pytestmark = pytest.mark.kernels
 
 
 def test_the_self_check_launches_every_kernel_and_passes(gpu):
-    gpu.configure(**A100)
-    before = gpu.launches()
-    errors = list(self_check.compare_ops(torch.device("cpu"), gpu.switched_off))
-    assert [row for row in errors if not row[2] <= self_check.TOLERANCES[row[1]]] == []
+    before, errors = gpu.launches(), []
+    # With two processors, each of the three groups is a block's own, as in a large system.
+    for atoms, processors in ((SMALL, 2), (2, H100["processors"])):
+        gpu.configure(**H100 | {"processors": processors})
+        for op in ops.op_names():
+            found = ops.op_errors(op, atoms, torch.device("cpu"), gpu.switched_off)
+            errors += [
+                (op, atoms, ops.precision_of(op, dtype), error) for dtype, error in found.items()
+            ]
+    assert [row for row in errors if not row[3] <= TOLERANCES[row[2]]] == []
     assert len(before) > 100
     assert [readable(name) for name, count in gpu.launches().items() if count == before[name]] == []
 
@@ -84,6 +97,48 @@ def test_a_potential_takes_few_launches(gpu):
     assert counts.launches + counts.copies - before <= 22
 
 
+def launched(gpu, work):
+    """The name of each kernel that it launches, with its blocks to a group."""
+    kernels = []
+
+    def note(symbol, blocks, *_):
+        kernels.append((readable(symbol.decode()), blocks))
+        return 1
+
+    gpu.configure(before=Before(note), after=After(lambda _: None))
+    try:
+        work()
+    finally:
+        gpu.configure(before=Before(), after=After())
+    return kernels
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("kind", ["snap", "ace"])
+def test_a_small_system_is_spread_over_the_idle_processors(kind, gpu):
+    descriptor = small_descriptor(kind, **{"twojmax": 6} if kind == "snap" else {})
+    potential, structures = random_potential(descriptor), ts.from_ase(crystal(repeat=(4, 4, 2)))
+    with gpu.switched_off():
+        expected = potential(*structures)
+    # SNAP's two groups run together. ACE's elements run in turn, so each has the whole device.
+    share = 2 if kind == "snap" else 4
+    gpu.configure(**H100 | {"processors": 4})
+    assert_same_outputs(potential(*structures), expected, 1e-12)
+    kernels = launched(gpu, lambda: potential(*structures))
+    for stage in ("AccumulateMoments", "EdgeGradients", *["Sequence"] * (kind == "snap")):
+        assert max(blocks for name, blocks in kernels if stage in name) == share
+
+
+@torch.no_grad()
+def test_a_core_takes_no_second_pass_of_the_descriptor(gpu):
+    gpu.configure(cache_bytes=H100["cache_bytes"])
+    potential, structures = random_potential(small_descriptor("snap")), ts.from_ase(crystal())
+    potential.core, potential.validate = ts.models.CoreRepulsion(potential.descriptor, 1.5), False
+    names = [name for name, _ in launched(gpu, lambda: potential(*structures))]
+    assert sum("BlendCore" in name for name in names) == 1
+    assert sum("AccumulateMoments<double,SnapEdge" in name for name in names) == 1
+
+
 @pytest.mark.parametrize("is_deterministic", [False, True])
 @pytest.mark.parametrize("wild", [-7, 10**12])
 def test_no_index_leads_out_of_bounds_without_validation(wild, is_deterministic, gpu):
@@ -125,7 +180,7 @@ def test_the_mixing_gradient_does_not_wait_when_it_works_in_pieces(gpu):
         return torch.ops.torchsnap.mixing_gradient(*arguments, False), gpu.counts.launches - before
 
     whole, launches = result_and_launches()
-    with self_check._other_gpu_kernels():
+    with ops.other_gpu_kernels():
         torch.use_deterministic_algorithms(False)
         in_pieces, more_launches = result_and_launches()
         assert more_launches > launches

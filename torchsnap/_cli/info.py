@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import itertools
+import contextlib
 import platform
-import traceback
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 from .._common import distributed
-from .._common.atomic_write import write_texts
 from .._native import loader
 from .._version import __version__
-from .self_check import TOLERANCES, compare_ops
-from .timings import graph_error, timing_lines
+from .checks.comparison import FAILED
+from .checks.steps import check_steps, report_steps
+from .checks.worker import run_steps
 
-_FAILED = "FAILED"
+_NAME_WIDTH = 52
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--cmake-prefix",
         action="store_true",
         help="print only the CMAKE_PREFIX_PATH for C++ programs",
+    )
+    parser.add_argument(
+        "--large",
+        action="store_true",
+        help="let a report take over 100,000 atoms even without a GPU",
+    )
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="run only the steps whose names have this text"
     )
 
 
@@ -75,46 +83,42 @@ def _device() -> torch.device:
     return distributed.local_device("cuda" if torch.cuda.is_available() else "cpu")
 
 
-def _verdict(name: str, dtype: torch.dtype, error: float) -> str:
-    word = "ok" if error <= TOLERANCES[dtype] else _FAILED
-    return f"{name:24} {str(dtype).removeprefix('torch.'):8} {error:8.1e}  {word}"
-
-
-def _checks() -> Iterator[str]:
-    device = _device()
-    if device.type == "cuda":
-        yield f"\n{torch.cuda.get_device_name(device)} against the CPU"
+def _step_lines(options: argparse.Namespace) -> Iterator[str]:
+    device, start = _device(), time.monotonic()
+    is_gpu = device.type == "cuda"
+    every = report_steps(device, is_gpu or options.large) if options.report else check_steps(device)
+    steps = [step for step in every if options.only in step.name]
+    if not steps:
+        raise ValueError(f"--only: no step has '{options.only}' in its name")
+    if is_gpu:
+        yield f"\n{torch.cuda.get_device_name(device)} against the CPU in float64"
     else:
-        yield f"\nThere is no GPU, so CUDA is not checked. {loader.instruction_set()} against baseline code"
-    yield from itertools.starmap(_verdict, compare_ops(device))
-    if device.type == "cuda":
-        yield _verdict("CUDA graph", torch.float64, graph_error(device))
+        yield "\nThere is no GPU, so CUDA is not checked."
+        yield f"{loader.instruction_set()} against baseline code in float64"
+    failed = []
+    for name, lines in run_steps(steps):
+        for index, line in enumerate(lines):
+            yield f"{'' if index else name:{_NAME_WIDTH}} {line}"
+        failed += [name] if any(line.endswith(FAILED) for line in lines) else []
+    yield f"\n{len(steps) - len(failed)} of {len(steps)} steps passed in {time.monotonic() - start:.0f} s"
+    yield from (f"{name} {FAILED}" for name in failed)
 
 
-def _timings() -> Iterator[str]:
-    yield f"\nRates on {_device()}"
-    yield from timing_lines(_device())
-
-
-def _with_failure(lines: Iterator[str]) -> Iterator[str]:
-    """A report is needed most when something raises."""
-    try:
-        yield from lines
-    except (RuntimeError, ValueError):
-        yield f"{traceback.format_exc()}{_FAILED}"
+def _lines(options: argparse.Namespace) -> Iterator[str]:
+    yield from _facts()
+    if options.check or options.report:
+        yield from _step_lines(options)
 
 
 def run(options: argparse.Namespace) -> int:
     if options.library or options.cmake_prefix:
         print(loader.library_path() if options.library else _cmake_prefix())
         return 0
-    sections = [_facts(), *([_checks()] if options.check else [])]
-    if options.report:
-        sections += map(_with_failure, (_checks(), _timings()))
-    lines = []
-    for line in itertools.chain(*sections):
-        print(line, flush=True)
-        lines.append(line)
-    if options.report:
-        write_texts({options.report: "\n".join(lines) + "\n"})
-    return int(any(line.endswith(_FAILED) for line in lines))
+    has_failed = False
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(open(options.report, "w"))] if options.report else []
+        for line in _lines(options):
+            has_failed |= line.endswith(FAILED)
+            for file in (None, *files):
+                print(line, file=file, flush=True)
+    return int(has_failed)

@@ -2,60 +2,89 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from ase.build import bulk
 from torch import Tensor
 
-from .._common.structures import Structures, from_ase
-from .._descriptors.ace.descriptor import ACEDescriptor
-from .._descriptors.atom_descriptor import AtomDescriptor
-from .._descriptors.base import neighborhood_of
-from .._descriptors.neighbors import edge_centres, on_edges
-from .._descriptors.snap.descriptor import SNAPDescriptor
-from .._potentials.core import CoreRepulsion
-from .._potentials.models.base import Model
-from .._potentials.models.finnis_sinclair import FinnisSinclair
-from .._potentials.models.network import MLP
-from .._potentials.models.polynomial import Linear, Quadratic
-from .._potentials.potential import Potential
-from .._potentials.zbl import ZBL
+from ..._common.structures import Structures, from_ase
+from ..._descriptors.ace.descriptor import ACEDescriptor
+from ..._descriptors.atom_descriptor import AtomDescriptor
+from ..._descriptors.base import neighborhood_of
+from ..._descriptors.neighbors import Neighborhood, edge_centres, on_edges
+from ..._descriptors.snap.descriptor import SNAPDescriptor
+from ..._potentials.core import CoreRepulsion
+from ..._potentials.models.base import Model
+from ..._potentials.models.finnis_sinclair import FinnisSinclair
+from ..._potentials.models.network import MLP
+from ..._potentials.models.polynomial import Linear, Quadratic
+from ..._potentials.potential import Potential
+from ..._potentials.zbl import ZBL
+
+SMALL = 81  # atoms: several groups and a part of one, in two structures
+_CRYSTAL = (4, 4, 5)  # its primitive cells
+
+Calls = dict[str, tuple[Any, ...]]
 
 
-def _sample_structures(dtype: torch.dtype) -> Structures:
-    frames = [bulk("W", a=3.2) * (4, 4, 5), bulk("W", a=3.1)]
-    frames[0].rattle(0.1, seed=0)
-    frames[0].numbers[::3] = 4
-    frames[1].cell[0, 0] += 0.2
-    return from_ase(frames, dtype)
+def _sample_structures(atoms: int) -> Structures:
+    """Of W and Be: one cell of two atoms, or else copies of a crystal and a cell of one atom.
+
+    With few distinct distances, rounding moves none across a cutoff or a node of a spline.
+    """
+    crystal = bulk("W", a=3.2, cubic=True) if atoms == 2 else bulk("W", a=3.2) * _CRYSTAL
+    crystal.rattle(0.1, seed=0)
+    crystal.numbers[::3] = 4
+    if atoms == 2:
+        return from_ase(crystal)
+    single = bulk("W", a=3.1)
+    single.cell[0, 0] += 0.2
+    return from_ase([crystal * round((atoms / len(crystal)) ** (1 / 3)), single])
 
 
-def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
-    """Arguments for the ops of a descriptor, on the CPU: 81 atoms of W and Be in two structures.
+def _sample_edges(
+    descriptor: AtomDescriptor, dtype: torch.dtype, atoms: int
+) -> tuple[Structures, Neighborhood]:
+    """The same in either precision, but for rounding."""
+    structures = _sample_structures(atoms)
+    edges = neighborhood_of(descriptor, structures)
+    return (
+        structures._replace(
+            positions=structures.positions.to(dtype), cell=structures.cell.to(dtype)
+        ),
+        edges._replace(vectors=edges.vectors.to(dtype)),
+    )
+
+
+def _random_numbers(dtype: torch.dtype) -> Callable[..., Tensor]:
+    """A function of a shape, which gives the same numbers in either precision."""
+    generator = torch.Generator().manual_seed(0)
+    return lambda *shape: torch.randn(shape, dtype=torch.float32, generator=generator).to(dtype)
+
+
+def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype, atoms: int = SMALL) -> Calls:
+    """Arguments for the ops of a descriptor, on the CPU.
 
     A key is the op's name, with more words if the op has several forms.
     """
-    positions, numbers, cell, pbc, batch = structures = _sample_structures(dtype)
-    vectors, graph, shifts = neighborhood_of(descriptor, structures)
-    generator = torch.Generator().manual_seed(0)
-    tangents = torch.randn(vectors.shape, dtype=dtype, generator=generator)
-    beta = torch.randn(len(numbers), descriptor.kernel_width, dtype=dtype, generator=generator)
-    jacobian = torch.randn(len(vectors), 3, 11, dtype=dtype, generator=generator)
+    structures, (vectors, graph, shifts) = _sample_edges(descriptor, dtype, atoms)
+    positions, numbers, cell, pbc, batch = structures
+    random = _random_numbers(dtype)
+    tangents = random(*vectors.shape)
+    beta = random(len(numbers), descriptor.kernel_width)
+    jacobian = random(len(vectors), 3, 11)
     edge_index = torch.stack([edge_centres(graph), graph.neighbors])
-    shuffled = edge_index[:, torch.randperm(len(vectors), generator=generator)]
+    shuffled = edge_index[:, random(len(vectors)).argsort(stable=True)]
     connections = batch, graph.offsets, graph.neighbors, shifts, True
     graph = graph._replace(validate=True)
     kernel = descriptor.kernel_arguments(graph)
-    weights, weight_tangents = torch.randn(
-        2, len(vectors), descriptor.num_channels, dtype=dtype, generator=generator
-    ).unbind()
+    weights, weight_tangents = random(2, len(vectors), descriptor.num_channels).unbind()
     directions = {"": (None, None), " along": (tangents, weight_tangents)}
 
-    def weighted_calls(
-        mixing: Tensor | None, beta: Tensor, kernel: Any
-    ) -> dict[str, tuple[Any, ...]]:
-        calls: dict[str, tuple[Any, ...]] = {}
+    def weighted_calls(mixing: Tensor | None, beta: Tensor, kernel: Any) -> Calls:
+        calls: Calls = {}
         for suffix, along in directions.items():
             calls[f"weighted_descriptor{suffix}"] = (vectors, weights, mixing, *along, *kernel)
             backward = (vectors, weights, mixing, beta, *along, *kernel)
@@ -67,9 +96,9 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
     if isinstance(descriptor, ACEDescriptor) and not descriptor.is_bare_kernel():
         mixing = descriptor.radial(vectors).detach()
         of_density = descriptor.stage_arguments(graph)[0]
-        mixing = mixing + 0.1 * torch.randn(mixing.shape, dtype=dtype, generator=generator)
-        adjoint = torch.randn(len(numbers), of_density.features, dtype=dtype, generator=generator)
-        calls: dict[str, tuple[Any, ...]] = {"mixed_jacobian": (vectors, mixing, *kernel)}
+        mixing = mixing + 0.1 * random(*mixing.shape)
+        adjoint = random(len(numbers), of_density.features)
+        calls: Calls = {"mixed_jacobian": (vectors, mixing, *kernel)}
         for along, suffix in ((None, ""), (tangents, " along")):
             calls[f"mixed_density{suffix}"] = (vectors, mixing, None, along, *of_density)
             calls[f"mixed_density backward{suffix}"] = (
@@ -124,19 +153,15 @@ def sample_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tu
     }
 
 
-def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+def stage_calls(descriptor: AtomDescriptor, dtype: torch.dtype, atoms: int = SMALL) -> Calls:
     """The same for the descriptor ops on the definitions of SNAP's and ACE's stages."""
-    vectors, graph, _ = neighborhood_of(descriptor, _sample_structures(dtype))
-    generator = torch.Generator().manual_seed(0)
-
-    def random(*shape: int) -> Tensor:
-        return torch.randn(shape, dtype=dtype, generator=generator)
-
+    _, (vectors, graph, _) = _sample_edges(descriptor, dtype, atoms)
+    random = _random_numbers(dtype)
     of_density, *later = descriptor.stage_arguments(graph)
     count = len(graph.centre_types)
     stages = [(random(count, of_density.features), kernel) for kernel in later]
     stages += [(vectors, of_density)] if isinstance(descriptor, SNAPDescriptor) else []
-    calls: dict[str, tuple[Any, ...]] = {}
+    calls: Calls = {}
     for index, (inputs, kernel) in enumerate(stages):
         beta, tangents = random(count, kernel.features), random(*inputs.shape)
         calls[f"descriptor {index}"] = (inputs, *kernel)
@@ -163,17 +188,14 @@ def _sample_models(descriptor: AtomDescriptor) -> list[Model]:
 
 
 @torch.no_grad()
-def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str, tuple[Any, ...]]:
+def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype, atoms: int = SMALL) -> Calls:
     """The same for the potential ops, with each kind of model, and for ZBL's derivatives."""
-    structures = _sample_structures(dtype)
+    structures, (vectors, graph, _) = _sample_edges(descriptor, dtype, atoms)
     zbl = ZBL(descriptor.elements, 2.0, [[5.0, 3.0], [3.0, 4.0]])
-    vectors, graph, _ = neighborhood_of(descriptor, structures)
     known, ranges = torch.tensor([74, 4]), [descriptor.cutoff, zbl.cutoff]
     kernel = on_edges(zbl.definition(vectors.device), 1, graph)
     beta = torch.ones(len(graph.centre_types), 1, dtype=dtype)
-    calls: dict[str, tuple[Any, ...]] = {
-        "descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)
-    }
+    calls: Calls = {"descriptor_hessian zbl": (vectors, beta, vectors.flip(1), *kernel)}
     calls["descriptor zbl"] = (vectors, *kernel)
     core = CoreRepulsion(descriptor, [[2.7, 2.6], [2.6, 2.2]])
     for index, model in enumerate(_sample_models(descriptor)):
@@ -182,17 +204,26 @@ def potential_calls(descriptor: AtomDescriptor, dtype: torch.dtype) -> dict[str,
         assert terms is not None
         calls[f"potential {index}"] = (*structures, None, None, None, known, ranges, *terms)
     assert terms is not None
+    calls["potential_single"] = calls["potential 0"]
     calls["potential_edges"] = (vectors, *graph[:-1], *terms)
-    # The first 40 atoms are centres, and meet the next few as if they were ghosts.
-    offsets = torch.arange(41) * 9
-    neighbors = (torch.arange(40).unsqueeze(1) + torch.arange(1, 10)).flatten()
+    # The first half of the atoms are centres, and meet the next few as if they were ghosts.
+    centres = len(structures.numbers) // 2
+    each = min(centres, 9)
+    offsets = torch.arange(centres + 1) * each
+    neighbors = (torch.arange(centres).unsqueeze(1) + torch.arange(1, each + 1)).flatten()
     listed = structures.positions.double(), structures.numbers, offsets, neighbors
     calls["potential_listed"] = (*listed, dtype == torch.float32, known, ranges, *terms)
     return calls
 
 
-def sample_descriptors() -> list[AtomDescriptor]:
-    """Between them they take every path of the kernels."""
+def sample_descriptors(atoms: int) -> list[AtomDescriptor]:
+    """Between them they take every path of the kernels. Those for many atoms have small Jacobians."""
+    if atoms > SMALL:
+        return [
+            SNAPDescriptor(["W", "Be"], 3.6, 2, weights=[1.0, 0.96]),
+            ACEDescriptor(["W", "Be"], 3.6, [2, 1], [0, 1], spline_step=0.05),
+            ACEDescriptor(["W", "Be"], 3.6, [2, 2], [0, 1], spline_step=0.05, embed=True),
+        ]
     return [
         SNAPDescriptor(["W", "Be"], 4.8, 8, radii=[0.5, 0.42], weights=[1.0, 0.96]),
         SNAPDescriptor(
