@@ -2,6 +2,8 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
+OLDEST_TORCH ?= torch==2.9.0
+GPU_PYTHON ?= 3.12
 RELEASE ?= d264cba
 CONDA ?= micromamba
 CLANG ?= clang++
@@ -10,7 +12,7 @@ NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
 	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint docs test-newest test-cuda-build test-arm test-clang test-install test-cluster conda-lammps fuzz benchmark against-release
+.PHONY: demo test lint docs test-newest test-oldest gpu-bundle test-cuda-build test-arm test-clang test-install test-cluster conda-lammps fuzz benchmark against-release
 
 demo: .venv/installed
 	@$(BIN)/python examples/demo.py
@@ -35,16 +37,35 @@ docs: .venv/extra-docs
 WITHOUT_LAGGING := -k "not metatomic and not python-engines and not TorchSim" \
 	--ignore tests/engines/test_torch_sim.py
 
-# In an environment of its own. The CPU kernels are shared with the usual build, if there is one.
-test-newest:
-	$(PYTHON) -m venv --clear .venv-newest
-	.venv-newest/bin/pip install -q --no-compile --upgrade "setuptools>=77" ninja numpy torch
-	test -d build/newest || test ! -d build/native || cp -a build/native build/newest
-	TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=build/newest \
-		.venv-newest/bin/pip install -q --no-compile --no-build-isolation ".[test]" \
-		"$$(.venv-newest/bin/pip freeze | grep ^torch==)"
-	TORCHSNAP_CUDA=0 PYTEST_ADDOPTS='$(WITHOUT_LAGGING)' \
-		.venv-newest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+test-newest: OTHER_TORCH = --upgrade torch
+test-newest: LEFT_OUT = $(WITHOUT_LAGGING)
+test-oldest: OTHER_TORCH = "$(OLDEST_TORCH)"
+test-oldest: EXTRAS = ,metatomic,torchsim
+
+# Each in an environment and a copy of the checkout of its own, since the tests import the checkout.
+test-newest test-oldest: test-%:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install -q --no-compile "setuptools>=77" ninja numpy $(OTHER_TORCH)
+	rm -rf build/$*/checkout && mkdir -p build/$*/checkout
+	git ls-files -z --cached --others --exclude-standard | xargs -0 cp -a --parents -t build/$*/checkout
+	cd build/$*/checkout && TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=../native \
+		$(CURDIR)/.venv-$*/bin/pip install -q --no-compile --no-build-isolation -e ".[test$(EXTRAS)]" \
+		"$$($(CURDIR)/.venv-$*/bin/pip freeze | grep ^torch==)"
+	cd build/$*/checkout && TORCHSNAP_CUDA=0 PYTEST_ADDOPTS='$(LEFT_OUT)' \
+		$(CURDIR)/.venv-$*/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+# Wheels for a GPU host without a network: all that it needs, less the large ones that it has.
+gpu-bundle:
+	rm -rf build/gpu-bundle
+	$(PYTHON) -m pip download -q -d build/gpu-bundle --only-binary=:all: --python-version $(GPU_PYTHON) \
+		$(foreach glibc,_2_28 _2_27 _2_17 2014,--platform manylinux$(glibc)_x86_64) \
+		"setuptools>=77,<82" pytest pytest-xdist vesin $$($(PYTHON) -c "$(DEPENDENCIES)")
+	cd build/gpu-bundle && rm numpy-* scipy-* matplotlib-* pillow-* fonttools-* contourpy-* kiwisolver-*
+	du -sh build/gpu-bundle
+
+DEPENDENCIES := import tomllib; \
+	needed = tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']; \
+	print(*(entry.partition(';')[0] for entry in needed if not entry.startswith('torch')))
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.ptx.device import A100, Device
+from tests.ptx.device import H100, Device
 from tests.support.conda_lammps import MISSING, find_program
 from torchsnap._native import loader
 
@@ -26,8 +26,15 @@ def pytest_configure(config):
         config.backend.backend.restype = ctypes.c_void_p
         loader.library().torchsnap_substitute_backend(ctypes.c_void_p(config.backend.backend()))
     if config.gpu:
-        # So small a cache that every group is a chunk of its own.
-        config.gpu.configure(processors=2, cache_bytes=1024)
+        # As in a large system, a block has a whole group, and the groups go in several chunks.
+        config.gpu.configure(processors=1, cache_bytes=1024)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "device" in item.fixturenames:
+            item.add_marker("on_device")
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +50,7 @@ def _repeatable():
 def gpu(request):
     """The interpreter, whose settings last for one test."""
     gpu = request.config.gpu
-    before = {name: getattr(gpu.settings, name) for name in (*A100, "block_order", "ignores_races")}
+    before = {name: getattr(gpu.settings, name) for name in (*H100, "block_order", "ignores_races")}
     yield gpu
     gpu.configure(**before)
 

@@ -12,7 +12,9 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
-PACKAGE = Path(importlib.util.find_spec("lammps").origin).parent
+# A GPU host may lack it, and then runs only the tests that are not marked `lammps`.
+_INSTALLED = importlib.util.find_spec("lammps")
+PACKAGE = Path(_INSTALLED.origin).parent if _INSTALLED else Path("lammps")
 POTENTIALS = PACKAGE / "share" / "lammps" / "potentials"
 BAR = 1.6021765e6  # in one eV per cubic Angstrom
 
