@@ -22,11 +22,11 @@ import MDAnalysis
 import numpy as np
 import torch
 from ase import Atoms
+from xopen import xopen
 
 from tests.support.helpers import command
 from tests.support.lammps_reference import Lammps
 from torchsnap._featurize.source import Source
-from torchsnap._formats.trajectories.compression import zstd
 
 from .cases import RCUTFAC_W, tungsten
 
@@ -62,7 +62,7 @@ def _write_with_lammps(path: Path, count: int) -> None:
         style = "yaml" if ".yaml" in path.suffixes else "custom"
         engine.do("velocity all create 300 1", "fix md all nve")
         engine.do(f"dump it all {style} 1 {short} id type x y z", f"run {_DIFFERENT - 1}")
-    with (zstd.open if path.suffix == ".zst" else open)(path, "wb") as file:
+    with xopen(path, "wb", threads=0) as file:
         for _ in range(count // _DIFFERENT):
             file.write(short.read_bytes())
 

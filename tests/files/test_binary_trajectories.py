@@ -12,12 +12,12 @@ import MDAnalysis
 import numpy as np
 import pytest
 import torch
+from xopen import zstd
 
 import torchsnap as ts
 from tests.support.helpers import ELEMENTS, assert_near, command, crystal, small_descriptor
 from tests.support.lammps_reference import run_program
 from tests.support.processes import torchrun
-from torchsnap._formats.trajectories.compression import zstd
 
 SNAP, FRAMES = small_descriptor("snap"), 6
 FLAGS = "--twojmax 2 --rcutfac 4 --elements W Be".split()

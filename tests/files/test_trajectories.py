@@ -1,6 +1,7 @@
 """Trajectory formats, against ASE and the real LAMMPS."""
 
 import gzip
+import zlib
 
 import ase.io
 import numpy as np
@@ -17,6 +18,7 @@ from tests.support.helpers import (
     small_descriptor,
 )
 from tests.support.lammps_reference import Lammps, compute_arguments
+from torchsnap._formats.trajectories.compression import open_bytes
 
 SNAP = small_descriptor("snap")
 FRAMES = [
@@ -150,6 +152,18 @@ def test_a_truncated_last_frame_is_reported_and_the_others_kept(cut, text_file):
     text_file.write_bytes(content[: -cut if cut > 1 else -int(cut * len(content))])
     with pytest.warns(UserWarning, match=r"line \d+ \(frame 2\).*cut off"):
         assert torch.equal(features_of(text_file), expected[:2])
+
+
+@pytest.mark.parametrize("kept", [0.3, 0.9])
+def test_a_cut_gzip_file_gives_every_byte_that_zlib_can_unpack(kept, tmp_path):
+    packed = gzip.compress(str(np.random.default_rng(0).random(50_000).tolist()).encode())
+    (tmp_path / "cut").write_bytes(packed[: int(kept * len(packed))])
+    expected = zlib.decompressobj(wbits=31).decompress((tmp_path / "cut").read_bytes())
+    with open_bytes(tmp_path / "cut") as file:
+        found = file.read()
+        file.seek(100_000)
+        assert file.read() == found[100_000:]
+    assert found == expected
 
 
 def test_a_truncated_compressed_file(text_file):

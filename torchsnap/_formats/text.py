@@ -2,36 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from json import detect_encoding  # UTF-8, 16 or 32, by a mark or by the zeros of ASCII
 from pathlib import Path
 
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 
-MAX_TEXT_BYTES = 256 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+MAX_TEXT_BYTES = 256 << 20  # of a file that is read whole
 _REAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
-
-
-def detect_encoding(start: bytes) -> str:
-    """The encoding that a file's first bytes show."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if len(start) >= 4 and start[:4].count(0) == 2:
-        return "utf-16-le" if start[1] == 0 else "utf-16-be"
-    return "utf-8"
 
 
 def read_text(path: FilePath) -> str:

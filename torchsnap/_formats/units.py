@@ -28,7 +28,8 @@ _SPELLINGS = {
     "nm": "nanometers?|nanometres?",
     "pm": "picometers?|picometres?",
 }
-ENERGY_UNITS, LENGTH_UNITS = tuple(_ENERGIES), tuple(_LENGTHS)
+ENERGY_UNITS = tuple(_ENERGIES)
+LENGTH_UNITS = tuple(_LENGTHS)
 
 
 def _factor(text: object, known: dict[str, float], quantity: str) -> float:

@@ -7,6 +7,7 @@ tied to a torch version, so that is all a change of torch has to recompile.
 from __future__ import annotations
 
 import hashlib
+import io
 import os
 import platform
 import shlex
@@ -16,8 +17,9 @@ from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 
 import torch
+from ninja import BIN_DIR, ninja_syntax
 
-from .toolchain import BuildError, Cuda, find_compiler, find_ninja
+from .toolchain import BuildError, Cuda, find_compiler
 
 LIBRARY = "libtorchsnap.so"
 KERNEL_ARCHIVE = "libtorchsnap_kernels.a"
@@ -40,29 +42,24 @@ _SIMD_FLAGS: dict[str, dict[int, tuple[str, ...]]] = {
 }
 
 
-def _escape(path: Path | str) -> str:
-    return str(path).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
-
-
 class Plan:
     """The steps of one ninja build."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.compiler = shlex.split(find_compiler())
-        self._lines = [
-            "rule compile\n  command = $run -MD -MF $out.d -c $in -o $out",
-            "  depfile = $out.d\n  deps = gcc\n  description = compiling $out",
-            "rule link\n  command = $run $in $libraries -o $out\n  description = linking $out",
-            "rule archive\n  command = rm -f $out && ar rcs $out $in\n  description = packing $out",
-        ]
+        self._text = io.StringIO()
+        self._writer = writer = ninja_syntax.Writer(self._text)  # type: ignore[arg-type]
+        compiling = "$run -MD -MF $out.d -c $in -o $out"
+        writer.rule("compile", compiling, "compiling $out", depfile="$out.d", deps="gcc")
+        writer.rule("link", "$run $in $libraries -o $out", "linking $out")
+        writer.rule("archive", "rm -f $out && ar rcs $out $in", "packing $out")
 
     def _step(
         self, rule: str, output: str, inputs: Iterable[Path | str], **words: Sequence[str]
     ) -> str:
-        self._lines.append(f"build {output}: {rule} {' '.join(map(_escape, inputs))}")
-        for name, value in words.items():
-            self._lines.append(f"  {name} = {shlex.join(value).replace('$', '$$')}")
+        variables = {name: ninja_syntax.escape(shlex.join(value)) for name, value in words.items()}
+        self._writer.build([output], rule, list(map(str, inputs)), variables=dict(variables))
         return output
 
     def compile(self, source: Path, command: Sequence[str], variant: str = "") -> str:
@@ -82,9 +79,9 @@ class Plan:
     def run(self) -> None:
         """Builds whatever is out of date. `MAX_JOBS` limits the compilers that run at once."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "build.ninja").write_text("\n".join(self._lines) + "\n")
+        (self.folder / "build.ninja").write_text(self._text.getvalue())
         jobs = os.environ.get("MAX_JOBS") or str(min(os.cpu_count() or 1, 16))
-        command = [find_ninja(), "-j", jobs]
+        command = [shutil.which("ninja", path=BIN_DIR) or "ninja", "-j", jobs]
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, check=False)
         if done.returncode != 0:
             raise BuildError(f"the build in {self.folder} failed:\n{done.stdout}{done.stderr}")

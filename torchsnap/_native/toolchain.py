@@ -87,17 +87,6 @@ def find_compiler() -> str:
     raise BuildError(f"'{command}' is neither g++ nor clang++; {advice}")
 
 
-def find_ninja() -> str:
-    """The ninja of this environment, which need not be activated."""
-    try:
-        import ninja
-
-        bundled = shutil.which("ninja", path=ninja.BIN_DIR)
-    except ImportError:
-        bundled = None
-    return bundled or find_program("ninja", "run: pip install ninja")
-
-
 def architecture_flags(architectures: str) -> list[str]:
     """nvcc flags for a list in the form of `TORCH_CUDA_ARCH_LIST`."""
     flags: list[str] = []

@@ -21,7 +21,7 @@ _HARMLESS = (
     "mass", "neighbor", "neigh_modify", "comm_modify", "newton", "atom_style", "atom_modify", "boundary",
     "timestep", "thermo", "thermo_style", "thermo_modify", "min_style", "min_modify", "echo", "log", "print",
 )  # fmt: skip
-MAX_INCLUDES = 64
+MAX_INCLUDES = 64  # so that files which include each other are refused
 
 
 @dataclass

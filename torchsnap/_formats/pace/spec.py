@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+# Far past any published potential, so that a damaged file is refused before it fills the memory.
 MAX_RANK = 12
 MAX_L = 24
 MAX_RADIAL = 255

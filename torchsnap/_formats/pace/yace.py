@@ -68,7 +68,7 @@ def _read_function(node: Node, densities: int) -> Function:
 def _read_functions(node: Node, spec: AceSpec, densities: int) -> list[Function]:
     sizes = spec.largest_sizes()
     functions = []
-    for item in [] if node.value == "" else node.items("an element's functions"):
+    for item in [] if node.is_empty else node.items("an element's functions"):
         with blamed_on(item.place):
             functions.append(_read_function(item, densities))
             spec.check_function(functions[-1], sizes)
@@ -94,9 +94,11 @@ def read_yace(path: FilePath, elements: Iterable[str] | None = None) -> AceSpec:
             )
 
     # PACE lets the last bond decide for all.
-    inner = root["bonds"][keys[-1], keys[-1]].get("inner_cutoff_type") or Node("density", "", 0)
-    with blamed_on(inner.place):
-        inner_type = require_name("inner_cutoff_type", inner.text("the type"), limits.INNER_CUTOFFS)
+    inner_type = "density"
+    if inner := root["bonds"][keys[-1], keys[-1]].get("inner_cutoff_type"):
+        with blamed_on(inner.place):
+            name = inner.text("the type")
+            inner_type = require_name("inner_cutoff_type", name, limits.INNER_CUTOFFS)
     spec = AceSpec(
         chosen,
         [item.real("E0") for item in root["E0"].items("E0", len(keys))],

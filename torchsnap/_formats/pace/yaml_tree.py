@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
-from typing import Any
+import functools
+import gc
 
 import numpy as np
 import yaml
@@ -13,22 +12,22 @@ from ..._common.errors import FormatError
 from ..._common.paths import FilePath
 from ..text import read_text, require_integer, require_real
 
-_MAX_DEPTH = 32
-_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-# Nearly all of a large file is in these lists. As one quoted scalar each, they parse many times faster.
-_LONG_LIST = re.compile(r"(\b(?:mus|ns|ls|ms_combs|ctildes) *: +)\[([-+.,\deE\s]*)\]")
-# This marks such a scalar. YAML turns it into a no-break space, which read_text never leaves.
-_FLAT = "\\_"
+_MAX_DEPTH = 32  # far more than a .yace has; libyaml recurses, and would overflow the stack
+_MAX_EXPANSION = 20  # times the file's size, with every alias written out
+_SMALL_FILE = 100_000  # characters, up to which aliases may expand any file
+
+Key = str | tuple[str, ...]
 
 
 class Node:
-    """A string, a list of nodes, or a dict of them."""
+    """A string, a list or a mapping, which knows its place for messages."""
 
-    __slots__ = ("line", "size", "source", "value")
+    def __init__(self, node: yaml.Node, source: str) -> None:
+        self._node, self.source, self.line = node, source, node.start_mark.line + 1
 
-    def __init__(self, value: Any, source: str, line: int) -> None:
-        self.value, self.source, self.line = value, source, line
-        self.size = 1 + len(value)  # in characters, with every alias written out
+    @property
+    def is_empty(self) -> bool:
+        return not self._node.value
 
     @property
     def place(self) -> str:
@@ -37,12 +36,26 @@ class Node:
     def error(self, message: str) -> FormatError:
         return FormatError(f"{self.place}: {message}")
 
-    def get(self, key: str | tuple[str, ...]) -> Node | None:
-        if not isinstance(self.value, dict):
-            raise self.error(f"expected a mapping with the key {key}")
-        return self.value.get(key)
+    @functools.cached_property
+    def _entries(self) -> dict[Key, Node]:
+        entries: dict[Key, Node] = {}
+        for of_key, value in self._node.value:
+            key = Node(of_key, self.source)
+            is_list = isinstance(of_key, yaml.SequenceNode)
+            name = (
+                tuple(x.text("a key") for x in key.items("a key")) if is_list else key.text("a key")
+            )
+            if name in entries:
+                raise key.error(f"the key {name} is repeated")
+            entries[name] = Node(value, self.source)
+        return entries
 
-    def __getitem__(self, key: str | tuple[str, ...]) -> Node:
+    def get(self, key: Key) -> Node | None:
+        if not isinstance(self._node, yaml.MappingNode):
+            raise self.error(f"expected a mapping with the key {key}")
+        return self._entries.get(key)
+
+    def __getitem__(self, key: Key) -> Node:
         child = self.get(key)
         if child is None:
             shown = key if isinstance(key, str) else f"[{', '.join(key)}]"
@@ -50,16 +63,16 @@ class Node:
         return child
 
     def items(self, what: str, count: int | None = None) -> list[Node]:
-        if not isinstance(self.value, list):
+        if not isinstance(self._node, yaml.SequenceNode):
             raise self.error(f"{what} must be a list")
-        if count is not None and len(self.value) < count:
-            raise self.error(f"{what} needs {count} entries, got {len(self.value)}")
-        return self.value[:count]
+        if count is not None and len(self._node.value) < count:
+            raise self.error(f"{what} needs {count} entries, got {len(self._node.value)}")
+        return [Node(item, self.source) for item in self._node.value[:count]]
 
     def text(self, what: str) -> str:
-        if not isinstance(self.value, str):
+        if not isinstance(self._node, yaml.ScalarNode):
             raise self.error(f"{what} must be a single value")
-        return self.value
+        return str(self._node.value)
 
     def real(self, what: str) -> float:
         return require_real(self.text(what), what, self.error)
@@ -69,20 +82,16 @@ class Node:
 
     def array(self, what: str, count: int, kind: type = float) -> np.ndarray:
         """A flat list of exactly `count` numbers."""
-        if isinstance(self.value, str) and self.value.startswith("\xa0"):
-            words = (
-                self.value[1:].strip().removesuffix(",").split(",") if self.value.strip() else []
-            )
-            try:
-                values: np.ndarray = np.array([kind(word) for word in words], dtype=kind)
-            except (ValueError, OverflowError) as error:
-                raise self.error(f"{what} must be a list of {kind.__name__}s: {error}") from None
-        elif kind is int:
+        if not isinstance(self._node, yaml.SequenceNode):
+            raise self.error(f"{what} must be a list")
+        try:
+            values: np.ndarray = np.array([kind(item.value) for item in self._node.value], kind)
+        except (ValueError, TypeError, OverflowError):
+            # Slower, but it reads Fortran's exponents, and names the entry that is wrong.
+            items = self.items(what)
             values = np.array(
-                [n.integer(what, -(2**31), 2**31) for n in self.items(what)], dtype=int
+                [x.integer(what, -(2**31), 2**31) if kind is int else x.real(what) for x in items]
             )
-        else:
-            values = np.array([node.real(what) for node in self.items(what)])
         if len(values) != count:
             raise self.error(f"{what} needs {count} entries, got {len(values)}")
         if not np.isfinite(values).all() or (
@@ -92,61 +101,49 @@ class Node:
         return values
 
 
-class _Builder:
-    def __init__(self, events: Iterator[yaml.Event], source: str, budget: int) -> None:
-        self.events, self.source, self.budget = events, source, budget
-        self.anchors: dict[str, Node] = {}
-
-    def node(self, event: Any, depth: int) -> Node:
-        kind, line = type(event), event.start_mark.line + 1
-        if kind is yaml.AliasEvent:
-            if event.anchor not in self.anchors:
-                raise FormatError(f"{self.source}, line {line}: unknown alias *{event.anchor}")
-            return self.anchors[event.anchor]
-        if kind is yaml.ScalarEvent:
-            node = Node(event.value, self.source, line)
-        else:
-            node = self.collection(
-                Node([], self.source, line), kind is yaml.MappingStartEvent, depth
+def _require_within_limits(text: str, source: str) -> None:
+    """Looks at the parser's events, which takes no memory and no recursion."""
+    size, budget = 0, _MAX_EXPANSION * len(text) + _SMALL_FILE
+    sizes: dict[str | None, int] = {}  # of what each anchor names
+    opened: list[tuple[str | None, int]] = []  # each collection's anchor, and the size before it
+    for event in yaml.parse(text, yaml.CBaseLoader):
+        if isinstance(event, yaml.ScalarEvent):
+            sizes[event.anchor] = 1 + len(event.value)
+            size += sizes[event.anchor]
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, size))
+            sizes[event.anchor] = budget  # an alias inside it would never end
+            size += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = size - before
+        elif isinstance(event, yaml.AliasEvent):
+            size += sizes.get(event.anchor, 0)
+        if size > budget or len(opened) > _MAX_DEPTH:
+            problem = (
+                f"YAML aliases expand the file past the limit of {_MAX_EXPANSION} times its size"
+                if size > budget
+                else f"lists and mappings are nested deeper than the limit of {_MAX_DEPTH}"
             )
-        if event.anchor:
-            self.anchors[event.anchor] = node
-        return node
-
-    def collection(self, node: Node, is_mapping: bool, depth: int) -> Node:
-        if depth > _MAX_DEPTH:
-            raise node.error(f"lists and mappings are nested deeper than the limit of {_MAX_DEPTH}")
-        children = node.value
-        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
-            children.append(self.node(event, depth + 1))
-            node.size += children[-1].size
-            if node.size > self.budget:
-                raise node.error("YAML aliases expand the file past the limit of 20 times its size")
-        if is_mapping:
-            node.value = {}
-            for key, value in zip(children[::2], children[1::2], strict=True):
-                is_list = isinstance(key.value, list)
-                name = (
-                    tuple(part.text("a key") for part in key.value)
-                    if is_list
-                    else key.text("a key")
-                )
-                if node.value.setdefault(name, value) is not value:
-                    raise key.error(f"the key {name} is repeated")
-        return node
+            assert event.start_mark is not None
+            raise FormatError(f"{source}, line {event.start_mark.line + 1}: {problem}")
 
 
 def read_tree(path: FilePath) -> Node:
     """The first document of a file."""
-    text = _LONG_LIST.sub(lambda match: f'{match[1]}"{_FLAT}{match[2]}"', read_text(path))
+    text, collects = read_text(path).replace("\t", " "), gc.isenabled()
+    gc.disable()  # its passes over the new nodes would take five times as long as making them
     try:
-        events = yaml.parse(text.replace("\t", " "), Loader=_LOADER)
-        for event in events:
-            if isinstance(event, yaml.NodeEvent):
-                return _Builder(events, str(path), 20 * len(text) + 100_000).node(event, 0)
+        _require_within_limits(text, str(path))
+        root = next(yaml.compose_all(text, yaml.CBaseLoader), None)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = mark.line + 1 if mark else text.count("\n", 0, getattr(error, "position", 0)) + 1
         problem = getattr(error, "problem", None) or getattr(error, "reason", error)
         raise FormatError(f"{path}, line {line}: invalid or truncated YAML: {problem}") from None
-    raise FormatError(f"{path}, line 1: the file holds no data")
+    finally:
+        if collects:
+            gc.enable()
+    if root is None:
+        raise FormatError(f"{path}, line 1: the file holds no data")
+    return Node(root, str(path))

@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-import bz2
 import gzip
 import io
 import lzma
+import os
 import sys
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+import xopen
+from isal import isal_zlib
 
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": zstd.open,
-}
-DECOMPRESSION_ERRORS = (zlib.error, lzma.LZMAError, gzip.BadGzipFile, zstd.ZstdError)
+DECOMPRESSION_ERRORS = (
+    zlib.error,
+    cast(type[Exception], isal_zlib.error),  # its stub declares an instance
+    lzma.LZMAError,
+    gzip.BadGzipFile,
+    xopen.zstd.ZstdError,
+)
 
 
 class _CutTolerantStream(io.RawIOBase):
     """A compressed stream that ends, rather than fails, where its file was cut off."""
 
-    def __init__(self, stream: Any) -> None:
-        self._stream, self.was_cut = stream, False
+    def __init__(self, stream: Any, file: io.BufferedReader) -> None:
+        self._stream, self._file, self.was_cut = stream, file, False
+        self._end = sys.maxsize
 
     def readable(self) -> bool:
         return True
@@ -45,22 +43,28 @@ class _CutTolerantStream(io.RawIOBase):
         return int(self._stream.tell())
 
     def readinto(self, buffer: Any) -> int:
+        start = self.tell()
         try:
-            return int(self._stream.readinto1(buffer))
+            data = self._stream.read1(min(len(buffer), max(self._end - start, 0)))
         except EOFError:
-            self.was_cut = True
-            return 0
+            if self.was_cut:
+                raise
+            # What this read had unpacked is lost with the error, so it is read again, up to the cut.
+            self.was_cut, self._end = True, self.tell()
+            self.seek(start)
+            return self.readinto(buffer)
+        buffer[: len(data)] = data
+        return len(data)
 
     def close(self) -> None:
         self._stream.close()
+        self._file.close()
         super().close()
 
 
 def open_bytes(path: Path) -> io.BufferedReader:
     """The content of a file, compressed or not."""
-    with open(path, "rb") as file:
-        start = file.read(6)
-    for magic, opener in _OPENERS.items():
-        if start.startswith(magic):
-            return io.BufferedReader(_CutTolerantStream(opener(path, "rb")), 1 << 16)
-    return open(path, "rb")
+    # Without its name, since xopen would believe the ending of a file that a browser has unpacked.
+    file = open(os.open(path, os.O_RDONLY), "rb")  # noqa: SIM115 (the caller closes it)
+    stream = xopen.xopen(file, "rb", threads=0)
+    return file if stream is file else io.BufferedReader(_CutTolerantStream(stream, file), 1 << 16)

@@ -7,6 +7,7 @@ import io
 import re
 import shutil
 from collections.abc import Sequence
+from json import detect_encoding
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from ase.data import atomic_numbers
 
 from ..._common.errors import FormatError
 from ..._common.paths import FilePath
-from ..text import detect_encoding
 from .ase_reader import AseTrajectory, SpooledTrajectory
 from .base import Trajectory
 from .binary import optional_module
@@ -79,7 +79,7 @@ def read_start(path: Path) -> FileStart:
         kind = "fitsnap"
     is_plain = encoding == "utf-8" and b"\r" not in start
     # Text may be padded with zeros at its end, where a crash has left it.
-    is_binary = encoding == "utf-8" and bool(re.search(rb"[\0-\x08]", start.rstrip(b"\0")))
+    is_binary = bool(re.search(r"[\0-\x08]", text.rstrip("\0")))
     # Text that is known without its name stays with its own reader, whatever stray bytes it has.
     is_unknown = is_binary and format_of(Path(), start, text) is None
     return FileStart(

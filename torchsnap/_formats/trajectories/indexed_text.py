@@ -25,7 +25,7 @@ from ..text import parse_integer, parse_real, with_numbers_apart
 from .base import Labels, StreamedTrajectory, require_finite_geometry
 from .compression import DECOMPRESSION_ERRORS, open_bytes
 
-MAX_HEADER_BYTES = 1 << 20
+MAX_HEADER_BYTES = 1 << 20  # of a line, so that a binary file is not read as one
 _TAIL_LINES = 32  # of a frame, from which to judge whether its last line is whole
 
 

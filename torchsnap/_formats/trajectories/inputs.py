@@ -43,7 +43,7 @@ _DATA_FORMATS = (
     "trr",
     "dcd",
 )
-_LISTED_FILES = 20
+_LISTED_FILES = 20  # the most that a message names
 
 CellLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 

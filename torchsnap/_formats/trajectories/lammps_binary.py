@@ -20,7 +20,7 @@ from .base import Labels, StreamedTrajectory, require_finite_geometry
 from .compression import open_bytes
 from .lammps_dump import DumpHeader, dump_frame, require_angstrom, tilted_box
 
-_LONGEST_TEXT = 1 << 16
+_LONGEST_TEXT = 1 << 16  # bytes in a header; a longer one means damage
 
 
 def _take(stream: io.BufferedReader, layout: str) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ from ..units import length_factor
 from .binary import BinaryTrajectory, Geometry, optional_module
 
 _UNWRITTEN = 1e30  # NetCDF fills what was never written with a larger number
-_MARK_BYTES = 4096
+_MARK_BYTES = 4096  # of the first frame's coordinates, which are searched for to find its record
 
 
 def _of_frame(variable: Any, index: int) -> np.ndarray:
