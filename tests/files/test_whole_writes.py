@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import itertools
 import os
 from unittest import mock
@@ -12,7 +13,7 @@ import torch
 
 import torchsnap as ts
 from tests.support.helpers import command, crystal, emt_frames, random_potential, small_descriptor
-from torchsnap._common.atomic_write import sole_writer
+from torchsnap._common.atomic_write import recover, replacing_together, sole_writer
 
 STRUCTURES = ts.from_ase(crystal())
 NETWORK = "--twojmax 2 --model mlp --hidden 3 --epochs 2".split()
@@ -65,6 +66,23 @@ def test_a_save_never_leaves_a_mixture(killed, tmp_path):
         if not stopped:
             break
     assert set(found) == {energy(old), energy(new)}
+
+
+def test_a_reader_in_the_moment_before_the_lock_does_not_clear_a_live_writer(tmp_path):
+    """Here a reader is found holding the writer's new lock file, and then removes it."""
+    flock, interruptions = fcntl.flock, iter([True])
+
+    def interrupted(file, operation):
+        if next(interruptions, False):
+            os.unlink(file.name)
+            raise BlockingIOError
+        flock(file, operation)
+
+    with mock.patch("fcntl.flock", interrupted), replacing_together(tmp_path, tmp_path) as staging:
+        assert staging.with_suffix(".lock").exists()
+        (staging / "new.txt").write_text("kept")
+        recover(tmp_path)
+    assert os.listdir(tmp_path) == ["new.txt"]
 
 
 def test_a_full_disk_names_the_file(tmp_path):

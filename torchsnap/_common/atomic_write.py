@@ -1,6 +1,6 @@
 """Files appear whole or not at all, and files that belong together never mix old with new.
 
-New files are made in a staging folder, inside a hidden folder beside their place. When all are on
+The latter are made in a staging folder, inside a hidden folder beside their place. When all are on
 the disk, a plan is written there. Then the old files go, and only then the new ones move in. Whoever
 next reads or writes that place finishes a plan that was left, and clears staging that has none.
 """
@@ -14,6 +14,7 @@ import os
 import secrets
 import shutil
 import socket
+import tempfile
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -22,9 +23,11 @@ from typing import IO
 
 import filelock
 
+from .errors import naming_file
 from .paths import FilePath
 
 _PLAN = ".plan"
+_SINGLE = ".torchsnap-writing-"  # the start of the name of a single file's scratch folder
 # Locks may not reach from one machine to another, so there only age shows that a writer is gone.
 _ABANDONED_SECONDS = 24 * 3600
 
@@ -85,23 +88,27 @@ def recover(folder: Path) -> None:
 
 
 def _new_lock(root: Path) -> IO[bytes]:
+    """A new file, whose lock this writer holds."""
     while True:
         root.mkdir(exist_ok=True)
-        # Another writer removes the root whenever it finds it empty.
-        with contextlib.suppress(FileNotFoundError):
-            return open(root / f"{_host()}-{secrets.token_hex(6)}.lock", "xb")
+        # Another process removes the root whenever it finds it empty. It also takes a file for
+        # abandoned, and removes it, if it finds it in the moment before it is locked.
+        with contextlib.suppress(FileNotFoundError), contextlib.ExitStack() as stack:
+            path = root / f"{_host()}-{secrets.token_hex(6)}.lock"
+            lock = stack.enter_context(open(path, "xb"))
+            if _try_lock(lock) is not False and path.exists():
+                stack.pop_all()
+                return lock
 
 
 @contextlib.contextmanager
 def _staging(folder: Path, shown: Path) -> Iterator[Path]:
     """A folder of this writer's own. Errors of the system come out with the name `shown`."""
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{shown}: the folder {folder} does not exist")
+    _require_folder(folder, shown)
     recover(folder)
     root = _scratch_root(folder)
     try:
-        with _new_lock(root) as lock:
-            _try_lock(lock)
+        with naming_file(shown, root.name), _new_lock(root) as lock:
             staging = Path(lock.name).with_suffix("")
             try:
                 staging.mkdir(parents=True)
@@ -110,16 +117,19 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
                 if not (staging / _PLAN).exists():
                     shutil.rmtree(staging, ignore_errors=True)
                     Path(lock.name).unlink(missing_ok=True)
-    except OSError as error:
-        if error.errno is None or root.name not in str(error.filename or root):
-            raise
-        raise OSError(error.errno, error.strerror, str(shown)) from error
     finally:
         with contextlib.suppress(OSError):
             root.rmdir()
 
 
-def _require_replaceable(target: Path) -> None:
+def _require_folder(folder: Path, shown: Path) -> None:
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{shown}: the folder {folder} does not exist")
+
+
+def require_place_for(target: Path) -> None:
+    """Raises if no file can have this path."""
+    _require_folder(target.parent, target)
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder; choose another name")
 
@@ -128,9 +138,15 @@ def _require_replaceable(target: Path) -> None:
 def atomic_path(path: FilePath) -> Iterator[Path]:
     """A scratch path that becomes `path` on success, so no half-written file is ever seen."""
     target = Path(path)
-    _require_replaceable(target)
-    with _staging(target.parent, target) as staging:
-        scratch = staging / target.name
+    require_place_for(target)
+    recover(
+        target.parent
+    )  # or an unfinished plan would later put an older file in this one's place
+    with (
+        naming_file(target, _SINGLE),
+        tempfile.TemporaryDirectory(prefix=_SINGLE, dir=target.parent) as folder,
+    ):
+        scratch = Path(folder, target.name)
         yield scratch
         flush([scratch])
         scratch.replace(target)
@@ -143,7 +159,7 @@ def replacing_together(shown: Path, folder: Path, obsolete: Iterable[str] = ()) 
         yield staging
         new = sorted(path.name for path in staging.iterdir() if path.is_file())
         for name in new:
-            _require_replaceable(folder / name)
+            require_place_for(folder / name)
         gone = [name for name in obsolete if name not in new and (folder / name).is_file()]
         draft = staging / f"{_PLAN}.draft"
         draft.write_text(json.dumps({"new": new, "obsolete": gone}))

@@ -17,7 +17,7 @@ from .._common.errors import FormatError
 from .._common.paths import FilePath
 
 FORMAT_VERSION = 3  # the newest
-MAX_BYTES = 4 << 30
+MAX_BYTES = 4 << 30  # of an archive's arrays, so that a damaged one cannot fill the memory
 
 
 def write_archive(
@@ -25,7 +25,7 @@ def write_archive(
     kind: str,
     header: Mapping[str, Any],
     arrays: Mapping[str, torch.Tensor],
-    version: int = 1,
+    version: int,
 ) -> None:
     """Writes a header and tensors, whole or not at all."""
     require_finite(arrays, path)
