@@ -53,7 +53,7 @@ Tables<T> build_tables(std::span<const int64_t> definition, bool batched, TableS
     return tables;
   }
   const int weight_count =
-      version < 3 ? 0 : reader.integer("the number of an edge's weights", 1, kMaxEdgeWeights);
+      version < 3 ? 0 : reader.integer("the number of an edge's weights", 0, kMaxEdgeWeights);
   return family == kAceFamily ? build_ace<T>(reader, weight_count, batched, store)
                               : build_learned_ace<T>(reader, part, weight_count, batched, store);
 }

@@ -19,10 +19,9 @@ constexpr int kEdgeWorkers = 16; // to a block
 constexpr int kFusedWarps = 32;  // these mostly wait for memory
 constexpr int kPlainWarps = 8;
 constexpr int kMostEdgeBlocks = 8; // few centres have the edges to keep more of them busy
-// A stage that works in the workspace loses the cache when it is spread, and takes a launch of its
-// own. That pays only from so many items on, and from so many blocks.
-constexpr int kItemsWorthSpreading = 8 * kFusedWarps;
-constexpr int kBlocksWorthSpreading = 4;
+// A fused stage that is spread loses the cache, and takes a launch of its own.
+constexpr int kItemsWorthSpreading = 8 * kFusedWarps; // the fewest with which that pays
+constexpr int kBlocksWorthSpreading = 4;              // the same for blocks
 
 // Dual numbers need more registers than so many warps would have, so their stages stay apart.
 template <class V>

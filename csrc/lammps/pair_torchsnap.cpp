@@ -154,7 +154,7 @@ public:
         require_whole_energy();
       }
       if (atoms_.list.centres() == 0) {
-        keep_company();
+        relay_without_atoms();
         return;
       }
       if (vflag_atom != 0 || cvflag_atom != 0 || !is_scaled_evenly() ||
@@ -323,7 +323,7 @@ private:
   }
 
   // A rank without atoms still relays its neighbours' values, so it runs the model on a dimer.
-  void keep_company() {
+  void relay_without_atoms() {
     if (model_->header.hops > 0) {
       edges_.make_dimer(model_->header.atomic_numbers[0]);
       const auto uploaded = model_->upload(edges_.list);

@@ -7,13 +7,14 @@
 //   centre[l], lanes           the centres in this worker's lanes; -1 in an unused lane
 //   first, step                this worker's share of a loop over independent items
 //   block_first, block_step    the same among the workers that share sync() and tile()
-//   block, blocks              which of the group's blocks this worker is in, and how many there
-//   are rows<N>(buffer)            a buffer of the workspace tile<N>(buffer)            a buffer
-//   private to the block, in shared memory where it fits cached<N>(buffer, count)   a read-only
-//   copy, in shared memory where it fits accumulate(sum, add)       sum = add(sum), where add only
-//   adds to its argument copies                     so many lanes in a row have one centre, and a
-//   part of its edges each join_copies(sums, count)   gives each of those lanes the sums of them
-//   all largest(count)             the maximum over the group's lanes
+//   block, blocks              this worker's block among those of the group, and their number
+//   rows<N>(buffer)            a buffer of the workspace
+//   tile<N>(buffer)            a buffer private to the block, in shared memory where it fits
+//   cached<N>(buffer, count)   a read-only copy, in shared memory where it fits
+//   accumulate(sum, add)       sum = add(sum), where add only adds to its argument
+//   copies                     so many lanes in a row have one centre, and a part of its edges each
+//   join_copies(sums, count)   gives each of those lanes the sums of them all
+//   largest(count)             the maximum over the group's lanes
 // A pipeline is a host function that hands stages to an executor (cpu/ and cuda/ each have one).
 #pragma once
 

@@ -68,6 +68,7 @@ def test_reference_models(name, device, each_code_path):
         compare_with_pace(DATA / "ace" / name, (DATA / "ace" / name).with_suffix(".npz"), device)
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize("name", [*PUBLIC, "Cu-PBE-core-rep"])
 def test_published_models(name, public, device):
     path = public / "ace" / f"{name}.yace" if name in PUBLIC else POTENTIALS / f"{name}.ace"
@@ -201,6 +202,7 @@ def test_odd_invariants_tell_mirror_images_apart(tmp_path):
         ts.save(odd, tmp_path / "odd.yace")
 
 
+@pytest.mark.slow
 def test_a_file_of_ten_megabytes_loads(tmp_path):
     descriptor = ts.ACEDescriptor(["W"], 4.5, [8, 6, 5, 4, 2], [0, 4, 4, 4, 3])
     (path,) = ts.save(descriptor, tmp_path / "large.yace")

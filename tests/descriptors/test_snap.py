@@ -37,6 +37,7 @@ OPTIONS += [
 ]
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize(
     "options", OPTIONS, ids=lambda options: "-".join(f"{k}={v}" for k, v in options.items())
 )
@@ -62,6 +63,7 @@ def test_values_and_gradients_match_lammps(options, device, each_code_path):
         assert_near(by_strain[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]], expected[-6:], tolerance)
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize(
     "options",
     [
@@ -81,6 +83,7 @@ def test_fixed_neighbor_count_matches_lammps(options, device):
     assert_near(snap(*ts.from_ase(atoms, device=device)), expected, 1e-10)
 
 
+@pytest.mark.lammps
 def test_a_pasted_compute_line_gives_its_numbers(device):
     atoms = crystal()
     style = """sna/atom 4.6 0.95 3 0.5 0.42 1 -0.7 rmin0 0.1 chem 2 1 0 &

@@ -18,7 +18,7 @@ from tests.support.helpers import (
 )
 
 # One worker compiles the packages.
-pytestmark = pytest.mark.xdist_group("aoti")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("aoti")]
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_bad_input_and_damaged_files(fitted, tmp_path):
     with zipfile.ZipFile(fitted[1]) as old, zipfile.ZipFile(tmp_path / "newer.pt2", "w") as new:
         for name in old.namelist():
             new.writestr(
-                name, old.read(name).replace(b'"torchsnap_format": "1"', b'"torchsnap_format": "9"')
+                name, old.read(name).replace(b'"torchsnap_format": "2"', b'"torchsnap_format": "9"')
             )
     for name, cause in (("cut.pt2", "damaged"), ("newer.pt2", "newer torchsnap")):
         with pytest.raises(ts.FormatError, match=cause):

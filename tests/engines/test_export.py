@@ -50,7 +50,7 @@ def test_torchscript_plain_and_frozen(potential, tmp_path):
         ["W", "Be"],
         potential.cutoff,
         "metal",
-        2,
+        3,
     )
     frozen = torch.jit._freeze.freeze(model, preserved_attrs=["from_edges"])
     for atoms in FRAMES:
@@ -75,6 +75,7 @@ def test_learned_radial_functions_in_single_precision(tmp_path):
     test_an_engines_list_with_a_skin(random_potential(learned_ace(embed=True), "MLP"), tmp_path)
 
 
+@pytest.mark.slow
 def test_an_engines_list_with_a_skin(potential, tmp_path):
     ts.export(potential, tmp_path / "model.pt")
     atoms = crystal(repeat=2)
@@ -125,6 +126,7 @@ class OwnForces(nn.Module):
         return {"forces": -gradient}
 
 
+@pytest.mark.slow
 def test_the_cpp_example(tmp_path, capsys):
     assert command("info", "--cmake-prefix") == 0
     cmake, prefix = Path(sys.prefix, "bin/cmake"), capsys.readouterr().out.strip()
@@ -171,6 +173,7 @@ def test_the_cpp_example(tmp_path, capsys):
             assert_near(found[key], expected.flatten(), 1e-10)
 
 
+@pytest.mark.slow
 def test_metatomics_calculator(potential, tmp_path):
     from metatomic_ase import MetatomicCalculator
 
@@ -206,6 +209,7 @@ print(open("/proc/self/maps").read())"""
 
 def test_a_missing_metatomic_gets_the_install_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "torchsnap._engines.metatomic", raising=False)
+    monkeypatch.delattr("torchsnap._engines.metatomic", raising=False)
     monkeypatch.setitem(sys.modules, "metatensor.torch", None)
     with pytest.raises(ModuleNotFoundError, match="pip install metatomic-torch"):
         ts.export(
@@ -228,6 +232,7 @@ def exported_for_any_size(module, path):
     return torch.export.load(path).module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -237,6 +242,7 @@ def exported_for_any_size(module, path):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("whole_graphs")
 def test_torch_export_and_compile_of_descriptors(keywords, tmp_path):
     descriptor = small_descriptor(**keywords)
     torch.compiler.reset()
@@ -253,7 +259,9 @@ def test_torch_export_and_compile_of_descriptors(keywords, tmp_path):
                 assert_near(found, expected, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "model"), [("snap", "MLP"), ("ace", "Linear")])
+@pytest.mark.usefixtures("whole_graphs")
 def test_torch_export_and_compile_of_potentials(kind, model, tmp_path):
     potential = random_potential(small_descriptor(kind), model, (2.0, 4.8))
     torch.compiler.reset()

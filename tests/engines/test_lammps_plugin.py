@@ -88,6 +88,7 @@ def test_it_follows_the_trajectory_of_pair_style_snap(plugin, tmp_path):
             assert_near(found[1][:, columns], last[:, columns], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "model", "elements"),
     [("ace", "Linear", ["Be", "W"]), ("ace", "MLP", ["W", "Be"]), ("snap", "MLP", ["Be"])],
@@ -134,6 +135,7 @@ def test_a_trained_network_conserves_energy(plugin, tmp_path):
     assert thermo[:, 1].std() < 1e-3 * thermo[:, 0].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit_style", "style", "coefficients", "cause"),
     [
@@ -175,6 +177,7 @@ def exported(tmp_path):
     return potential
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ours", "theirs"), [(1, 2), (2, 1)])
 def test_the_openmp_styles_keep_their_threads(ours, theirs, exported, plugin, tmp_path):
     commands = [
@@ -257,6 +260,7 @@ def test_partitions_share_the_cores(exported, plugin, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "format"), [("model.pt", "torchscript"), ("model.pt2", "aoti")])
 def test_fix_halt_stops_on_the_grade(name, format, plugin, tmp_path):
     frames = [crystal(seed=seed) for seed in range(5)]
@@ -371,6 +375,7 @@ def test_ranks_that_are_bound_keep_their_own_cores(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [0.0, -0.3])
 def test_fix_gcmc_samples_an_ideal_gas_whatever_the_lone_energy(constant, plugin, tmp_path):
     snap = ts.SNAPDescriptor(["Ar"], rcutfac=3.0, twojmax=0)
@@ -416,6 +421,7 @@ def slab_in_one_half():
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     "atoms",
@@ -452,6 +458,7 @@ def test_messages_cross_ranks(own_model, atoms, ranks, plugin, tmp_path):
     assert_near(np.loadtxt(tmp_path / "forces.dump", skiprows=9)[:, 1:], start["forces"], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name"),
     [("two layers", "it.pt"), ("two layers", "it.pt2"), ("two-body term", "it.pt")],

@@ -1,5 +1,8 @@
 """Users' own models, exported."""
 
+import builtins
+import re
+
 import pytest
 import torch
 from ase import Atoms
@@ -15,6 +18,7 @@ from tests.support.helpers import (
 )
 from tests.support.own_models import Charges, Messages, TwoLayers, with_terms
 
+LEN = len
 FRAMES = [crystal(), Atoms("W"), crystal(repeat=1), Atoms("WBe", [(0, 0, 0), (0, 0, 1.3)])]
 
 
@@ -80,12 +84,13 @@ def test_torchscript_gives_the_models_numbers(make, hops, tolerance, tmp_path):
     expected = model(*structures)
     ts.export(model, tmp_path / "it.pt")
     exported = ts.load(tmp_path / "it.pt")
-    assert (exported.hops, exported.format_version) == (hops, 3 if hops else 2)
+    assert (exported.hops, exported.format_version) == (hops, 3)
     for mode in (torch.no_grad, torch.inference_mode, torch.enable_grad):
         with mode():
             assert_same_outputs(exported(*structures), expected, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("aoti")
 def test_a_package_of_usual_layers(tmp_path):
     model = Layers().eval()
@@ -96,6 +101,7 @@ def test_a_package_of_usual_layers(tmp_path):
     assert_near(*stresses, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [TwoLayers, Messages])
 def test_metatomic(kind, tmp_path):
     calculators = pytest.importorskip("metatomic_ase")
@@ -119,15 +125,84 @@ def test_metatomic(kind, tmp_path):
         (lambda edges, x: edges.sum(x[edges.neighbors]), "of_neighbors"),
         (lambda edges, x: x * edges.sum(edges.neighbors != edges.centres), "of_neighbors"),
         (lambda edges, x: (x - x.mean()) ** 2, "rest of its batch"),
+        (lambda edges, x: x / x.max(), "rest of its batch"),
+        (lambda edges, x: x / x.min(), "rest of its batch"),
+        (lambda edges, x: x + edges.vectors.view(len(edges.vectors), -1)[:0].sum(), "a lone atom"),
+        (lambda edges, x: x - 1 if len(edges.vectors) == 0 else x, "lone atom.*branch"),
         (lambda edges, x: x if len(x) < 1000 else 2 * x, "branch"),
         (lambda edges, x: torch.stack([value**2 for value in x]), "loops over atoms"),
         (lambda edges, x: x if x.max() < 1e9 else 2 * x, "branch"),
     ],
 )
 def test_what_would_be_wrong_in_an_engine_is_refused(formula, cause, format, tmp_path):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(ValueError) as refusal:
         ts.export(Formula(formula), tmp_path / ("it.pt2" if format == "aoti" else "it.pt"), format)
+    assert re.search(cause, str(refusal.value).splitlines()[0])
     assert list(tmp_path.iterdir()) == []
+
+
+class AllElectron(ts.EnergyModel):
+    """TorchScript compiles it, but its constant has torch's default dtype."""
+
+    def __init__(self):
+        super().__init__(ELEMENTS, 4.6)
+
+    def atomic_energies(self, edges: ts.Edges) -> Tensor:
+        energies = torch.full([edges.numbers.size(0)], -45250.123456)
+        squares = (4.6 - torch.linalg.vector_norm(edges.vectors, dim=1)) ** 2
+        return energies.index_add(0, edges.centres, squares)
+
+
+@pytest.fixture
+def float64_by_default():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64_by_default")
+def test_a_file_does_not_depend_on_the_default_dtype(tmp_path):
+    structures = ts.from_ase(FRAMES)
+    expected = AllElectron()(*structures)
+    ts.export(AllElectron(), tmp_path / "it.pt")
+    with pytest.raises(ValueError, match=r"^[^\n]*without a dtype"):  # an integer times a float
+        ts.export(Formula(lambda edges, x: x + edges.numbers * 611.123), tmp_path / "other.pt")
+    torch.set_default_dtype(torch.float32)
+    assert_same_outputs(ts.load(tmp_path / "it.pt")(*structures), expected, 1e-14)
+
+
+def count_of(values):
+    assert builtins.len is LEN
+    return len(values)
+
+
+def test_len_is_traced_in_a_users_helpers_while_the_builtin_stays(tmp_path):
+    model = Formula(lambda edges, x: x + x.new_ones(count_of(x)))
+    ts.export(model, tmp_path / "it.pt")
+    structures = ts.from_ase(FRAMES)
+    assert_same_outputs(ts.load(tmp_path / "it.pt")(*structures), model(*structures), 1e-12)
+
+
+class TwoHops(TwoLayers):
+    """One hop gives the weights of a descriptor, and the other passes on its features."""
+
+    def atomic_energies(self, edges):
+        energies = super().atomic_energies(edges).unsqueeze(1)
+        fading = (1 - edges.vectors.norm(dim=1, keepdim=True) / self.cutoff) ** 3
+        return (energies + edges.sum(fading * edges.of_neighbors(energies.tanh()))).squeeze(1)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("aoti")
+def test_a_package_with_two_hops_and_a_list_that_reaches_further(tmp_path):
+    model = TwoHops()
+    ts.export(model, tmp_path / "it.pt2", format="aoti")
+    exported, structures = ts.load(tmp_path / "it.pt2"), ts.from_ase(crystal())
+    assert_same_outputs(exported(*structures), model(*structures), 1e-10)
+    far = ts.find_edges(6.0, *structures)
+    edges = far.vectors, torch.stack([far.centres, far.neighbors]), structures.numbers
+    assert_near(exported.from_edges(*edges)["energies"], model(*structures)["energies"], 1e-10)
 
 
 def test_export_says_what_another_module_lacks(tmp_path):

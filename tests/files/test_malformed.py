@@ -26,7 +26,7 @@ def folder(tmp_path):
             '"rcutfac": ' + "9" * 400,
             "npz: .*rcutfac: a value is too large",
         ),
-        ("snap.header", '"version": 1', '"version": 1e999', "npz: this is no torchsnap"),
+        ("snap.header", '"version": 3', '"version": 1e999', "npz: this is no torchsnap"),
         ("ace.header", '"rcut": 4.0', '"rcut": ' + "9" * 400, "npz: .*inconsistent"),
         ("x.json", '["W"]', "[119]", "x.json: 119 is not an atomic number"),
         ("x.json", '["W"]', "[-1]", "x.json: -1 is not an atomic number"),

@@ -16,7 +16,7 @@ CALLS["learned"] = sample_calls(small_descriptor("ace", embed=True), torch.float
 CALLS["potential"] = {
     name.removesuffix(" 1"): call
     for name, call in potential_calls(small_descriptor("snap"), torch.float64).items()
-    if name in ("potential 1", "potential_edges", "potential_listed")
+    if name in ("potential 1", "potential_single", "potential_edges", "potential_listed")
 }
 NAMES = {name.split()[0] for calls in CALLS.values() for name in calls}
 OPS = [
@@ -37,6 +37,7 @@ WITHOUT_GRADIENT = (
     "potential",
     "potential_edges",
     "potential_listed",
+    "potential_single",
 )
 # These have derivatives by their tangents alone, which are so many tensors.
 HESSIANS = {
@@ -115,8 +116,8 @@ def test_a_definition_past_the_limits_is_refused():
     edges, definition, *rest = CALLS["snap"]["descriptor"]
     for position, value, cause in (
         (0, 4, "newer torchsnap"),
-        (3, 21, "twojmax"),
-        (4, 100, "features"),
+        (4, 21, "twojmax"),
+        (5, 100, "features"),
     ):
         changed = definition.clone()
         changed[position] = value
@@ -141,7 +142,7 @@ def test_from_edges_reads_nothing_back_from_a_gpu(keywords):
     """Fake tensors have no values, so any read fails; so does a table on the wrong device."""
     descriptor = small_descriptor(**keywords)
     descriptor.validate = False
-    gpu = "cuda" if torch.version.cuda else "meta"  # even fake CUDA tensors need a CUDA build
+    gpu = "cuda" if torch.cuda.is_available() else "meta"  # even fake tensors may need the driver
     with FakeTensorMode(allow_non_fake_inputs=True):
         descriptor.tables_to_buffers()
         for name, buffer in descriptor.named_buffers():

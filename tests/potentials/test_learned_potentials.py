@@ -71,6 +71,7 @@ def test_the_core_is_zbl_inside_and_nothing_outside():
     assert_near(potential(*near)["energy"], bare(*lone)["energy"] + zbl, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_checkpoints_exports_and_float32(form, tmp_path):
     potential = FORMS[form]()
@@ -85,6 +86,8 @@ def test_checkpoints_exports_and_float32(form, tmp_path):
     assert_near(descriptor(*STRUCTURES), potential.descriptor(*STRUCTURES), 1e-14)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("whole_graphs")
 def test_a_compiled_embedded_potential_trains_alike():
     potential = FORMS["embedded"]()
     compiled = torch.compile(potential, fullgraph=True, backend="aot_eager")
@@ -158,6 +161,7 @@ def test_grids_and_stores(tmp_path):
     assert_near(np.load(tmp_path / "a.npz")["descriptors"], descriptor(*STRUCTURES), 1e-13)
 
 
+@pytest.mark.slow
 def test_the_command_learns_and_two_processes_agree_with_one(tmp_path):
     ase.io.write(tmp_path / "a.xyz", emt_frames(12))
     flags = (

@@ -108,6 +108,19 @@ def test_a_model_that_mixes_the_batch_is_refused(wrap):
             model(*ts.from_ase(crystal()))
 
 
+class ByLargest(Charges):
+    def forward(self, positions, numbers, cell, pbc, batch):
+        outputs = super().forward(positions, numbers, cell, pbc, batch)
+        return outputs | {"energy": outputs["energy"] / outputs["energy"].max()}
+
+
+def test_a_module_that_mixes_structures_is_refused_in_either_order():
+    samples = [ts.fitting.Sample(crystal(repeat=repeat), 1.0) for repeat in (1, 2)]
+    for data in (samples, samples[::-1]):
+        with pytest.raises(ValueError, match="depends on the rest of its batch"):
+            ts.fitting.errors(ByLargest(), data)
+
+
 def test_mistakes_are_named(tmp_path):
     snap, structures = small_descriptor("snap"), ts.from_ase(crystal())
     for model, cause in (
@@ -194,6 +207,7 @@ if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 1:
 """
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(tmp_path):
     (tmp_path / "train.py").write_text(TRAINING)
     python(tmp_path / "train.py", tmp_path / "one", ROOT)

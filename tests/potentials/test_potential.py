@@ -29,7 +29,7 @@ REFUSED = {
 }
 INCLUDES = sorted(
     path.name
-    for path in POTENTIALS.iterdir()
+    for path in POTENTIALS.glob("*")
     if path.suffix in (".snap", ".mliap") and path.name not in REFUSED
 )
 WITHOUT_INCLUDE = {
@@ -53,6 +53,7 @@ def compare_with_lammps(potential, commands, tolerance=1e-10, device="cpu"):
         )
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize(
     "name",
     [pytest.param(n, marks=[pytest.mark.kernels] * n.startswith(("WBe", "InP"))) for n in INCLUDES],

@@ -1,4 +1,4 @@
-"""The error of a file that cannot be read, and how a refusal becomes one."""
+"""The error of a file that cannot be read, how a refusal becomes one, and its cause in a line."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -22,11 +22,23 @@ def blamed_on(place: str | Callable[[Exception], str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def naming_file(path: object) -> Iterator[None]:
-    """Gives an error of the system that has no file's name, as that of a full disk, this one."""
+def naming_file(path: object, scratch: str | None = None) -> Iterator[None]:
+    """Gives an error of the system this file's name.
+
+    That is for errors without a name, as of a full disk, and those of a path with `scratch` in it.
+    """
     try:
         yield
     except OSError as error:
-        if error.errno is None or error.filename is not None:
+        is_ours = error.filename is None or (scratch is not None and scratch in str(error.filename))
+        if error.errno is None or not is_ours:
             raise
         raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def one_line(error: BaseException) -> str:
+    """The cause of an error. TorchScript's interpreter names it last, after its tracebacks."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    if not lines:
+        return type(error).__name__
+    return lines[-1 if any(line.startswith("Traceback") for line in lines) else 0].rstrip(".:")

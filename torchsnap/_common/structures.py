@@ -100,9 +100,8 @@ def join_frames(
     )
 
 
-def share_frame(frame: Frame, dtype: torch.dtype, device: torch.device) -> Structures:
+def share_frame(frame: Frame, device: torch.device) -> Structures:
     """`join_frames` of one frame, without a copy where none is needed."""
-    require_real_dtype(dtype)
     arrays = (
         frame.positions,
         frame.numbers,
@@ -110,12 +109,21 @@ def share_frame(frame: Frame, dtype: torch.dtype, device: torch.device) -> Struc
         frame.pbc[None],
         np.zeros(len(frame.numbers), np.int64),
     )
-    dtypes = dtype, torch.int64, dtype, torch.bool, torch.int64
+    dtypes = torch.float64, torch.int64, torch.float64, torch.bool, torch.int64
     return Structures(
         *(
             on_device(cast(torch.from_numpy(array), wanted), device)
             for array, wanted in zip(arrays, dtypes, strict=True)
         )
+    )
+
+
+def select_structures(structures: Structures, first: int, end: int) -> Structures:
+    """Those from `first` up to `end`."""
+    positions, numbers, cell, pbc, batch = structures
+    atoms = (batch >= first) & (batch < end)
+    return Structures(
+        positions[atoms], numbers[atoms], cell[first:end], pbc[first:end], batch[atoms] - first
     )
 
 

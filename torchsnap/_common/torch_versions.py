@@ -6,14 +6,22 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 # torch 2.16 no longer has these as `torch.jit.script` and so on.
 from torch.jit._script import script
 from torch.jit._serialization import load as load_script
 from torch.jit._serialization import save as save_script
 
 from .atomic_write import atomic_path
+from .autograd_state import is_transforming
 
-__all__ = ["load_script", "portable_code_options", "save_script", "script"]
+__all__ = ["load_script", "save_script", "script"]
+
+_IS_2_9 = torch.__version__ < "2.10"
+# There, a package goes on after one of its ops has refused its input.
+PACKAGES_STOP_AT_ERRORS = not _IS_2_9
 
 _WITHOUT_NATIVE_ARCH = """#!/bin/sh
 for word; do
@@ -22,6 +30,16 @@ for word; do
 done
 exec {compiler} "$@"
 """
+
+
+def values_of(vector: Tensor) -> list[float]:
+    """`tolist`, which torch 2.9 cannot do under `torch.func`."""
+    return [entry.item() for entry in vector] if _IS_2_9 and is_transforming() else vector.tolist()
+
+
+def example_sizes(environment: Any) -> dict[Any, Any]:
+    """The size that each symbol of a trace's `ShapeEnv` had in the example."""
+    return getattr(environment, "backed_var_to_val", None) or environment.var_to_val
 
 
 def portable_code_options() -> dict[str, Any]:

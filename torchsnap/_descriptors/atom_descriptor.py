@@ -31,6 +31,7 @@ class AtomDescriptor(Descriptor):
     """
 
     _read_only: ClassVar[tuple[str, ...]] = ("kernel_width", "num_features", "num_channels")
+    _open_methods = ("labels",)
     _definition: Tensor
 
     def __init__(

@@ -1,7 +1,7 @@
 """The contract of a descriptor."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -28,6 +28,10 @@ class Descriptor(ElementModule, Float64Module):
     """
 
     __jit_unused_properties__ = ["labels"]  # noqa: RUF012
+    _open_methods: ClassVar[tuple[str, ...]] = ("sum_edges", "labels")
+    _instead = (
+        "Subclass ts.Descriptor and write sum_edges, which may call that of another descriptor"
+    )
 
     def __init__(
         self, elements: str | Iterable[str | int], cutoff: float, num_features: int

@@ -16,7 +16,7 @@ from .base import Descriptor, require_descriptor, require_one_layer
 from .module import StoredModule
 from .neighbors import search
 
-MAX_POINTS = 2**31 - 1
+MAX_POINTS = 2**31 - 1  # so that an index fits 32 bits
 
 
 def _read_shape(shape: Sequence[int]) -> list[int]:
@@ -107,10 +107,17 @@ class GridDescriptor(StoredModule):
         structure = self._one_structure(positions, numbers, cell, pbc, batch)
         if cell is None:
             raise ValueError("cell is needed to lay out a grid")
+        return self.block_in(positions.dtype, start, stop, structure)
+
+    @internal
+    def block_in(
+        self, dtype: torch.dtype, start: list[int], stop: list[int], structure: Structures
+    ) -> Tensor:
+        """`block` of a checked structure, with the kernels in this dtype."""
         if not torch.jit.is_scripting() and not torch.compiler.is_compiling():
             _check_block(start, stop, structure)
-        points = self.points(start, stop, structure.cell[0])
-        values = self._evaluate(points.reshape(-1, 3), structure)
+        points = self.points(start, stop, structure.cell[0].double())
+        values = self._evaluate(points.reshape(-1, 3), structure, dtype)
         return values.view(points.size(0), points.size(1), points.size(2), self.num_features)
 
     @torch.jit.export
@@ -135,7 +142,7 @@ class GridDescriptor(StoredModule):
         """
         check_vectors("points", points)
         structure = self._one_structure(positions, numbers, cell, pbc, batch)
-        return self._evaluate(points.to(positions.dtype), structure)
+        return self._evaluate(points.double(), structure, positions.dtype)
 
     def blocks(
         self,
@@ -205,22 +212,35 @@ class GridDescriptor(StoredModule):
             steps.append((indices / count).unsqueeze(1) * cell[axis])
         return steps[0][:, None, None] + steps[1][:, None] + steps[2]
 
-    def _evaluate(self, points: Tensor, structure: Structures) -> Tensor:
-        types = self.descriptor.types_of(structure.numbers)
+    def _evaluate(self, points: Tensor, structure: Structures, dtype: torch.dtype) -> Tensor:
+        """The points are float64, and so are the edges until the kernels get them."""
+        positions, numbers, cell, pbc, batch = structure
+        precise = Structures(positions.double(), numbers, cell.double(), pbc, batch)
+        types = self.descriptor.types_of(numbers)
         radius = self.descriptor.search_radius()
         entries = points.size(0) * self.num_features
         require_room("the features", entries, points, "Pass fewer points at a time.")
-        result = points.new_empty([points.size(0), self.num_features])
+        result = points.new_empty([points.size(0), self.num_features], dtype=dtype)
         differentiable: list[Tensor] = []
         for first in range(0, max(points.size(0), 1), self._points_at_once):
             last = first + self._points_at_once
-            edges = search(structure, types, radius, points[first:last], self.descriptor.point_type)
-            values = self.descriptor.edge_features(edges.vectors, edges.graph)
+            edges = search(precise, types, radius, points[first:last], self.descriptor.point_type)
+            vectors = edges.vectors.to(dtype)
+            if positions.dtype == torch.float32:
+                vectors = _without_rounding(vectors, precise)
+            values = self.descriptor.edge_features(vectors, edges.graph)
             if values.requires_grad:
                 differentiable.append(values)
             else:
                 result[first:last] = values
         return torch.cat(differentiable) if len(differentiable) > 0 else result
+
+
+def _without_rounding(vectors: Tensor, structure: Structures) -> Tensor:
+    """A point lies on an atom if they are as close as float32 positions can tell."""
+    lengths = torch.cat([structure.positions.flatten(), structure.cell.abs().sum(1).flatten()])
+    rounding = 2.0**-22 * lengths.detach().abs().max()  # two of float32's last digits
+    return torch.where(vectors.detach().abs().amax(1, keepdim=True) > rounding, vectors, 0.0)
 
 
 def _check_block(start: list[int], stop: list[int], structure: Structures) -> None:

@@ -1,9 +1,11 @@
 """The base classes of descriptors, models and potentials."""
 
 import contextlib
+import copy
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from ase import Atoms
@@ -15,6 +17,7 @@ from .._common.internal import internal
 from .._common.structures import as_indices
 from .._native import ops  # noqa: F401  (registers the ops)
 
+_Module = TypeVar("_Module", bound=nn.Module)
 # Of what `pickle` and `torch.save` store of a module. Version 1 has no mark.
 PICKLE_VERSION = 3
 _TABLES_OF_VERSION_1 = (
@@ -35,6 +38,17 @@ class _ReadOnlyList(list[str]):
         return list, (list(self),)
 
 
+def _public_methods(kind: type) -> list[str]:
+    """Those that a class defines itself, with its properties."""
+    return [
+        name
+        for name, value in vars(kind).items()
+        if (inspect.isfunction(value) or isinstance(value, property))
+        and (name == "__call__" or not name.startswith("_"))
+        and not hasattr(value, "is_internal")
+    ]
+
+
 class StoredModule(nn.Module):
     """A module whose pickles from earlier releases keep loading.
 
@@ -48,6 +62,22 @@ class StoredModule(nn.Module):
     _read_only: ClassVar[tuple[str, ...]] = ()
     # Arguments that are not kept as attributes. Setting one would have no effect.
     _arguments_only: ClassVar[tuple[str, ...]] = ()
+    # The public methods that every route calls, so that a user's subclass may override them.
+    _open_methods: ClassVar[tuple[str, ...]] = ()
+    _instead: ClassVar[str] = "Call it from a torch module of your own instead"
+
+    def __init_subclass__(cls) -> None:
+        """Refuses an override that kernels, engines or files would pass by."""
+        super().__init_subclass__()
+        ours = [base for base in cls.__mro__ if base.__module__.startswith("torchsnap.")]
+        for name in {name for base in ours for name in _public_methods(base)}:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            is_open = name in (*cls._open_methods, "extra_repr")
+            if owner not in ours and name in _public_methods(owner) and not is_open:
+                raise TypeError(
+                    f"{cls.__name__} cannot override {ours[0].__name__}.{name}, since parts of "
+                    f"torchsnap would pass it by. {cls._instead}"
+                )
 
     def __init__(self) -> None:
         super().__init__()
@@ -232,3 +262,10 @@ def evaluating(module: Any) -> Iterator[None]:
     finally:
         for part in training:
             part.training = True
+
+
+def copy_of(module: _Module) -> _Module:
+    """A deep copy. A model may keep results of its last call, which torch refuses to copy as they are."""
+    kept = (value for part in module.modules() for value in vars(part).values())
+    detached = {id(x): x.detach() for x in kept if isinstance(x, Tensor) and not x.is_leaf}
+    return copy.deepcopy(module, detached)

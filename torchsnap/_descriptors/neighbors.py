@@ -76,22 +76,20 @@ def edge_centres(graph: Graph) -> Tensor:
     return centres if order is None else torch.empty_like(centres).scatter(0, order, centres)
 
 
-def _select_near(vectors: Tensor, offsets: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:
-    """The positions of the shorter edges, and their offsets. A NaN stays, so that it is reported."""
-    is_near = ~(torch.linalg.vector_norm(vectors.detach(), dim=1) >= cutoff)
-    return is_near.nonzero().squeeze(1), torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
-
-
 def nearer_edges(vectors: Tensor, graph: Graph, cutoff: float) -> tuple[Tensor, Graph]:
-    """The edges that are shorter than the cutoff, stored by centre."""
+    """The indices of the edges that are shorter than the cutoff, by centre, and their graph.
+
+    A NaN stays, so that it is reported.
+    """
     offsets, order, neighbors, centre_types, atom_types, validate = graph
-    if order is not None:
-        vectors, neighbors = vectors.index_select(0, order), neighbors[order]
-    near, offsets = _select_near(vectors, offsets, cutoff)
-    graph = Graph(
+    is_near = ~(torch.linalg.vector_norm(vectors.detach(), dim=1) >= cutoff)
+    is_near = is_near if order is None else is_near[order]
+    near = is_near.nonzero().squeeze(1)
+    near = near if order is None else order[near]
+    offsets = torch.nn.functional.pad(is_near.cumsum(0), [1, 0])[offsets]
+    return near, Graph(
         offsets, None, neighbors.index_select(0, near), centre_types, atom_types, validate
     )
-    return vectors.index_select(0, near), graph
 
 
 def outside_inference_mode(vectors: Tensor, graph: Graph) -> tuple[Tensor, Graph]:
@@ -131,9 +129,10 @@ def edges_within(
         _no_shifts(neighbors),
         False,
     )
-    return nearer_edges(
+    near, graph = nearer_edges(
         vectors, Graph(offsets, None, neighbors, types[:count], types, False), cutoff
     )
+    return vectors.index_select(0, near), graph
 
 
 def forces_on_atoms(gradient: Tensor, graph: Graph) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,21 +13,18 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
-from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._common.structures import complete_structures, from_ase
-from .._common.torch_versions import portable_code_options
+from .._common.torch_versions import PACKAGES_STOP_AT_ERRORS, portable_code_options
 from .._descriptors.module import device_of
 from .._descriptors.neighbors import Graph, group_edges, search
 from .._potentials.energy_model import EnergyModel
 from .._potentials.potential import Potential
 from .._version import __version__
-from .torchscript import frozen_copy
-from .tracing import TracedGradient, require_same_results
+from .tracing import Traced
 
 FORMAT_VERSION = 2
-_VERSION_WITHOUT_HOPS = 1  # which older engines run too
 _OUTPUTS = ("energy", "energies", "forces", "stress")
 
 
@@ -43,25 +39,14 @@ class _Entry(nn.Module):
         return self._function(*inputs)
 
 
-def _traced(model: EnergyModel) -> EnergyModel:
-    try:
-        traced = TracedGradient(model)
-        require_same_results(traced, model)
-    except Exception as error:  # tracing raises many kinds
-        raise ValueError(
-            "a package needs a model without branches on the values or sizes of tensors; "
-            f"TorchScript can hold those. This one cannot be traced: {str(error).strip()}"
-        ) from error
-    return traced
-
-
 def _entries(model: EnergyModel, like: Tensor, hops: int) -> dict[str, _Entry]:
     """The functions of the package, by name."""
-    energy = _traced(model) if model.has_users_code() else model
+    energy = Traced(model, with_gradient=True) if model.has_users_code() else model
 
     def graph_of(numbers: Tensor, offsets: Tensor, neighbors: Tensor) -> Graph:
-        types = energy.types_of(numbers)
-        return Graph(offsets, None, neighbors, types, types, False)
+        # With an order it counts as a caller's own list, which may reach past the cutoff.
+        types, order = energy.types_of(numbers), torch.arange(neighbors.size(0), device=like.device)
+        return Graph(offsets, order, neighbors, types, types, False)
 
     def from_edges(vectors: Tensor, *listed: Tensor) -> Any:
         return energy.edge_energies(vectors, graph_of(*listed))
@@ -120,18 +105,15 @@ def _examples(symbol: str, device: torch.device) -> dict[str, tuple[Tensor, ...]
     }
 
 
-def export_aoti(potential: EnergyModel, path: FilePath, hops: int) -> None:
-    """Compiles for the device that the potential is on."""
+def write_package(potential: EnergyModel, path: Path, hops: int) -> None:
+    """Compiles a frozen model for the device that it is on."""
     from torch._inductor import aot_compile
     from torch._inductor.package import package_aoti
 
     device = device_of(potential)
-    if device.type not in ("cpu", "cuda"):
-        raise ValueError(f"a package is compiled for cpu or cuda, not for {device.type}")
-    potential = frozen_copy(potential).to(device)
     examples = _examples(potential.elements[0], device)
     header = {
-        "torchsnap_format": FORMAT_VERSION if hops else _VERSION_WITHOUT_HOPS,
+        "torchsnap_format": FORMAT_VERSION,
         "torchsnap_version": __version__,
         "device": device.type,
         "elements": " ".join(potential.elements),
@@ -146,20 +128,16 @@ def export_aoti(potential: EnergyModel, path: FilePath, hops: int) -> None:
         "aot_inductor.metadata": {name: str(value) for name, value in header.items()},
         # The op library chooses its instruction set where it runs. This code is to run anywhere too.
         **portable_code_options(),
+        # That step takes several hops for a cycle.
+        "reorder_for_peak_memory": False,
     }
     files: dict[str, Any] = {}
-    with torch.inference_mode(False), torch.no_grad():
-        for name, entry in _entries(potential, examples["model"][0], hops).items():
-            inputs = examples[name]
-            sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
-            program = torch.export.export(entry, inputs, dynamic_shapes=sizes)
-            files[name] = aot_compile(
-                program.module(check_guards=False), inputs, options=dict(options)
-            )
-    with tempfile.TemporaryDirectory() as folder, atomic_path(path) as scratch:
-        package = Path(folder, "model.pt2")
-        package_aoti(str(package), files)
-        scratch.write_bytes(package.read_bytes())
+    for name, entry in _entries(potential, examples["model"][0], hops).items():
+        inputs = examples[name]
+        sizes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
+        program = torch.export.export(entry, inputs, dynamic_shapes=sizes)
+        files[name] = aot_compile(program.module(check_guards=False), inputs, options=dict(options))
+    package_aoti(str(path), files)
 
 
 def _read_header(path: FilePath) -> dict[str, str]:
@@ -260,11 +238,16 @@ class CompiledPotential(nn.Module):
         batch: Tensor | None = None,
     ) -> dict[str, Tensor]:
         structures = complete_structures(positions, numbers, cell, pbc, batch)
+
+        def check() -> None:
+            search(structures, self._types_of(structures.numbers), self.cutoff)
+
+        if not PACKAGES_STOP_AT_ERRORS:
+            check()
         try:
             return dict(zip(_OUTPUTS, self._run("model", *structures), strict=True))
         except RuntimeError:
-            # An op's message does not get out of the package, so the checks are made again here.
-            search(structures, self._types_of(structures.numbers), self.cutoff)
+            check()  # since an op's message does not get out of the package
             raise
 
     def _on_edges(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from ase.calculators import calculator
 from torch import Tensor, nn
 
 from .._common.arguments import require_type
-from .._common.structures import Frame, Structures, volumes
+from .._common.structures import Frame, Structures, require_real_dtype, volumes
 from .._common.units import VOIGT
 from .._descriptors.module import device_of, evaluating
 from .._descriptors.neighbors import edge_centres, search
-from .._potentials.any_module import ModuleCaller
-from .._potentials.base import Outputs, require_energy_module
+from .._potentials.any_module import ModuleCaller, is_plain
+from .._potentials.base import require_energy_module
 from .._potentials.potential import Potential
 from .reuse import Snapshot, StepInputs, differences
 
@@ -25,21 +25,6 @@ from .reuse import Snapshot, StepInputs, differences
 _UNITS = np.eye(9).reshape(9, 3, 3)
 _TO_VOIGT = (_UNITS[:, VOIGT[0], VOIGT[1]] + _UNITS[:, VOIGT[1], VOIGT[0]]) / 2
 _FURTHER = {"stresses", "uncertainty", "grade"}  # properties that are computed only on request
-
-
-class _MissingProperty(calculator.PropertyNotImplementedError, ValueError):
-    """ASE's error for a missing property. Programs also catch it as a ValueError."""
-
-
-def _is_plain(module: nn.Module) -> TypeGuard[Potential]:
-    """Whether calling it would run nothing of a user's own, inside `Potential.forward` or around it."""
-    has_hooks = module._forward_hooks or module._forward_pre_hooks  # noqa: SLF001 (torch has no query)
-    return (
-        isinstance(module, Potential)
-        and getattr(module.forward, "__func__", None) is Potential.forward
-        and not has_hooks
-        and not module.has_users_code()
-    )
 
 
 def _to_numpy(values: Tensor) -> np.ndarray:
@@ -57,7 +42,7 @@ class Calculator(calculator.Calculator):
     Args:
         potential: a `Potential`, an `EnergyModel` or an exported one; or any module with their
             `forward`, even one that takes its forces from autograd.
-        dtype: the precision to compute in.
+        dtype: the precision to compute in, from the vectors between the atoms on.
         device: where to compute, and to move the potential to. By default, where it is.
 
     Example:
@@ -94,6 +79,7 @@ class Calculator(calculator.Calculator):
         super().__init__()
         require_type("potential", potential, nn.Module, "a Potential, as ts.load gives")
         require_energy_module("potential", potential)
+        require_real_dtype(dtype)
         self.potential = potential if device is None else potential.to(device)
         self.dtype = dtype
         self.device = device_of(self.potential) if device is None else torch.device(device)
@@ -118,10 +104,11 @@ class Calculator(calculator.Calculator):
         } | {"atoms": self.atoms}
 
     def _of_any_module(self, structure: Structures) -> dict[str, Tensor]:
-        if self._caller is None or self._caller.module is not self.potential:
-            self._caller = ModuleCaller(self.potential)
+        caller = self._caller
+        if caller is None or caller.module is not self.potential or caller.dtype != self.dtype:
+            caller = self._caller = ModuleCaller(self.potential, self.dtype)
         with evaluating(self.potential):
-            return self._caller.predict(structure)
+            return caller.predict(structure)
 
     def _get_name(self) -> str:
         return "torchsnap"
@@ -131,7 +118,7 @@ class Calculator(calculator.Calculator):
         try:
             return getattr(self.potential, name)(*structure)
         except (ValueError, AttributeError, torch.jit.Error) as error:
-            raise _MissingProperty(
+            raise calculator.PropertyNotImplementedError(
                 f"this potential has no {name}, which only a fit gives it"
             ) from error
 
@@ -181,16 +168,16 @@ class Calculator(calculator.Calculator):
         frame = self._snapshot.current()
         potential = self.potential
         inputs = self._inputs = self._inputs or StepInputs()
-        structure = inputs.update(frame, self.dtype, self.device)
+        structure = inputs.update(frame, self.device)
         with torch.set_grad_enabled(False):
-            if _is_plain(potential):
-                outputs = dict(
-                    zip(
-                        Outputs._fields,
-                        potential.md_step(structure, inputs.list_within),
-                        strict=True,
-                    )
-                )
+            # Our models have no mode to switch, which would take as long as a small cell's forces.
+            if (
+                is_plain(potential)
+                and isinstance(potential, Potential)
+                and not potential.has_users_code()
+            ):
+                single = self.dtype == torch.float32
+                outputs = potential.outputs_of(structure, single, inputs.list_within)._asdict()
             else:
                 outputs = self._of_any_module(structure)
             for name in _FURTHER.intersection(properties):

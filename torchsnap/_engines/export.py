@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+
 import torch
 from torch import nn
 
 from .._common.arguments import require_finite
+from .._common.atomic_write import atomic_path, require_place_for
+from .._common.errors import one_line
 from .._common.paths import FilePath
 from .._descriptors.base import Descriptor
-from .._descriptors.module import uncompiled
+from .._descriptors.module import copy_of, device_of, uncompiled
 from .._formats.endings import ending_of
 from .._potentials.energy_model import EnergyModel
 from .._potentials.models.base import Model
 from .._potentials.potential import Potential
-from .aoti import export_aoti
+from .aoti import write_package
 from .messages import count_hops
-from .torchscript import export_torchscript, frozen_copy
+from .rehearsal import Rehearsal
+from .torchscript import frozen_copy, write_torchscript
+from .tracing import Traced
 
+_RULE = (
+    "A model that is traced, as all are for a package, may take no branch by the values or sizes of "
+    "tensors. TorchScript can compile those, if atomic_energies annotates its argument as ts.Edges."
+)
 FORMATS = ("torchscript", "aoti", "metatomic")
 
 
@@ -28,11 +42,6 @@ def ending_of_format(format: str) -> str:
 def _require_exportable(module: object) -> None:
     name = type(module).__name__
     if isinstance(module, EnergyModel):
-        if not isinstance(module, Potential) and type(module).forward is not EnergyModel.forward:
-            raise TypeError(
-                f"{name} has a forward of its own, which an MD engine would not call. Put all of "
-                "the energy into atomic_energies(edges)"
-            )
         return
     if hasattr(module, "format_version"):
         raise TypeError(
@@ -57,8 +66,56 @@ def _require_finite_numbers(model: EnergyModel, path: FilePath) -> None:
         require_finite({k: state[k] for k in state if is_ours or not k.startswith("model.")}, path)
 
 
+def _metatomic() -> ModuleType:
+    try:
+        from . import metatomic
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"the metatomic format needs {error.name}; run: pip install metatomic-torch metatomic-ase"
+        ) from error
+    return metatomic
+
+
+def _require_exportable_to(format: str, path: FilePath, device: torch.device) -> None:
+    """What can be known before the slow steps."""
+    require_place_for(Path(path))
+    if format == "metatomic":
+        _metatomic()
+    if format == "aoti" and device.type not in ("cpu", "cuda"):
+        raise ValueError(f"a package is compiled for cpu or cuda, not for {device.type}")
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _write_checked(model: EnergyModel, path: Path, hops: int) -> EnergyModel:
+    """Writes the first form of a frozen model that gives its numbers, and returns that form."""
+    rehearsal, is_package = Rehearsal(model), path.suffix == ".pt2"
+    forms: dict[str, Callable[[], EnergyModel]] = {"Compiled": lambda: copy_of(model)}
+    if is_package:
+        forms = {"Traced" if model.has_users_code() else "Compiled": lambda: model}
+    elif not isinstance(model, Potential):
+        forms["Traced"] = lambda: Traced(copy_of(model), with_gradient=False)
+    causes: list[str] = []
+    for name, make in forms.items():
+        try:
+            form = make()
+            (write_package if is_package else write_torchscript)(form, path, hops)
+            rehearsal.require_same(path)
+        except Exception as error:  # torch's compilers raise many kinds
+            if isinstance(error, OSError) and error.errno:  # of the disk, and not of the model
+                raise
+            causes.insert(0, f"{name}: {one_line(error)}.")
+            failure = error
+        else:
+            return form
+    raise ValueError(f"the model cannot be exported. {' '.join(causes)}\n{_RULE}") from failure
+
+
 def export(potential: EnergyModel, path: FilePath, format: str = "torchscript") -> None:
     """Writes a potential as one file for an MD engine.
+
+    A new process first runs the file on a lone atom, a dense cluster and a batch. If it does not
+    give the model's numbers, nothing is written.
 
     Args:
         potential: a `Potential`, or an `EnergyModel` of your own that torch can script or trace.
@@ -79,18 +136,19 @@ def export(potential: EnergyModel, path: FilePath, format: str = "torchscript") 
     potential = uncompiled(potential)
     _require_exportable(potential)
     _require_finite_numbers(potential, path)
-    on_trial = potential
-    if potential.has_users_code():
-        on_trial = frozen_copy(potential)
-        on_trial.require_independent_atoms(torch.empty(0, dtype=torch.float64))
-    hops = count_hops(on_trial)
-    if format != "metatomic":
-        (export_aoti if format == "aoti" else export_torchscript)(potential, path, hops)
-        return
-    try:
-        from .metatomic import export_metatomic
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f"the metatomic format needs {error.name}; run: pip install metatomic-torch metatomic-ase"
-        ) from error
-    export_metatomic(potential, path, hops)
+    _require_exportable_to(format, path, device_of(potential))
+    frozen = frozen_copy(potential)
+    if frozen.has_users_code():
+        frozen.require_independent_atoms(torch.empty(0, dtype=torch.float64))
+    hops = count_hops(frozen)
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, f"model{ending_of_format(format)}")
+        is_package = format == "aoti"
+        checked = _write_checked(
+            frozen.to(device_of(potential)) if is_package else frozen, draft, hops
+        )
+        if format == "metatomic":
+            _metatomic().export_metatomic(checked, path, hops)
+        else:
+            with atomic_path(path) as scratch:
+                shutil.copyfile(draft, scratch)

@@ -27,7 +27,7 @@ from .._common.atomic_write import atomic_path
 from .._common.paths import FilePath
 from .._descriptors.neighbors import group_edges
 from .._potentials.energy_model import EnergyModel
-from .torchscript import quiet_deprecation, scriptable_copy
+from .torchscript import quiet_deprecation
 
 
 class _Wrapper(nn.Module):
@@ -106,8 +106,7 @@ class _MessageWrapper(_Wrapper):
 
 
 def export_metatomic(potential: EnergyModel, path: FilePath, hops: int) -> None:
-    """Writes the model, and adds the op library to the folder `extensions` beside it."""
-    potential = scriptable_copy(potential)
+    """Writes a model that TorchScript compiles, and puts the op library into `extensions` beside it."""
     wrapper = (_MessageWrapper if hops else _Wrapper)(potential).eval()
     capabilities = ModelCapabilities(
         outputs={"energy": ModelOutput(unit="eV", sample_kind="atom")},

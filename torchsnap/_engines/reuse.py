@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from .._common.structures import Frame, Structures, cast, on_device, share_frame
+from .._common.structures import Frame, Structures, on_device, share_frame
 from .._native.kernel_arguments import PairList
 
 _SKIN = 0.4  # Angstrom
@@ -67,19 +67,19 @@ class StepInputs:
         self._listed: PairList | None = None
         self._cutoff, self._is_new = 0.0, True
 
-    def update(self, frame: Frame, dtype: torch.dtype, device: torch.device) -> Structures:
+    def update(self, frame: Frame, device: torch.device) -> Structures:
         box = frame.cell.tobytes(), frame.pbc.tobytes(), len(frame.numbers), device
-        setting = box, frame.numbers.tobytes(), dtype
+        setting = box, frame.numbers.tobytes()
         self._current, self._is_new = frame.positions, self._setting[:1] != (box,)
         if setting == self._setting:
-            positions = on_device(cast(torch.from_numpy(frame.positions), dtype), device)
+            positions = on_device(torch.from_numpy(frame.positions), device)
             self.structure = Structures(positions, *self.structure[1:])
         else:
             # Of copies, since the caller may still change the frame's arrays.
             lasting = frame._replace(
                 numbers=frame.numbers.copy(), cell=frame.cell.copy(), pbc=frame.pbc.copy()
             )
-            self.structure, self._setting = share_frame(lasting, dtype, device), setting
+            self.structure, self._setting = share_frame(lasting, device), setting
         if self._is_new:
             self._listed = None
         return self.structure
@@ -101,6 +101,4 @@ class StepInputs:
 
     def _has_stayed(self, positions: np.ndarray) -> bool:
         moves = positions - self._positions
-        # A little less than half, for the rounding of float32 positions.
-        limit = (0.49 * _SKIN) ** 2
-        return bool(np.maximum.reduce((moves * moves) @ _ONES, initial=0) < limit)
+        return bool(np.maximum.reduce((moves * moves) @ _ONES, initial=0) < (_SKIN / 2) ** 2)

@@ -69,14 +69,15 @@ class TorchSimModel(ModelInterface):
         fields = (
             state if isinstance(state, Mapping) else {name: getattr(state, name) for name in names}
         )
-        positions = fields["positions"].to(self._dtype)
+        positions = fields["positions"].double()
         # TorchSim has the lattice vectors in columns, and one `pbc` for the batch.
         pbc = torch.as_tensor(fields["pbc"], device=positions.device).expand(3)
         structures = complete_structures(
             positions, fields["atomic_numbers"], fields["cell"].mT, pbc, fields.get("system_idx")
         )
         if self._caller is None or self._caller.module is not self.potential:
-            self._caller = ModuleCaller(self.potential)
+            self._caller = ModuleCaller(self.potential, self._dtype)
         with evaluating(self.potential):
             outputs = self._caller.predict(structures)
-        return {name: outputs[name] for name in ("energy", "forces", "stress") if name in outputs}
+        wanted = ("energy", "forces", "stress")
+        return {name: outputs[name].to(self._dtype) for name in wanted if name in outputs}

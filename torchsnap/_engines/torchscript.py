@@ -1,31 +1,28 @@
 """A model as one TorchScript file for MD engines."""
 
 import contextlib
-import copy
 import io
 import json
 import warnings
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
-from .._common.atomic_write import atomic_path
 from .._common.errors import FormatError
 from .._common.paths import FilePath
 from .._common.torch_versions import load_script, save_script, script
-from .._descriptors.module import StoredModule
+from .._descriptors.module import StoredModule, copy_of
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._potentials.energy_model import EnergyModel
 from .._potentials.potential import Potential
 from .._version import __version__
-from .tracing import TracedEnergies, require_same_results
 
 FORMAT_VERSION = 3
-_VERSION_WITHOUT_HOPS = 2  # which older engines run too
 HEADER = "torchsnap.json"
 
 
@@ -38,7 +35,7 @@ class ExportedModel(nn.Module):
     def __init__(self, potential: EnergyModel, hops: int) -> None:
         super().__init__()
         self.potential = potential
-        self.format_version = FORMAT_VERSION if hops else _VERSION_WITHOUT_HOPS
+        self.format_version = FORMAT_VERSION
         self.hops = hops
         self.elements = list(potential.elements)
         self.atomic_numbers = [atomic_numbers[symbol] for symbol in potential.elements]
@@ -124,11 +121,8 @@ def quiet_deprecation() -> Iterator[None]:
 
 def frozen_copy(model: EnergyModel) -> EnergyModel:
     """A copy on the CPU, for inference only."""
-    # A model may keep results of its last call, which torch refuses to copy with their history.
-    kept = (value for part in model.modules() for value in vars(part).values())
-    copies = {id(x): x.detach() for x in kept if isinstance(x, Tensor) and not x.is_leaf}
     with torch.inference_mode(False):
-        frozen = copy.deepcopy(model, copies).cpu().eval().requires_grad_(False)
+        frozen = copy_of(model).cpu().eval().requires_grad_(False)
         if isinstance(frozen, Potential):
             frozen.descriptor = frozen.descriptor.for_inference()
     for part in frozen.modules():
@@ -139,40 +133,17 @@ def frozen_copy(model: EnergyModel) -> EnergyModel:
     return frozen
 
 
-def scriptable_copy(model: EnergyModel) -> EnergyModel:
-    """A frozen copy. A user's Python that TorchScript cannot compile is traced."""
-    frozen = frozen_copy(model)
-    if isinstance(frozen, Potential):
-        return frozen
-    failures = []
-    for verb, prepare in (("compiled", frozen_copy), ("traced", TracedEnergies)):
-        try:
-            with quiet_deprecation(), torch.inference_mode(False), torch.no_grad():
-                candidate = prepare(frozen)
-                require_same_results(script(ExportedModel(candidate, 0)), frozen)
-        except Exception as error:  # torch's compilers raise many kinds
-            failures.append(f"It cannot be {verb}: {str(error).strip()}")
-        else:
-            return candidate
-    raise ValueError(
-        "atomic_energies must be code that TorchScript can compile, with its argument annotated as "
-        "ts.Edges, or else code without branches on the values or sizes of tensors.\n\n"
-        + "\n\n".join(failures)
-    )
-
-
-def export_torchscript(model: EnergyModel, path: FilePath, hops: int) -> None:
-    """Writes the file."""
+def write_torchscript(model: EnergyModel, path: Path, hops: int) -> None:
+    """Writes a frozen model."""
     interface = ExportedPotential if isinstance(model, Potential) else ExportedModel
-    exported = interface(scriptable_copy(model), hops).eval()
+    exported = interface(model, hops).eval()
     names = ("format_version", "elements", "atomic_numbers", "cutoff", "units", "hops")
     header = {"torchsnap_version": __version__, **{name: getattr(exported, name) for name in names}}
     # In memory first, so that a full disk is an ordinary OSError.
     content = io.BytesIO()
     with quiet_deprecation():
         save_script(script(exported), content, _extra_files={HEADER: json.dumps(header)})
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content.getvalue())
+    path.write_bytes(content.getvalue())
 
 
 def load_exported(path: FilePath) -> torch.jit.ScriptModule:

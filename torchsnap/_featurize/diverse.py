@@ -20,7 +20,7 @@ from .._descriptors.base import Descriptor
 from .iterator import features_of
 from .source import Frames
 
-_CHUNK_NUMBERS = 1 << 21
+_CHUNK_NUMBERS = 1 << 21  # that are worked on at once, which take 16 MB
 _SAME = 1e-4  # in units of the features' spread; nearer frames are copies
 
 

@@ -28,7 +28,8 @@ from .jobs import GridJob, Job, make_job
 from .prefetch import Transfers
 from .source import Frames, FramesInMemory, Source
 
-_BATCH_ATOMS, _BATCH_FRAMES = 8192, 64  # the most that is read ahead of an iterable
+_BATCH_ATOMS = 8192  # the most that are read ahead of an iterable, which bounds the memory
+_BATCH_FRAMES = 64  # the same for frames, so that results of small ones come soon
 
 
 def _grids(job: Job, transfers: Transfers) -> Iterator[Tensor]:
@@ -63,8 +64,8 @@ def features_of(
     source: Frames, descriptor: Descriptor | GridDescriptor, dtype: torch.dtype
 ) -> Iterator[Tensor]:
     """Those of each frame."""
-    job = make_job(source, descriptor)
-    transfers = Transfers(device_of(job.descriptor), dtype)
+    job = make_job(source, descriptor, dtype)
+    transfers = Transfers(device_of(job.descriptor))
     return (_grids if isinstance(job, GridJob) else _atoms)(job, transfers)
 
 
@@ -117,7 +118,7 @@ def featurize(
         descriptor: any `Descriptor`, or a `GridDescriptor`.
         frames: a slice of the frames of all files together.
         elements: the element of each numeric type, for files without names of their own.
-        dtype: the precision to compute in.
+        dtype: the precision to compute in, from the vectors between the atoms on.
         cell: for frames without one: three lengths in Angstrom, those and three angles in degrees,
             or three lattice vectors.
         topology: a structure file that gives each atom's element, for formats such as xtc and dcd.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.errors import blamed_on
-from .._common.structures import Structures
+from .._common.structures import Structures, require_real_dtype, select_structures
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.base import Descriptor, require_descriptor, require_one_layer
 from .._descriptors.grid import GridDescriptor
@@ -21,7 +21,7 @@ from .prefetch import Transfers, one_ahead
 from .source import Frames
 
 _UNIT_NUMBERS = 2 << 20  # of the result
-_TYPICAL_NEIGHBORS = 30
+_TYPICAL_NEIGHBORS = 30  # of an atom, for a guess at the size of its Jacobian
 _SEARCHED_EDGES = 1 << 25  # at once, of 20 bytes each
 _MOST_NEIGHBORS = 100_000  # a solid has as many within 60 Angstrom
 _TYPICAL_DENSITY = 0.1  # atoms per cubic Angstrom
@@ -63,10 +63,11 @@ class Job:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
 
-    def __init__(self, source: Frames, descriptor: Descriptor) -> None:
+    def __init__(self, source: Frames, descriptor: Descriptor, dtype: torch.dtype) -> None:
+        require_real_dtype(dtype)
         require_one_layer(descriptor, "featurize")
         _require_modest_cutoff(source, descriptor.cutoff)
-        self.source, self.descriptor = source, descriptor
+        self.source, self.descriptor, self.dtype = source, descriptor, dtype
 
     @property
     def chunk_counts(self) -> list[int]:
@@ -135,19 +136,10 @@ class Job:
 
     def _blame_a_frame(self, unit: Unit, structures: Structures) -> None:
         for index, frame in enumerate(unit.frames):
-            single = _select(structures, index, index + 1)
+            single = select_structures(structures, index, index + 1)
             with blamed_on(self.source.place(frame)):
                 types = self.descriptor.types_of(single.numbers)
                 search(single, types, self.descriptor.cutoff, single.positions[:0])
-
-
-def _select(structures: Structures, first: int, end: int) -> Structures:
-    bounds = torch.searchsorted(structures.batch, structures.batch.new_tensor([first, end]))
-    atoms = slice(*bounds.tolist())
-    positions, numbers, cell, pbc, batch = structures
-    return Structures(
-        positions[atoms], numbers[atoms], cell[first:end], pbc[first:end], batch[atoms] - first
-    )
 
 
 def _without_self_edges(edges: Neighborhood, first_centre: int) -> Neighborhood:
@@ -161,8 +153,10 @@ def _without_self_edges(edges: Neighborhood, first_centre: int) -> Neighborhood:
 class AtomJob(Job):
     """A unit is a run of atoms: many small frames, or a part of a large one."""
 
-    def __init__(self, source: Frames, descriptor: Descriptor, jacobians: bool = False) -> None:
-        super().__init__(source, descriptor)
+    def __init__(
+        self, source: Frames, descriptor: Descriptor, dtype: torch.dtype, jacobians: bool
+    ) -> None:
+        super().__init__(source, descriptor, dtype)
         if jacobians and not isinstance(descriptor, AtomDescriptor):
             raise ValueError("only SNAP and ACE descriptors have Jacobians")
         self.jacobians = jacobians
@@ -229,7 +223,7 @@ class AtomJob(Job):
         positions, _, cell, _, batch = structures
         vectors = torch.ops.torchsnap.edge_vectors(
             positions, positions[rows], cell, batch[rows], offsets, neighbors, shifts, False
-        )
+        ).to(self.dtype)
         graph = Graph(offsets, None, neighbors, stretch.types[rows], stretch.types, False)
         # Searched around as a point, an atom finds itself. Only the kernels ignore that edge.
         is_whole = len(stretch.rows) == len(positions)
@@ -254,8 +248,8 @@ class AtomJob(Job):
 class GridJob(Job):
     """A unit is a block of one frame's grid."""
 
-    def __init__(self, source: Frames, grid: GridDescriptor) -> None:
-        super().__init__(source, grid.descriptor)
+    def __init__(self, source: Frames, grid: GridDescriptor, dtype: torch.dtype) -> None:
+        super().__init__(source, grid.descriptor, dtype)
         self.grid = grid
         self.shape = (len(source), *grid.shape, grid.num_features)
         points = max(1, min(_UNIT_NUMBERS // grid.num_features, 65536))
@@ -269,19 +263,22 @@ class GridJob(Job):
         start = [part.start for part in unit.region[1:4]]
         stop = [part.stop for part in unit.region[1:4]]
         with blamed_on(self.source.place(unit.frames.start)):
-            values = self.grid.block(start, stop, *structures)
+            values = self.grid.block_in(self.dtype, start, stop, structures)
         sums = values.flatten(0, 2).sum(0, keepdim=True, dtype=torch.float64)
         numbers = structures.numbers[: 0 if any(start) else None]
         return {"descriptors": values.unsqueeze(0), "sums": sums, "numbers": numbers}
 
 
 def make_job(
-    source: Frames, descriptor: Descriptor | GridDescriptor, jacobians: bool = False
+    source: Frames,
+    descriptor: Descriptor | GridDescriptor,
+    dtype: torch.dtype,
+    jacobians: bool = False,
 ) -> Job:
     """The job for a descriptor of atoms or of a grid."""
     if isinstance(descriptor, GridDescriptor):
         if jacobians:
             raise ValueError("Jacobians are not available on a grid")
-        return GridJob(source, descriptor)
+        return GridJob(source, descriptor, dtype)
     require_descriptor(descriptor)
-    return AtomJob(source, descriptor, jacobians)
+    return AtomJob(source, descriptor, dtype, jacobians)

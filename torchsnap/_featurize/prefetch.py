@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._common.structures import Frame, Structures, join_frames, require_real_dtype
+from .._common.structures import Frame, Structures, join_frames
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,16 +30,15 @@ def one_ahead(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
 class Transfers:
     """Moves batches to a device and results back. On a GPU, each way has a stream of its own."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
-        require_real_dtype(dtype)
-        self.device, self.dtype = device, dtype
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
         self._streams = (
             [torch.cuda.Stream(device), torch.cuda.Stream(device)] if device.type == "cuda" else []
         )
 
     def upload(self, frames: Sequence[Frame]) -> Structures:
         """Call this from the reading thread: it waits for its own copies only."""
-        tensors = list(join_frames(frames, self.dtype, None if self._streams else self.device))
+        tensors = list(join_frames(frames, torch.float64, None if self._streams else self.device))
         if self._streams:
             # A new thread starts on GPU 0, which may be another rank's.
             torch.cuda.set_device(self._streams[0].device)

@@ -209,10 +209,12 @@ def run(
             return source
 
         source = distributed.on_first(index)
-        job = make_job(source, choose_descriptor(source).to(device), request.jacobians)
+        job = make_job(
+            source, choose_descriptor(source).to(device), request.dtype, request.jacobians
+        )
         pending = distributed.on_first(lambda: _open_store(request, source, job))
         store = Store(request.store, request.work, job)
-        _compute(store, job, pending, Transfers(device, request.dtype))
+        _compute(store, job, pending, Transfers(device))
         if request.jacobians:
             store.copy_edges(distributed.on_first(store.plan_edges), *distributed.rank_and_size())
             distributed.gather(None)

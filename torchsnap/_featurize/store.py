@@ -24,7 +24,7 @@ from .jobs import AtomJob, Job
 FORMAT = "torchsnap features"
 FORMAT_VERSION = 1
 EDGE_ARRAYS = ("edge_index", "edge_vectors", "jacobians")
-_CHUNK_NUMBERS = 1 << 20
+_CHUNK_NUMBERS = 1 << 20  # in a chunk of the smaller arrays, which then takes 8 MB
 # xarray needs these.
 _DIMENSIONS = {
     "numbers": ("atom",),

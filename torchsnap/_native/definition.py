@@ -7,7 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-SNAP_FAMILY, ACE_FAMILY, LEARNED_ACE_FAMILY, ZBL_FAMILY = 1, 2, 3, 4
+_FORMAT_VERSION = 3
+SNAP_FAMILY = 1
+ACE_FAMILY = 2
+LEARNED_ACE_FAMILY = 3
+ZBL_FAMILY = 4
 
 
 class Part(enum.IntEnum):
@@ -38,14 +42,7 @@ class DefinitionWriter:
         self._words += other._words
 
     def tensor(self, family: int, part: Part = Part.WHOLE, edge_weights: int = 0) -> Tensor:
-        """The definition, in the oldest version of the format that can hold it.
-
-        `edge_weights` is how many an edge may have, if ACE's radial functions each name theirs.
-        """
-        if edge_weights:
-            header = [3, family, part, edge_weights]
-        elif part == Part.WHOLE and family in (SNAP_FAMILY, ACE_FAMILY):
-            header = [1, family]
-        else:
-            header = [2, family, part]
+        """The definition. `edge_weights` is how many an edge may have, if ACE's functions name theirs."""
+        header = [_FORMAT_VERSION, family, part]
+        header += [edge_weights] if family in (ACE_FAMILY, LEARNED_ACE_FAMILY) else []
         return torch.from_numpy(np.concatenate([np.array(header, dtype=np.int64), *self._words]))

@@ -107,23 +107,25 @@ def mixed_jacobian(edges: Tensor, mixing: Tensor, kernel: KernelArguments) -> tu
 
 @interruptible
 def potential(
-    structures: Structures, known: Tensor, ranges: list[float], terms: PotentialArguments
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Energy, energies, forces and stress."""
-    return torch.ops.torchsnap.potential(*structures, None, None, None, known, ranges, *terms)
-
-
-@interruptible
-def potential_with_list(
     structures: Structures,
     listed: PairList | None,
+    single: bool,
     known: Tensor,
     ranges: list[float],
     terms: PotentialArguments,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The same without a search, if there is a list. Naming the overload spares microseconds."""
-    return torch.ops.torchsnap.potential.default(
-        *structures, *listed or (None,) * 3, known, ranges, *terms
+    """Energy, energies, forces and stress. It searches for the neighbours unless they are listed."""
+    offsets: Tensor | None = None
+    neighbors: Tensor | None = None
+    shifts: Tensor | None = None
+    if listed is not None:
+        offsets, neighbors, shifts = listed
+    if single:
+        return torch.ops.torchsnap.potential_single(
+            *structures, offsets, neighbors, shifts, known, ranges, *terms
+        )
+    return torch.ops.torchsnap.potential(
+        *structures, offsets, neighbors, shifts, known, ranges, *terms
     )
 
 

@@ -1,14 +1,15 @@
 """Calls any module that has a potential's `forward`, wherever its forces come from."""
 
-import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from .._common.structures import Structures
+from .._common.internal import internal
+from .._common.structures import Structures, cast, require_real_dtype, select_structures
 from .._descriptors.module import own_dtype, uncompiled
+from .._descriptors.neighbors import Graph, edge_centres
 from .base import EnergyModule
 from .independence import on_trial, require_same
 
@@ -16,15 +17,28 @@ _CONTRACT = (
     "a potential's forward(positions, numbers, cell, pbc, batch) must return a dict with "
     '"energy" [S] and "forces" [N, 3], and may add "stress" [S, 3, 3] and "energies" [N]'
 )
-# What torch says when autograd is off, and when a layer gets another dtype than its own.
-_WANTS_AUTOGRAD = re.compile("does not require grad|not have been used in the graph")
-_WANTS_OWN_DTYPE = re.compile("dtype|scalar type")
 
 
-def _is_ours(module: Any) -> bool:
-    """Whether `forward` is torchsnap's own, or that of an exported model."""
-    forward = getattr(getattr(uncompiled(module), "forward", None), "__func__", None)
-    return forward is EnergyModule.forward or hasattr(module, "format_version")
+def is_plain(module: Any) -> TypeGuard[EnergyModule]:
+    """Whether it is ours, and calling it would run nothing of a user's around `forward`."""
+    if not isinstance(module, EnergyModule) or "forward" in vars(module):
+        return False
+    return not (module._forward_hooks or module._forward_pre_hooks)  # noqa: SLF001 (torch has no query)
+
+
+class _ThroughEdges(EnergyModule):
+    """An exported model, which can then compute in float32 from edges that are formed in float64."""
+
+    def __init__(self, exported: Any) -> None:
+        super().__init__(exported.elements, exported.cutoff)
+        self._from_edges = exported.from_edges
+
+    @internal
+    def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        numbers = self._atomic_numbers.to(vectors.device)[graph.atom_types]
+        edge_index = torch.stack([edge_centres(graph), graph.neighbors])
+        results = self._from_edges(vectors, edge_index, numbers)
+        return results["energies"], results["gradient"]
 
 
 def _checked(outputs: Any, structures: Structures) -> dict[str, Tensor]:
@@ -46,76 +60,94 @@ def _checked(outputs: Any, structures: Structures) -> dict[str, Tensor]:
     return tensors
 
 
-class ModuleCaller:
-    """Finds out at its first call what a module needs, and remembers that."""
+class _Convention(NamedTuple):
+    """How a user's module is called."""
 
-    def __init__(self, module: Any) -> None:
-        self.module = module
-        self._is_ours = _is_ours(module)
+    with_autograd: bool
+    dtype: torch.dtype
+
+
+class ModuleCaller:
+    """Computes in `dtype`, on structures that may be more precise.
+
+    A module of a user's own gets positions in that dtype, or else in that of its layers. It is
+    called without autograd if it can be, which is faster. Its first call settles both.
+    """
+
+    def __init__(self, module: Any, dtype: torch.dtype) -> None:
+        require_real_dtype(dtype)
+        self.module, self.dtype = module, dtype
+        is_exported = hasattr(module, "format_version")
+        self._is_ours = is_exported or isinstance(uncompiled(module), EnergyModule)
+        self._on_edges = _ThroughEdges(module) if is_exported else module
         self._is_checked = self._is_ours or not isinstance(module, nn.Module)
-        self._needs_autograd = False
-        self._dtype: torch.dtype | None = None
+        self._convention: _Convention | None = None
 
     def predict(self, structures: Structures) -> dict[str, Tensor]:
         """The outputs, outside autograd."""
         if self._is_ours:
             with torch.no_grad():
-                return self.module(*structures)
+                return self._call_ours(structures)
         if not self._is_checked and len(structures.cell) > 1:
             self._require_independent_structures(structures)
         return self._predict(structures)
 
     def differentiably(self, structures: Structures) -> dict[str, Tensor]:
         """The outputs, for a loss. `predict` must have been called before."""
-        return self.module(*structures) if self._is_ours else self._call(structures, True)
+        if self._is_ours:
+            return self._call_ours(structures)
+        assert self._convention is not None
+        with torch.enable_grad():
+            return self._call(structures, self._convention)
+
+    def _call_ours(self, structures: Structures) -> dict[str, Tensor]:
+        positions, numbers, cell, pbc, batch = structures
+        is_single = self.dtype == torch.float32
+        if is_single and is_plain(self._on_edges):
+            return self._on_edges.outputs_of(structures, True)._asdict()
+        return self.module(cast(positions, self.dtype), numbers, cast(cell, self.dtype), pbc, batch)
 
     def _predict(self, structures: Structures) -> dict[str, Tensor]:
-        try:
-            outputs = self._call(structures, self._needs_autograd)
-        except RuntimeError as error:
-            if not self._adapt_to(str(error), structures.positions.dtype):
-                raise
-            return self._predict(structures)
+        candidates = [self._convention] if self._convention else self._conventions()
+        for convention in candidates:
+            try:
+                with torch.inference_mode(False), torch.set_grad_enabled(convention.with_autograd):
+                    outputs = self._call(structures, convention)
+            except RuntimeError:
+                if convention is candidates[-1]:
+                    raise
+            else:
+                break
+        self._convention = convention
         return {name: value.detach() for name, value in outputs.items()}
 
-    def _adapt_to(self, message: str, dtype: torch.dtype) -> bool:
-        """Whether there is another way to call the module that would mend this error."""
-        if not self._needs_autograd and _WANTS_AUTOGRAD.search(message):
-            self._needs_autograd = True
-            return True
-        if (
-            self._dtype is None
-            and _WANTS_OWN_DTYPE.search(message)
-            and isinstance(self.module, nn.Module)
-        ):
-            self._dtype = own_dtype(self.module)
-            return self._dtype not in (None, dtype)
-        return False
+    def _conventions(self) -> list[_Convention]:
+        of_layers = own_dtype(self.module) if isinstance(self.module, nn.Module) else None
+        dtypes = dict.fromkeys([self.dtype, of_layers or self.dtype])
+        return [_Convention(autograd, dtype) for dtype in dtypes for autograd in (False, True)]
 
-    def _call(self, structures: Structures, with_autograd: bool) -> dict[str, Tensor]:
+    def _call(self, structures: Structures, convention: _Convention) -> dict[str, Tensor]:
         # Copies, since autograd cannot use tensors that were made in inference mode.
-        with torch.inference_mode(False), torch.set_grad_enabled(with_autograd):
-            inputs = Structures(*(self._copy(tensor) for tensor in structures))
-            outputs = _checked(self.module(*inputs), structures)
-            return {
-                name: value.to(structures.positions.dtype) if value.is_floating_point() else value
-                for name, value in outputs.items()
-            }
-
-    def _copy(self, tensor: Tensor) -> Tensor:
-        if not tensor.is_floating_point():
-            return tensor.clone()
-        copy = tensor.detach().to(self._dtype or tensor.dtype, copy=True)
-        return copy.requires_grad_(self._needs_autograd)
+        inputs = [
+            tensor.detach().to(convention.dtype, copy=True).requires_grad_(convention.with_autograd)
+            if tensor.is_floating_point()
+            else tensor.clone()
+            for tensor in structures
+        ]
+        return {
+            name: value.to(self.dtype) if value.is_floating_point() else value
+            for name, value in _checked(self.module(*inputs), structures).items()
+        }
 
     def _require_independent_structures(self, structures: Structures) -> None:
-        positions, numbers, cell, pbc, batch = structures
-        atoms = batch == 0
-        first = Structures(positions[atoms], numbers[atoms], cell[:1], pbc[:1], batch[atoms])
+        """With two, since a step such as x / x.max() leaves one structure as it was."""
         with on_trial(self.module):
-            alone, together = self._predict(first), self._predict(structures)
+            together = self._predict(structures)
+            each = [self._predict(select_structures(structures, i, i + 1)) for i in range(2)]
         # A force times one Angstrom is also a typical change of the energy.
         scale = float(together["forces"].abs().max())
-        require_same(alone["energy"], together["energy"][:1], scale, self.module)
-        require_same(alone["forces"], together["forces"][atoms], scale, self.module)
+        for index, alone in enumerate(each):
+            forces = together["forces"][structures.batch == index]
+            require_same(alone["energy"], together["energy"][index : index + 1], scale, self.module)
+            require_same(alone["forces"], forces, scale, self.module)
         self._is_checked = True

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._common.internal import internal
-from .._common.structures import Structures, complete_structures, volumes
+from .._common.structures import Structures, cast, complete_structures, volumes
 from .._descriptors.base import Descriptor
 from .._descriptors.module import ElementModule
-from .._descriptors.neighbors import Graph, group_edges, search
+from .._descriptors.neighbors import Graph, Neighborhood, group_edges, search
 
 
 class Outputs(NamedTuple):
@@ -20,6 +20,25 @@ class Outputs(NamedTuple):
     energies: Tensor
     forces: Tensor
     stress: Tensor
+
+
+def by_positions_and_cell(
+    gradient: Tensor, edges: Neighborhood, structure_of: Tensor, structures: int
+) -> tuple[Tensor, Tensor]:
+    """From a gradient by the edge vectors, those by the positions and by the cells."""
+    by_atom, by_centre, by_cell = torch.ops.torchsnap.edge_vectors_backward(
+        gradient, structure_of.size(0), structures, structure_of,
+        edges.graph.offsets, edges.graph.neighbors, edges.shifts, False,
+    )  # fmt: skip
+    return by_atom + by_centre, by_cell
+
+
+def by_strain(
+    slopes: Tensor, by_cell: Tensor, positions: Tensor, cells: Tensor, structure_of: Tensor
+) -> Tensor:
+    """From those two, the derivative [S, 3, 3] by a strain, which moves atoms and cells alike."""
+    of_cells = (cells.unsqueeze(3) * by_cell.unsqueeze(2)).sum(1)
+    return of_cells.index_add(0, structure_of, positions.unsqueeze(2) * slopes.unsqueeze(1))
 
 
 class EnergyModule(ElementModule):
@@ -46,10 +65,7 @@ class EnergyModule(ElementModule):
             `energy` [S] and `energies` [N] in eV, `forces` [N, 3] in eV/Angstrom, and `stress`
             [S, 3, 3] in eV/Angstrom^3, tension positive. It is zero where a cell has no volume.
         """
-        structures = complete_structures(positions, numbers, cell, pbc, batch)
-        outputs = self._in_one_call(structures)
-        if outputs is None:
-            outputs = self._step_by_step(structures)
+        outputs = self.outputs_of(complete_structures(positions, numbers, cell, pbc, batch), False)
         return {
             "energy": outputs.energy,
             "energies": outputs.energies,
@@ -57,33 +73,26 @@ class EnergyModule(ElementModule):
             "stress": outputs.stress,
         }
 
-    def _in_one_call(self, structures: Structures) -> Outputs | None:
-        """The same as `_step_by_step` but outside autograd, or None if that cannot be done."""
-        return None
+    @internal
+    def outputs_of(self, structures: Structures, single: bool) -> Outputs:
+        """`forward` of checked structures. `single` computes in float32 from the edge vectors on."""
+        return self._through_edges(structures, single)
 
-    def _step_by_step(self, structures: Structures) -> Outputs:
+    def _through_edges(self, structures: Structures, single: bool) -> Outputs:
         positions, cells, structure_of = structures.positions, structures.cell, structures.batch
-        vectors, graph, shifts = search(
-            structures, self.types_of(structures.numbers), self.search_radius()
-        )
-        energies, gradient = self.edge_energies(vectors, graph)
-        by_atom, by_centre, by_cell = torch.ops.torchsnap.edge_vectors_backward(
-            gradient, positions.size(0), cells.size(0), structure_of,
-            graph.offsets, graph.neighbors, shifts, False,
-        )  # fmt: skip
-        by_position = by_atom + by_centre
-
-        # A strain moves the positions and the lattice vectors alike.
-        by_strain = (cells.unsqueeze(3) * by_cell.unsqueeze(2)).sum(1)
-        by_strain = by_strain.index_add(
-            0, structure_of, positions.unsqueeze(2) * by_position.unsqueeze(1)
+        edges = search(structures, self.types_of(structures.numbers), self.search_radius())
+        vectors = edges.vectors.float() if single else edges.vectors
+        energies, gradient = self.edge_energies(vectors, edges.graph)
+        slopes, by_cell = by_positions_and_cell(
+            cast(gradient, positions.dtype), edges, structure_of, cells.size(0)
         )
         volume = volumes(cells)
+        volume = volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1)
+        stress = by_strain(slopes, by_cell, positions, cells, structure_of) / volume
         # A float32 running sum would lose digits on a large structure.
         energy = energies.new_zeros([cells.size(0)], dtype=torch.float64)
-        energy = energy.index_add(0, structure_of, energies.double()).to(energies.dtype)
-        stress = by_strain / volume.masked_fill(volume == 0, math.inf).view(-1, 1, 1)
-        return Outputs(energy, energies, -by_position, stress)
+        energy = energy.index_add(0, structure_of, energies.double()).to(positions.dtype)
+        return Outputs(energy, energies, -slopes, stress)
 
     @torch.jit.export
     def from_edges(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,20 @@ from .._formats.pace.spec import AceSpec, Bond, Embedding
 from .._native.kernel_arguments import NativeCore
 
 _NO_MIXING = np.zeros((1, 1, 1))
+
+
+class Handover(NamedTuple):
+    """How each centre's energy goes over from the model to the core.
+
+    Attributes:
+        shares: [N], the model's.
+        slopes: those of the shares: [E, 3] by the edges, or [N] by the core's energy.
+        core: [N], the core's energy.
+    """
+
+    shares: Tensor
+    slopes: Tensor
+    core: Tensor
 
 
 def falling_step(x: Tensor, end: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -180,19 +194,34 @@ class CoreRepulsion(ElementModule, Float64Module):
         return not self._by_distance or self._closest.acts(vectors, graph)
 
     @internal
-    def blend(self, vectors: Tensor, graph: Graph, bound: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From the model's E - E0: that with the core, the model's share, and the core's gradient."""
-        densities, kept = self._pairs.edge_forward(vectors, graph)
-        core = densities[:, 1]
+    def handover(self, vectors: Tensor, graph: Graph) -> Handover:
+        """What `blend` needs. The model's gradient needs the shares first."""
+        core = self._pairs.edge_features(vectors, graph)[:, 1]
         if self._by_distance:
-            centres = edge_centres(graph)
-            shares, share_slopes = self._closest(vectors, graph, centres)
-            energies, by_core = shares * bound + (1 - shares) * core, 1 - shares
-            gradient = (bound - core)[centres].unsqueeze(1) * share_slopes
+            shares, slopes = self._closest(vectors, graph, edge_centres(graph))
         else:
             end, width = self._density_steps.to(vectors)[graph.centre_types].unbind(1)
             shares, slopes = falling_step(core, end, width)
-            energies, by_core = shares * bound + core, 1 + bound * slopes
+        return Handover(shares, slopes, core)
+
+    @internal
+    def blend(
+        self, vectors: Tensor, graph: Graph, handover: Handover, energies: Tensor, lone: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From the model's E of each centre and E0 of each element: the energies with the core.
+
+        The second result is their gradient, but for that of the shares times E at fixed shares.
+        """
+        shares, slopes, core = handover
+        lone = lone.index_select(0, graph.centre_types)
+        bound = energies - lone
+        if self._by_distance:
+            of_core = by_core = 1 - shares
+            gradient = (bound - core)[edge_centres(graph)].unsqueeze(1) * slopes
+        else:
+            of_core, by_core = torch.ones_like(core), 1 + bound * slopes
             gradient = torch.zeros_like(vectors)
         beta = torch.stack([torch.zeros_like(by_core), by_core], 1)
-        return energies, shares, gradient + self._pairs.edge_gradient(vectors, graph, kept, beta)
+        kept: list[Tensor] = []  # a fixed basis keeps nothing
+        gradient = gradient + self._pairs.edge_gradient(vectors, graph, kept, beta)
+        return lone + shares * bound + of_core * core, gradient

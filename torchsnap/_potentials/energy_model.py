@@ -1,8 +1,9 @@
 """The base class of every model of atomic energies, with its short-range terms."""
 
+import contextlib
 import warnings
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +21,10 @@ from .._descriptors.neighbors import (
     nearer_edges,
     outside_inference_mode,
 )
-from .base import EnergyModule
-from .core import CoreRepulsion
+from .._native import ops
+from .._native.kernel_arguments import PairList, PotentialArguments
+from .base import EnergyModule, Outputs
+from .core import CoreRepulsion, Handover
 from .independence import BatchDependenceError, require_independent_atoms, trial_clusters
 from .pair import PairTerm
 from .zbl import ZBL
@@ -56,6 +59,8 @@ class EnergyModel(EnergyModule):
 
     __jit_ignored_attributes__ = ["provenance"]  # noqa: RUF012
     __jit_unused_properties__ = ["zbl"]  # noqa: RUF012
+    _open_methods: ClassVar[tuple[str, ...]] = ("atomic_energies",)
+    _instead = "Put the energy into atomic_energies, or write a torch module that calls the model"
     _is_checked = False  # by `require_independent_atoms`
 
     def __init__(
@@ -165,23 +170,71 @@ class EnergyModel(EnergyModule):
         return [of_model, of_added]
 
     @internal
+    def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
+        """What the potential ops need, if they have this model and nothing asks for a gradient."""
+        return None
+
+    @internal
     def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        return self._sum_terms(vectors, graph)
+        terms = self.native_terms([vectors], graph.validate)
+        if terms is None:
+            return self._in_torch(vectors, graph, True)
+        offsets, order, neighbors, centre_types, atom_types, _ = graph
+        return ops.potential_edges(
+            vectors, offsets, order, neighbors, centre_types, atom_types, terms
+        )
+
+    @internal
+    def outputs_of(self, structures: Structures, single: bool, list_within: Any = None) -> Outputs:
+        """One op has the search and the sums too. In MD, `list_within(cutoff)` spares the search."""
+        terms = self.native_terms([structures.positions, structures.cell], self.validate)
+        if terms is None:
+            return self._through_edges(structures, single)
+        known = on_device(self._atomic_numbers, structures.positions.device)
+        ranges = self.native_ranges()
+        listed: PairList | None = None
+        if not torch.jit.is_scripting():
+            listed = list_within and list_within(max(ranges))
+        return Outputs(*ops.potential(structures, listed, single, known, ranges, terms))
 
     @internal
     def from_list(
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """An MD engine's step; docs/reference/exported-models.md describes it."""
-        return self._from_list_by_edges(positions, numbers, offsets, neighbors, single)
+        terms = self.native_terms([positions], False)
+        if terms is not None:
+            known = on_device(self._atomic_numbers, positions.device)
+            return torch.ops.torchsnap.potential_listed(
+                positions, numbers, offsets, neighbors, single, known, self.native_ranges(), *terms
+            )
+        vectors, graph = edges_within(
+            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
+        )
+        energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
+        return energies, forces_on_atoms(gradient, graph), vectors.t() @ gradient.double()
 
     @internal
     def differentiable_energies(self, vectors: Tensor, graph: Graph) -> Tensor:
         """The energies of `edge_energies`, for an engine that differentiates them itself."""
-        energies = self._energies_with_core(vectors, graph)
-        for term in self._additive_terms:
-            energies = energies + term.edge_energies(vectors, graph)[0]  # type: ignore[operator]
-        return energies
+        return self._in_torch(vectors, graph, False)[0]
+
+    @internal
+    def bare_energies(self, vectors: Tensor, graph: Graph) -> Tensor:
+        """Those of the model alone, without the core and the added terms."""
+        return self._energies_on(vectors, graph, True)
+
+    @internal
+    def bare_gradient(
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`bare_energies`, and the gradient of their sum, in which each has its share if given."""
+        return self._by_autograd(vectors, graph, shares)
+
+    @internal
+    def lone_energies(self, like: Tensor) -> Tensor:
+        """The model's energy of an isolated atom of each element, with the dtype and device of `like`."""
+        return self._energies_on(like.new_zeros([0, 3]), self._lone_atoms(like), False)
 
     @internal
     def energies_of(self, edges: Edges) -> Tensor:
@@ -212,29 +265,58 @@ class EnergyModel(EnergyModule):
 
         require_independent_atoms(self, energies_of, trial_clusters(self.elements, cutoff), like)
 
-    def _from_list_by_edges(
-        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        vectors, graph = edges_within(
-            positions, self.types_of(numbers), offsets, neighbors, self.search_radius()
-        )
-        energies, gradient = self.edge_energies(vectors.float() if single else vectors, graph)
-        return energies, forces_on_atoms(gradient, graph), vectors.t() @ gradient.double()
-
-    def _sum_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+    def _in_torch(
+        self, vectors: Tensor, graph: Graph, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The model, its blend with the core, and the added terms."""
         if not torch.jit.is_scripting():
             if is_autocasting(vectors):
                 with torch.autocast(vectors.device.type, enabled=False):
-                    return self._sum_terms(vectors, graph)
+                    return self._in_torch(vectors, graph, with_gradient)
             if not self._is_checked and self.has_users_code() and _has_values(vectors):
-                return self._check_and_sum_terms(vectors, graph)
-        energies, gradient = self._model_and_core(vectors, graph)
+                with self._checked_first(vectors):
+                    return self._in_torch(vectors, graph, with_gradient)
+        handover: Handover | None = None
+        if self.core is not None:  # noqa: SIM102 (TorchScript compiles only the branch in force)
+            if self.core.acts(vectors, graph):
+                handover = self.core.handover(vectors, graph)
+        shares = None if handover is None else handover.shares
+        energies, gradient = self._of_model(vectors, graph, shares, with_gradient)
+        if self.core is not None:  # noqa: SIM102 (as above)
+            if handover is not None:
+                lone = self._lone_beside(energies)
+                energies, of_core = self.core.blend(vectors, graph, handover, energies, lone)
+                gradient = gradient + of_core
         for term in self._additive_terms:
             added, added_gradient = term.edge_energies(vectors, graph)  # type: ignore[operator]
             energies, gradient = energies + added, gradient + added_gradient
         return energies, gradient
 
-    def _check_and_sum_terms(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+    def _lone_beside(self, energies: Tensor) -> Tensor:
+        """`lone_energies`, for a blend with these."""
+        return self.lone_energies(energies)
+
+    def _has_far_edges(self, graph: Graph) -> bool:
+        """Whether the model must be kept from some edges. A caller's own list has an order."""
+        return graph.order is not None or self.search_radius() > self.edge_cutoff()
+
+    def _of_model(
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        near: Tensor | None = None
+        seen = vectors
+        if self._has_far_edges(graph):
+            indices, graph = nearer_edges(vectors, graph, self.edge_cutoff())
+            near, seen = indices, vectors.index_select(0, indices)
+        if not with_gradient:
+            return self.bare_energies(seen, graph), torch.zeros_like(vectors)
+        energies, gradient = self.bare_gradient(seen, graph, shares)
+        if near is not None:
+            gradient = torch.zeros_like(vectors).index_add(0, near, gradient)
+        return energies, gradient
+
+    @contextlib.contextmanager
+    def _checked_first(self, vectors: Tensor) -> Iterator[None]:
         """The check comes first, so that a model which keeps its last values keeps the real ones."""
         obstacle: Exception | None = None
         try:
@@ -245,7 +327,7 @@ class EnergyModel(EnergyModule):
             obstacle = error
         self._is_checked = True
         try:
-            results = self._sum_terms(vectors, graph)
+            yield
         except BaseException:
             self._is_checked = obstacle is None
             raise
@@ -255,43 +337,52 @@ class EnergyModel(EnergyModule):
                 f"it fails on a small cluster of atoms: {obstacle}",
                 stacklevel=2,
             )
-        return results
 
-    def _model_and_core(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        """The energies and their gradient by autograd, whatever mode that is in."""
+    def _by_autograd(
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`bare_gradient`, whatever mode autograd is in."""
         is_training = torch.is_grad_enabled()
         if torch.jit.is_scripting():
             was_inference = torch.ops.torchsnap.set_inference_mode(False)
             torch.set_grad_enabled(True)
-            results = self._differentiate(vectors, graph, is_training)
+            results = self._differentiate(vectors, graph, shares, is_training)
             torch.ops.torchsnap.set_inference_mode(was_inference)
             torch.set_grad_enabled(is_training)
             return results
         else:
-            return self._differentiate_eagerly(vectors, graph, is_training)
+            return self._differentiate_eagerly(vectors, graph, shares, is_training)
 
     def _differentiate_eagerly(
-        self, vectors: Tensor, graph: Graph, is_training: bool
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None, is_training: bool
     ) -> tuple[Tensor, Tensor]:
         if is_transforming():
             energies, pull_back, *_ = torch.func.vjp(
-                lambda inputs: self._energies_with_core(inputs, graph), vectors
+                lambda inputs: self.bare_energies(inputs, graph), vectors
             )
-            return energies, pull_back(torch.ones_like(energies))[0]
+            return energies, pull_back(torch.ones_like(energies) if shares is None else shares)[0]
         with torch.inference_mode(False), torch.enable_grad():
-            return self._differentiate(vectors, graph, is_training)
+            return self._differentiate(vectors, graph, shares, is_training)
 
     def _differentiate(
-        self, vectors: Tensor, graph: Graph, is_training: bool
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None, is_training: bool
     ) -> tuple[Tensor, Tensor]:
         vectors, graph = outside_inference_mode(vectors, graph)
         if not (is_training and vectors.requires_grad):
             vectors = vectors.detach().requires_grad_(True)
-        energies = self._energies_with_core(vectors, graph)
+        energies = self.bare_energies(vectors, graph)
         gradient: Tensor | None = None
         if energies.requires_grad:
+            # A copy, since the shares may have been made in inference mode.
+            seeds: list[Tensor | None] = [
+                torch.ones_like(energies) if shares is None else shares.clone()
+            ]
             gradient = torch.autograd.grad(
-                [energies.sum()], [vectors], create_graph=is_training, allow_unused=True
+                [energies],
+                [vectors],
+                seeds,
+                create_graph=is_training,
+                allow_unused=True,
             )[0]
         if gradient is None:
             raise ValueError(
@@ -315,23 +406,6 @@ class EnergyModel(EnergyModule):
         )
         edges = Edges(self._in_own_dtype(vectors), by_number, self.edge_cutoff(), has_ghosts)
         return self.energies_of(edges).to(vectors.dtype)
-
-    def _energies_with_core(self, vectors: Tensor, graph: Graph) -> Tensor:
-        near_vectors, near_graph = vectors, graph
-        # A caller's own list has an order, and may reach further than a search would.
-        if graph.order is not None or self.search_radius() > self.edge_cutoff():
-            near_vectors, near_graph = nearer_edges(vectors, graph, self.edge_cutoff())
-        energies = self._energies_on(near_vectors, near_graph, True)
-        if self.core is not None:  # noqa: SIM102 (TorchScript compiles only the branch in force)
-            if self.core.acts(vectors, graph):
-                lone = self.lone_energies(vectors).index_select(0, graph.centre_types)
-                energies = lone + self.core.blend(vectors, graph, energies - lone)[0]
-        return energies
-
-    @internal
-    def lone_energies(self, like: Tensor) -> Tensor:
-        """The model's energy of an isolated atom of each element, with the dtype and device of `like`."""
-        return self._energies_on(like.new_zeros([0, 3]), self._lone_atoms(like), False)
 
     def _lone_atoms(self, like: Tensor) -> Graph:
         """One isolated atom of each element."""

@@ -15,7 +15,7 @@ from .._descriptors.module import evaluating
 _CLUSTER = np.array(
     [[0, 0, 0], [0.5, 0.02, 0], [0.22, 0.47, 0.03], [0.27, 0.14, 0.44], [0.8, 0.4, 0.2]]
 )
-_STRETCH = 1.2
+_STRETCH = 1.2  # the factor on the second cluster's distances, which changes every energy
 _RELATIVE_TOLERANCE = 1e-4  # of how much the results change with the geometry
 _ROUNDINGS = 64  # errors of the last digit that a result may have
 
@@ -82,13 +82,18 @@ def require_independent_atoms(
     clusters: Sequence[Atoms],
     like: Tensor,
 ) -> None:
-    """Compares the atomic energies of `trial_clusters` alone and in one batch."""
-    first, stretched, _ = clusters
+    """Compares the atomic energies of `trial_clusters` in one batch with those of each alone.
+
+    Each is needed: a step such as x / x.max() leaves the cluster with that maximum as it was.
+    """
+
+    def of(frames: Atoms | Sequence[Atoms]) -> Tensor:
+        return energies_of(from_ase(frames, like.dtype, like.device))
+
     with on_trial(module):
-        alone, again, changed, together = (
-            energies_of(from_ase(frames, like.dtype, like.device))
-            for frames in (first, first, stretched, clusters)
-        )
-    if not (alone.isfinite().all() and torch.allclose(alone, again, rtol=_RELATIVE_TOLERANCE)):
+        each, again, together = list(map(of, clusters)), of(clusters[0]), of(clusters)
+    first, stretched, *_ = each
+    alone = torch.cat(each)
+    if not (alone.isfinite().all() and torch.allclose(first, again, rtol=_RELATIVE_TOLERANCE)):
         raise ArithmeticError("its energies are not finite, or do not repeat")
-    require_same(alone, together[: len(first)], float((changed - alone).abs().max()), module)
+    require_same(alone, together, float((stretched - first).abs().max()), module)

@@ -1,8 +1,7 @@
 """A descriptor and a model, joined into an interatomic potential."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+import inspect
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,23 +9,31 @@ from torch import Tensor, nn
 from .._common import arguments
 from .._common.autograd_state import is_autocasting, wants_derivative
 from .._common.internal import internal
-from .._common.structures import Structures, check_vectors, on_device
+from .._common.structures import check_vectors, on_device
 from .._descriptors.atom_descriptor import AtomDescriptor, require_atom_descriptor
 from .._descriptors.edges import Edges
-from .._descriptors.module import device_of
+from .._descriptors.module import device_of, uncompiled
 from .._descriptors.neighbors import Graph, edges_within
-from .._native import ops
-from .._native.kernel_arguments import PairList, PotentialArguments
-from .base import Outputs
+from .._native.kernel_arguments import PotentialArguments
 from .core import CoreRepulsion
+from .energy_model import EnergyModel
 from .grade import Grade
-from .model_holder import ModelHolder
-from .models.base import ElementwiseModel
+from .models.base import ElementwiseModel, is_plain_model
+from .models.polynomial import Linear, Quadratic
 from .uncertainty import Uncertainty
 from .zbl import ZBL
 
 
-class Potential(ModelHolder):
+def _takes_types(model: nn.Module) -> bool:
+    if isinstance(model, torch.jit.ScriptModule):
+        return len(model.forward.schema.arguments) > 2  # type: ignore[attr-defined]
+    return any(
+        parameter.name == "types" or parameter.default is parameter.empty
+        for parameter in list(inspect.signature(model.forward).parameters.values())[1:2]
+    )
+
+
+class Potential(EnergyModel):
     """Predicts energy, forces and stress, from a descriptor and a model of each atom's energy.
 
     Forces do not go through autograd, so they are there under `no_grad`. With gradients enabled,
@@ -48,6 +55,19 @@ class Potential(ModelHolder):
         torch.Size([2, 3])
     """
 
+    # Constants, so that TorchScript compiles only the branches that suit the model.
+    __constants__ = (
+        "_model_gives_beta",
+        "_model_is_linear",
+        "_model_is_quadratic",
+        "_model_takes_types",
+    )
+    _open_methods = ()
+    _instead = "Give it a model of your own, or subclass ts.EnergyModel and write atomic_energies"
+    _model_dtype: Tensor
+    if TYPE_CHECKING:  # TorchScript would take this for the attribute's exact type
+        model: nn.Module
+
     def __init__(
         self,
         descriptor: AtomDescriptor,
@@ -67,21 +87,15 @@ class Potential(ModelHolder):
         self._uncertainty: Uncertainty | None = None
         self._grade: Grade | None = None
 
-    def __init_subclass__(cls) -> None:
-        if "atomic_energies" in vars(cls):
-            warnings.warn(
-                f"a Potential does not call {cls.__name__}.atomic_energies; subclass EnergyModel",
-                stacklevel=2,
-            )
-
     def atomic_energies(self, edges: Edges) -> Tensor:
         """The model's energy [centres] of each atom in eV, before ZBL and the core are applied.
 
         Args:
             edges: found with the descriptor's cutoff, or a longer one.
         """
-        features = self.descriptor.describe(edges)
-        return self.energy_and_beta(features, self.types_of(edges.numbers))[0]
+        return self.energies_from_features(
+            self.descriptor.describe(edges), self.types_of(edges.numbers)
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "descriptor":
@@ -98,6 +112,24 @@ class Potential(ModelHolder):
         super().__setattr__(name, value)
         if name == "model":
             self._classify_model()
+
+    def _classify_model(self) -> None:
+        model = uncompiled(self.model)
+        self._model_gives_beta = is_plain_model(model)
+        self._model_is_linear = self._model_gives_beta and isinstance(model, Linear)
+        self._model_is_quadratic = isinstance(model, Quadratic)
+        self._model_takes_types = _takes_types(model)
+        self._is_checked = False
+        # TorchScript cannot look at the model's parameters, but this follows their casts.
+        like = self._model_parameter(torch.empty(0, dtype=torch.float64))
+        self.register_buffer("_model_dtype", like.new_empty(0), persistent=False)
+
+    def _model_parameter(self, fallback: Tensor) -> Tensor:
+        """A tensor with the dtype that the model computes in."""
+        return next((p for p in self.model.parameters() if p.is_floating_point()), fallback)
+
+    def __prepare_scriptable__(self) -> Self:
+        return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *positional: Any) -> None:
         if any(key.startswith(f"{prefix}model.") for key in state_dict):
@@ -207,23 +239,11 @@ class Potential(ModelHolder):
         return self.descriptor.search_radius()
 
     @internal
-    def edge_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        terms = self.native_terms([vectors], graph.validate)
-        if terms is not None:
-            return ops.potential_edges(
-                vectors,
-                graph.offsets,
-                graph.order,
-                graph.neighbors,
-                graph.centre_types,
-                graph.atom_types,
-                terms,
-            )
-        return self._sum_terms(vectors, graph)
+    def has_users_code(self) -> bool:
+        return not self._model_gives_beta
 
     @internal
     def native_terms(self, inputs: list[Tensor], validate: bool) -> PotentialArguments | None:
-        """What the potential ops need, if they have this model and nothing asks for a gradient."""
         if self._model_gives_beta:
             readout = self.model.readout()  # type: ignore[operator]
             if readout is None or torch.compiler.is_compiling():
@@ -257,39 +277,6 @@ class Potential(ModelHolder):
         else:
             return None
 
-    def _in_one_call(self, structures: Structures) -> Outputs | None:
-        terms = self.native_terms([structures.positions, structures.cell], self.validate)
-        if terms is None:
-            return None
-        known = on_device(self._atomic_numbers, structures.positions.device)
-        return Outputs(*ops.potential(structures, known, self.native_ranges(), terms))
-
-    @internal
-    def md_step(
-        self, structures: Structures, list_within: Callable[[float], PairList | None]
-    ) -> Sequence[Tensor]:
-        """The `Outputs` of checked structures, for a caller that keeps a neighbour list between steps."""
-        terms = self.native_terms([structures.positions], self.validate)
-        if terms is None:
-            return self._step_by_step(structures)
-        known, ranges = (
-            on_device(self._atomic_numbers, structures.positions.device),
-            self.native_ranges(),
-        )
-        return ops.potential_with_list(structures, list_within(max(ranges)), known, ranges, terms)
-
-    @internal
-    def from_list(
-        self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor, single: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        terms = self.native_terms([positions], False)
-        if terms is not None:
-            known = on_device(self._atomic_numbers, positions.device)
-            return torch.ops.torchsnap.potential_listed(
-                positions, numbers, offsets, neighbors, single, known, self.native_ranges(), *terms
-            )
-        return self._from_list_by_edges(positions, numbers, offsets, neighbors, single)
-
     @internal
     def grade_from_list(
         self, positions: Tensor, numbers: Tensor, offsets: Tensor, neighbors: Tensor
@@ -306,37 +293,57 @@ class Potential(ModelHolder):
         features = self.descriptor.edge_features(vectors, graph)
         return self.grade_of_features(features, graph.centre_types)
 
-    def _model_and_core(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        """With the descriptor's own gradient in place of autograd."""
-        if self.core is None:  # noqa: SIM114 (TorchScript compiles only the branch in force)
-            return self._model_energies(vectors, graph)
-        elif not self.core.acts(vectors, graph):
-            return self._model_energies(vectors, graph)
-        else:
-            return self._blended_energies(vectors, graph)
+    @internal
+    def bare_energies(self, vectors: Tensor, graph: Graph) -> Tensor:
+        return self.energies_from_features(
+            self.descriptor.edge_features(vectors, graph), graph.centre_types
+        )
 
-    def _model_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        if self._model_is_linear:
-            bias, beta = self.model.coefficients(graph.centre_types, vectors)  # type: ignore[operator]
-            values, gradient = self.descriptor.edge_linear(vectors, graph, beta)
-            return values + bias, gradient
-        else:
+    @internal
+    def bare_gradient(
+        self, vectors: Tensor, graph: Graph, shares: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Our models give dE/dB, so the descriptor's own gradient takes the place of autograd."""
+        if self._model_gives_beta:
+            types = graph.centre_types
+            if self._model_is_linear:  # noqa: SIM102 (TorchScript compiles only the branch in force)
+                if shares is None:
+                    bias, beta = self.model.coefficients(types, vectors)  # type: ignore[operator]
+                    values, gradient = self.descriptor.edge_linear(vectors, graph, beta)
+                    return values + bias, gradient
             features, kept = self.descriptor.edge_forward(vectors, graph)
-            energies, beta = self.energy_and_beta(features, graph.centre_types)
+            energies, beta = self.model.energy_and_beta(features, types)  # type: ignore[operator]
+            beta = beta if shares is None else beta * shares.unsqueeze(1)
             return energies, self.descriptor.edge_gradient(vectors, graph, kept, beta)
-
-    def _blended_energies(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        if self.core is None:
-            raise ValueError("the potential has no core")
         else:
-            features, kept = self.descriptor.edge_forward(vectors, graph)
-            energies, beta = self.energy_and_beta(features, graph.centre_types)
-            lone = self.lone_energies(vectors).index_select(0, graph.centre_types)
-            bound, shares, gradient = self.core.blend(vectors, graph, energies - lone)
-            beta = beta * shares.unsqueeze(1)
-            return lone + bound, gradient + self.descriptor.edge_gradient(
-                vectors, graph, kept, beta
-            )
+            return self._by_autograd(vectors, graph, shares)
+
+    def _has_far_edges(self, graph: Graph) -> bool:
+        return False  # the kernels pass over them
+
+    def _in_own_dtype(self, vectors: Tensor) -> Tensor:
+        return vectors  # only the features are cast
+
+    @internal
+    def energies_from_features(self, features: Tensor, types: Tensor) -> Tensor:
+        """The model's energies [N]. A user's module computes in its own dtype."""
+        if self._model_gives_beta:
+            return self.model(features, types)
+        else:
+            if torch.jit.is_scripting():  # noqa: SIM108 (as above)
+                like = self._model_dtype
+            else:
+                like = self._model_parameter(features)
+            if self._model_takes_types:
+                energies = self.model(features.to(like.dtype), types)
+            else:
+                energies = self.model(features.to(like.dtype))
+            if energies.numel() != features.size(0):
+                raise ValueError(
+                    f"model must return one energy for each of {features.size(0)} atoms, "
+                    f"got shape {list(energies.shape)}"
+                )
+            return energies.reshape(-1).to(features.dtype)
 
     @internal
     def lone_features(self, like: Tensor) -> Tensor:
@@ -346,7 +353,7 @@ class Potential(ModelHolder):
     @internal
     def lone_energies(self, like: Tensor) -> Tensor:
         types = torch.arange(len(self.elements), device=like.device)
-        return self.energy_and_beta(self.lone_features(like), types)[0]
+        return self.energies_from_features(self.lone_features(like), types)
 
 
 def require_potential(potential: object) -> None:

@@ -27,7 +27,7 @@ from .._potentials.pace import DensityEmbedding, embedded_potential, is_as_embed
 from .._potentials.pair import PairTerm
 from .._potentials.potential import Potential
 from .._potentials.zbl import ZBL
-from .npz import read_archive, write_archive
+from .npz import FORMAT_VERSION, read_archive, write_archive
 
 _MODELS = {
     "linear": Linear,
@@ -109,19 +109,6 @@ def describe_potential(potential: Potential) -> dict[str, Any]:
     return header
 
 
-def _version_for(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> int:
-    """The oldest version of the format that can hold this."""
-    descriptor = header["descriptor"]
-    if "pair" in header or "layers" in descriptor:
-        return 3
-    is_learned = descriptor["kind"] == "ace" and bool({"recipe", "trainable"} & set(descriptor))
-    model = header.get("model", {})
-    has_new_model = "embeddings" in model or "softplus" in model.get("activation", ())
-    zbl = header.get("zbl") or {}
-    has_new_model |= any(isinstance(zbl.get(name), list) for name in ("inner", "outer"))
-    return 2 if is_learned or has_new_model or "core" in header or "_grade.inverse" in arrays else 1
-
-
 def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
     """Writes a potential or a descriptor."""
     if isinstance(module, Potential):
@@ -132,7 +119,7 @@ def save_checkpoint(module: Potential | Descriptor, path: FilePath) -> None:
         kind = "descriptor"
         header = {"descriptor": describe_descriptor(module)}
         arrays = {}
-    write_archive(path, kind, header, arrays, _version_for(header, arrays))
+    write_archive(path, kind, header, arrays, FORMAT_VERSION)
 
 
 def _build_potential(header: Mapping[str, Any], arrays: Mapping[str, torch.Tensor]) -> Potential:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import cast
 
 import torch
 
@@ -41,7 +40,7 @@ def load(
     *,
     elements: Iterable[str] | None = None,
     trainable: bool = False,
-) -> Potential:
+) -> Potential | Descriptor | torch.jit.ScriptModule | CompiledPotential:
     """Reads a `Potential`. No code in the file is run, except for an exported model.
 
     Args:
@@ -54,9 +53,8 @@ def load(
             coefficients parameters. Without this, a nonlinear one has none, and is faster.
 
     Returns:
-        A `Potential`. Two kinds of file give something else, which a type checker must be told with
-        `typing.cast`: an exported model is a module that is called like a potential,
-        and the checkpoint of a descriptor alone is that descriptor.
+        A `Potential`. Two kinds of file give something else: an exported model is a module that is
+        called like a potential, and the checkpoint of a descriptor alone is that descriptor.
 
     Example:
         >>> snap = ts.SNAPDescriptor(["W"], rcutfac=4.7, twojmax=4)
@@ -65,16 +63,7 @@ def load(
         >>> ts.load("tungsten.npz").elements
         ['W']
     """
-    return cast(Potential, load_module(path, other, elements, flag("trainable", trainable)))
-
-
-def load_module(
-    path: FilePath,
-    other: FilePath | None = None,
-    elements: Iterable[str] | None = None,
-    trainable: bool = False,
-) -> Potential | Descriptor | torch.jit.ScriptModule | CompiledPotential:
-    """`load`, with every type that it can give."""
+    trainable = flag("trainable", trainable)
     path = Path(path) / FIT_CHECKPOINT if Path(path).is_dir() else Path(path)
     recover(path.parent)
     if not path.is_file():
@@ -107,7 +96,7 @@ def load_descriptor(path: FilePath) -> Descriptor:
             return ACEDescriptor.from_file(path)
         case FileType(role="settings") | FileType(family="snap", role="coefficients"):
             return SNAPDescriptor.from_file(path)
-    loaded = load_module(path)
+    loaded = load(path)
     if not isinstance(loaded, Potential | Descriptor):
         raise FormatError(f"{path}: an exported model does not give its descriptor back")
     return loaded.descriptor if isinstance(loaded, Potential) else loaded
@@ -163,6 +152,10 @@ def save(module: Potential | Descriptor, path: FilePath) -> list[Path]:
             f"{path}: the name must end in {endings}; ts.export writes models for MD engines"
         )
     assert known.family is not None
+    if module.has_users_code():
+        raise ValueError(
+            f"LAMMPS has no file for a {type(module.model).__name__}, which is code; export it instead"
+        )
     if module.pair_term() is not None or module.descriptor.hops():
         raise ValueError(
             "stock LAMMPS has no form for a second layer or a long-range two-body term; save a "

@@ -16,7 +16,10 @@ def _of_one_atom(potential: Potential, features: Tensor, types: Tensor) -> Tenso
     """[1 + K, P]: the gradients by the parameters of the energy, and of each entry of beta."""
     model = potential.model
     parameters = list(model.parameters())
-    outputs = torch.cat([part.flatten() for part in potential.energy_and_beta(features, types)])
+    features = features.detach().requires_grad_()
+    energy = potential.energies_from_features(features, types)
+    (beta,) = torch.autograd.grad(energy, features, create_graph=True)
+    outputs = torch.cat([energy, beta.flatten()])
     directions = torch.eye(len(outputs), dtype=outputs.dtype, device=outputs.device)
     by_parameter = torch.autograd.grad(
         outputs, parameters, directions, is_grads_batched=True, allow_unused=True

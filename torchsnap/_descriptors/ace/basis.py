@@ -15,9 +15,9 @@ import numpy as np
 from ..._formats.pace.spec import MAX_FUNCTIONS, Function
 from . import coupling
 
-MAX_ROWS_PER_PRODUCT = 2_000_000
+MAX_ROWS_PER_PRODUCT = 2_000_000  # combinations of m, which bounds the memory
 MAX_ROWS = 100_000_000  # by `row_bound`; about a tenth of them end up in the basis
-_MAX_VISITS = 200_000
+_MAX_VISITS = 200_000  # of candidate products, so that a huge basis is refused quickly
 
 _Factor = tuple[int, int, int]  # l, n, element
 

@@ -11,7 +11,7 @@ from ..._formats.pace.spec import AceSpec, Bond, Function
 from ..._native.definition import ACE_FAMILY, DefinitionWriter
 from . import radial
 
-MAX_TABLE_NUMBERS = 50_000_000
+MAX_TABLE_NUMBERS = 50_000_000  # in the spline tables, which then take 400 MB
 
 
 @dataclass

@@ -10,7 +10,7 @@ from ..module import Float64Module
 from .channels import Channels
 
 MAX_PAIR_ELEMENTS = 32  # with more, a weight for each pair would cost more than the atoms do
-_ELEMENT_CONTRAST = 0.3
+_ELEMENT_CONTRAST = 0.3  # by which elements' first weights differ from the shared ones
 
 
 def _element_codes(elements: list[str], channels: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from ase.data import atomic_numbers
 from ..._common.zbl_screening import SCREENING, screening_length, switching_terms
 from ..._formats.pace.spec import AceSpec, Bond
 
-_STEP = 1e-100
+_STEP = 1e-100  # Angstrom, of the complex step that gives exact slopes
 _COULOMB = 14.399645351950543  # PACE's value, in eV Angstrom
 
 

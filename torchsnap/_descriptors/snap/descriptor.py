@@ -13,6 +13,7 @@ from ..._common import arguments
 from ..._common.arguments import PerElement
 from ..._common.autograd_state import is_tracing
 from ..._common.internal import internal
+from ..._common.torch_versions import values_of
 from ..._formats.lammps import snap_keywords, snap_settings
 from ..._native import ops
 from ..._native.definition import SNAP_FAMILY, DefinitionWriter, Part
@@ -23,9 +24,9 @@ from . import adaptive_cutoff
 from .keywords import ChemMap, read_chem, read_trainable
 from .stages import MatrixLayout, Triples, momenta
 
-MAX_TWOJMAX = 20
-MAX_FEATURES = 50_000
-MAX_QUADRATIC_FEATURES = 1_000_000
+MAX_TWOJMAX = 20  # which bounds the tables of products
+MAX_FEATURES = 50_000  # with chem, for the same reason
+MAX_QUADRATIC_FEATURES = 1_000_000  # 8 MB for each atom
 
 
 class SNAPDescriptor(AtomDescriptor):
@@ -319,11 +320,11 @@ class SNAPDescriptor(AtomDescriptor):
         radii, weights = self._buffers["radii"], self._buffers["weights"]  # faster than attributes
         assert radii is not None and weights is not None
         can_read = radii.is_cpu or (self.validate and not radii.is_meta)
-        if can_read and [radii.tolist(), weights.tolist()] != self._defined:
+        if can_read and [values_of(radii), values_of(weights)] != self._defined:
             self._read_buffers()
 
     def _read_buffers(self) -> None:
-        if (values := [self.radii.tolist(), self.weights.tolist()]) != self._defined:
+        if (values := [values_of(self.radii), values_of(self.weights)]) != self._defined:
             self._redefine(*values)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -22,6 +22,8 @@ class Model(Float64Module):
     Any other module is called as `model(features[, types])`, and differentiated.
     """
 
+    _open_methods = ("forward",)
+
     def forward(self, features: Tensor, types: Tensor) -> Tensor:
         """The energy [N] of each atom, in eV.
 
@@ -40,6 +42,11 @@ class Model(Float64Module):
     def readout(self) -> Readout | None:
         """This model for the potential ops, or None if those cannot run it."""
         return None
+
+
+def is_plain_model(module: nn.Module) -> bool:
+    """Whether it is ours. With a `forward` of its own, a subclass counts as a user's module."""
+    return isinstance(module, Model) and type(module).forward is Model.forward
 
 
 def readout_form(kind: str) -> list[int]:
