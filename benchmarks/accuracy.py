@@ -65,8 +65,10 @@ DATA = {
 }
 _MD_ATOMS = (48, 256)
 _TIMED_ATOMS = 5000  # of a test set
-_OUR_COLOUR, _PEER_COLOUR = "#2a6f97", "#bc6c25"
-_PANELS_ABREAST, _COSTS = 4, (0.004, 40)
+_OUR_COLOUR = "#2a6f97"
+_PEER_COLOUR = "#bc6c25"
+_PANELS_ABREAST = 4  # in a row of the figure
+_COSTS = (0.004, 40)  # the range of its axis, in units of Ta06A's cost
 
 
 class Row(NamedTuple):

@@ -23,8 +23,12 @@ from ase.md.langevin import Langevin
 import torchsnap as ts
 from tests.support.lammps_reference import BAR, POTENTIALS, Lammps
 
-PICOSECONDS, _FEMTOSECONDS, _LOOKS, _LABELLED_LOOKS = 10, 2.0, 250, 10
-_MELTING_STEPS, _MELTING_HEAT = 1500, 1.6  # a perfect crystal needs more heat to melt in time
+PICOSECONDS = 10  # of the MD that tests a potential
+_FEMTOSECONDS = 2.0  # its time step
+_LOOKS = 250  # frames of it that are graded
+_LABELLED_LOOKS = 10  # those that the reference labels too
+_MELTING_STEPS = 1500  # before the test of a melt
+_MELTING_HEAT = 1.6  # times its temperature, since a perfect crystal would not melt in time
 
 
 class Tersoff(Calculator):

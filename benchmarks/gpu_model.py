@@ -22,7 +22,7 @@ from tests.ptx import device as ptx
 from tests.support.lammps_reference import POTENTIALS
 from torchsnap._descriptors.design_rows import linear_rows
 from torchsnap.fitting._training.edge_model import EdgeModel
-from torchsnap.fitting._training.edge_objective import EdgeObjective
+from torchsnap.fitting._training.objective import Objective
 
 from .cases import learned_alloy
 
@@ -128,7 +128,7 @@ def _training_step(potential: ts.Potential, atoms: Atoms) -> Callable[[], object
     sample = ts.fitting.Sample(
         atoms, 0.0, atoms.positions, atoms.cell.array, weights=ts.fitting.Weights()
     )
-    objective = EdgeObjective(EdgeModel(potential, torch.float32, {}), [sample])
+    objective = Objective(EdgeModel(potential, torch.float32, {}), [sample])
     batch, parameters = next(objective.load([[sample]])), list(potential.parameters())
     return torch.enable_grad()(
         lambda: torch.autograd.grad(objective.total(batch, object()), parameters)

@@ -17,7 +17,9 @@ import torchsnap as ts
 from .cases import RCUTFAC_W, tungsten
 from .timing import race
 
-_RADIAL, _ANGULAR, _WIDTH = 8, 4, 0.4  # the last is that of the atoms' Gaussians, in Angstrom
+_RADIAL = 8  # radial functions
+_ANGULAR = 4  # the highest l
+_WIDTH = 0.4  # Angstrom, of the atoms' Gaussians
 
 
 def main() -> None:

@@ -15,8 +15,10 @@ import torchsnap as ts
 from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
 
-PICOSECONDS, _VOLUME = 10, 0.86
-_PACKINGS, _PACKED_ATOMS = 20, 16
+PICOSECONDS = 10  # of each run
+_VOLUME = 0.86  # of the data's, since compression finds holes sooner
+_PACKINGS = 20  # random cells for each potential
+_PACKED_ATOMS = 16  # in each of them, about
 _DENSE_LIQUID = 10.0  # cubic Angstrom for each atom, for data that is molecules
 
 

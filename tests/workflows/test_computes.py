@@ -46,6 +46,7 @@ def case(request, device):
 GROUPS = {"all": None, "some": [0, 2, 3, 7]}
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize("group", GROUPS)
 def test_arrays(case, group, device):
     snap, atoms, lammps, arguments = case
@@ -101,6 +102,7 @@ def test_a_scripted_descriptor_gives_the_same_array(device):
     )
 
 
+@pytest.mark.lammps
 def test_mliap(case, tmp_path, device):
     snap, atoms, lammps, _ = case
     kind = "Quadratic" if snap.quadraticflag else "Linear"
@@ -152,6 +154,7 @@ def test_mliap_of_networks_matches_finite_differences(own_module, device):
     assert_near(found, (outputs(1) - outputs(-1)) / 2, 1e-7)
 
 
+@pytest.mark.lammps
 def test_a_grid_uses_the_neighbors_own_inner_switching(device):
     # LAMMPS looks these up one place too low, which this element map makes up for.
     settings, atoms = ALLOY | INNER | {"twojmax": 2, "chem": [3, 1, 2]}, crystal()
@@ -162,6 +165,7 @@ def test_a_grid_uses_the_neighbors_own_inner_switching(device):
     )
 
 
+@pytest.mark.lammps
 @pytest.mark.parametrize("triclinic", [False, True])
 def test_gaussian_density(triclinic, device):
     atoms = crystal(triclinic=triclinic)

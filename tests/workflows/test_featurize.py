@@ -124,6 +124,7 @@ def test_an_npz_has_the_same_arrays(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.traj", "out.npz", "out.zarr"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_two_processes_and_equals_an_unbroken_one(tmp_path, capsys):
     ase.io.write("long.extxyz", [crystal(repeat=12, seed=seed) for seed in range(2)] * 20)
     arguments = ["featurize", "long.extxyz", "--twojmax", 6, "--rcutfac", 4.6, "--means", "-o"]
@@ -145,6 +146,7 @@ def test_a_killed_run_resumes_on_two_processes_and_equals_an_unbroken_one(tmp_pa
     assert_same_stores("broken.zarr", "whole.zarr")
 
 
+@pytest.mark.slow
 def test_two_processes_write_the_jacobians_that_one_does():
     ase.io.write("in.extxyz.gz", [crystal(repeat=8, seed=seed) for seed in range(7)])
     arguments = ["featurize", "in.extxyz.gz", "--twojmax", 5, "--rcutfac", 3.0, "--jacobians", "-o"]

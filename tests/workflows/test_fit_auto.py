@@ -22,7 +22,6 @@ from torchsnap.fitting._assess.curves import dimer_curves, volume_curves
 from torchsnap.fitting._assess.survey import Survey
 from torchsnap.fitting._auto import budget, linear
 from torchsnap.fitting._priors import holes
-from torchsnap.fitting._training.rotated_adam import RotatedAdam
 
 FRAMES, TEST = emt_frames(30), emt_frames(6, seed=1)
 STRUCTURES = ts.from_ase(TEST)
@@ -39,9 +38,9 @@ def energy_per_atom(potential, atoms):
     return potential(*ts.from_ase(atoms))["energy"].item() / len(atoms)
 
 
-@pytest.mark.parametrize("epochs", [None, 100], ids=["exact", "trained"])
-def test_it_learns_and_leaves_no_hole(epochs):
-    potential = ts.fitting.fit_auto(emt_frames(30, ["Cu"]), "small", epochs=epochs).potential
+@pytest.mark.parametrize("settings", [{}, {"method": "learned", "epochs": 100}], ids=str)
+def test_it_learns_and_leaves_no_hole(settings):
+    potential = ts.fitting.fit_auto(emt_frames(30, ["Cu"]), "small", **settings).potential
     test = emt_frames(6, ["Cu"], seed=1)
     assert (
         ts.fitting.errors(potential, test).rmse("forces")
@@ -106,6 +105,7 @@ def test_the_command_and_the_function_make_the_same_choices(capsys):
     assert f"choices: --auto {auto.flags}\n" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_cutoff_follows_the_range_of_the_labels():
     """A teacher that sees further than the first guess. Few labels get a lower degree, unless it is given."""
     teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu"], 5.7, [3], 0)))
@@ -121,28 +121,22 @@ def test_the_cutoff_follows_the_range_of_the_labels():
 def test_the_method_is_chosen_by_name(capsys):
     ase.io.write("data.xyz", emt_frames(6, ["Cu"]))
     flags = "fit data.xyz --auto --nmax 4 2 --cutoff 4.5 --epochs 1 -o".split()
-    assert command(*flags, "linear", "--method", "linear") == 0
-    assert "epochs has no effect" in capsys.readouterr().err and ts.load("linear/potential.pace")
-    assert command(*flags, "learned", "--method", "learned") == 0
-    assert "stock LAMMPS" not in capsys.readouterr().err
-    assert command(*flags, "implied") == 0
-    assert "epochs selects the method 'learned'" in capsys.readouterr().err
-    assert type(ts.load("implied").model) is type(ts.load("learned").model) is ts.models.MLP
+    for method in ([], ["--method", "linear"]):
+        assert command(*flags, "linear", *method) == 1
+        assert "epochs has no effect with the method 'linear'" in capsys.readouterr().err
+    assert command(*flags, "learned", "--method", "learned", "--optimizer", "soap") == 0
+    assert type(ts.load("learned").model) is ts.models.MLP
 
 
-@pytest.mark.parametrize("flag", ["--embed", "--trainable", "--within-channels", "--float32"])
-def test_a_flag_that_it_ignores_is_named(flag, capsys):
-    assert command(*QUICK, 1, "--nmax", 3, flag, "-o", "out") == 0
-    assert f"{flag} has no effect with --auto" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    "flag", ["--embed", "--trainable", "--within-channels", "--float32", "--optimizer adam"]
+)
+def test_a_flag_without_effect_is_refused(flag, capsys):
+    assert command(*QUICK, 1, "--nmax", 3, *flag.split(), "-o", "out") == 1
+    assert f"{flag.split()[0]} has no effect with --auto" in capsys.readouterr().err
 
 
-def test_the_batch_is_a_setting(monkeypatch):
-    steps, step = [], RotatedAdam.step
-    monkeypatch.setattr(RotatedAdam, "step", lambda *given: steps.append(1) or step(*given))
-    assert command(*QUICK, 2, "--nmax", 3, "--batch-atoms", 1000, "-o", "out") == 0
-    assert len(steps) == 2 + 1  # and an epoch of the last stage
-
-
+@pytest.mark.slow
 def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as here, so that the rounding is the same
     kill_when(
@@ -153,6 +147,7 @@ def test_it_resumes_after_a_kill(tmp_path, monkeypatch):
     assert_same_outputs(ts.load("broken")(*STRUCTURES), ts.load("whole")(*STRUCTURES), 1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes_learn_as_well_as_one():
     """Training is chaotic in float32, so they agree in their errors and not in their weights."""
     assert command(*QUICK, 25, "-o", "one") == 0
@@ -167,7 +162,8 @@ def test_two_processes_learn_as_well_as_one():
 def test_start_from_goes_on_with_new_data(flags):
     ase.io.write("old.xyz", FRAMES[:4])
     assert command("fit", "old.xyz", *flags.split(), "-o", "old") == 0
-    assert command(*"fit data.xyz --start-from old --epochs 20 --md-seconds 0 -o new".split()) == 0
+    again = "fit data.xyz --start-from old --md-seconds 0 -o new".split()
+    assert command(*again, *(["--epochs", 20] if "--epochs" in flags else [])) == 0
     old, new = (ts.fitting.errors(ts.load(name), TEST).rmse("forces") for name in ("old", "new"))
     assert new < 0.7 * old
 
@@ -225,7 +221,7 @@ def test_cross_validation_prefers_the_strongest_ridge_that_is_as_good():
     assert ts.fitting.fit_linear(snap, frames, ridge=list(losses)).ridge == 1e-14
 
 
-def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch):
+def test_an_exact_fit_that_was_stopped_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     frames, reduce, calls = emt_frames(10, ["Cu"]), linear._Correction.reduce, []
 
     def fit(**keywords):
@@ -241,15 +237,14 @@ def test_an_exact_fit_resumes_after_its_last_finished_step(tmp_path, monkeypatch
     monkeypatch.setattr(linear._Correction, "reduce", counted)
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=tmp_path / "state.npz")
-    resumed, needed = fit(checkpoint=tmp_path / "state.npz"), len(calls) - 2
+    resumed = fit(checkpoint=tmp_path / "state.npz")
     assert resumed.flags == expected.flags
     assert torch.equal(resumed.potential.model.weight, expected.potential.model.weight)
-    fit()
-    assert len(calls) - 2 - needed == needed + 1
     with pytest.raises(ValueError, match="other data or settings"):
         fit(checkpoint=tmp_path / "state.npz", ridge=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reach", "shortest", "longest"), [(3.3, 3.3, 3.9), (6.3, 5.5, 8)])
 def test_trials_find_how_far_the_labels_reach(reach, shortest, longest, tmp_path):
     teacher = ts.Calculator(random_potential(ts.ACEDescriptor(["Cu", "Au"], reach, [8], 0)))

@@ -80,6 +80,7 @@ def test_an_ace_fit_writes_a_yace_and_is_not_overwritten_by_accident(capsys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [["--twojmax", "3", "--ridge", "cv"], [*NETWORK, "3"]], ids=["linear", "network"]
 )
@@ -89,6 +90,7 @@ def test_two_processes_give_the_result_of_one(flags):
     assert_near(parameters_of("two"), parameters_of("one"), 1e-8)
 
 
+@pytest.mark.slow
 def test_training_resumes_after_a_kill(tmp_path, capsys):
     arguments = ["fit", "data.extxyz", *NETWORK, "40", "-o"]
     kill_when((tmp_path / "broken/training.npz").exists, "-m", "torchsnap", *arguments, "broken")

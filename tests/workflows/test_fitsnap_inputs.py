@@ -260,6 +260,7 @@ def test_the_vasp_scraper(setting, energy, tmp_path):
     assert_near(job.training[0].stress, sample_files.STRESS, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [1, 2])
 def test_a_network(option):
     section = "[SOLVER]\nsolver = PYTORCH\n[PYTORCH]\nlayer_sizes = num_desc 8 1\nnum_epochs = 40\n"

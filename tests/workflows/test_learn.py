@@ -50,6 +50,7 @@ class Counting(EMT):
         super().calculate(atoms, *arguments)
 
 
+@pytest.mark.slow
 def test_a_stop_loses_no_label_and_a_failure_only_its_own():
     stopped, later = Counting([4], KeyboardInterrupt), Counting([4])
     with pytest.raises(KeyboardInterrupt):
@@ -68,6 +69,7 @@ def test_a_stop_loses_no_label_and_a_failure_only_its_own():
     assert fitting.learn(COPPER, again, "run", **SMALL).status == run.status and not again.seen
 
 
+@pytest.mark.slow
 def test_low_grades_are_no_convergence_while_the_forces_are_wrong():
     class Noisy(EMT):
         generator = np.random.default_rng(0)
@@ -149,6 +151,7 @@ def test_an_alloy_starts_with_every_kind_of_cell():
     assert {atoms.info["group"] for atoms in frames} == kinds and max(map(len, frames)) <= 40
 
 
+@pytest.mark.slow
 def test_a_molecule():
     cluster = Atoms("Cu4", 0.85 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
     run = fitting.learn(cluster, EMT(), "run", temperature=400, budget=20)

@@ -71,6 +71,7 @@ def test_giving_up_on_holes_is_said(monkeypatch):
     assert potential.provenance["open_violation"] > 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("failures", "allowance", "factor"), [(0, 1e9, 1), (2, 1e9, 100), (99, 1e9, 1), (2, -1, 1)]
 )
@@ -154,6 +155,7 @@ class Salt(Calculator):
         }
 
 
+@pytest.mark.slow
 def test_an_ionic_compound_tells_its_ions_apart():
     def cells(count, seed):
         generator, samples = np.random.default_rng(seed), []
@@ -176,6 +178,7 @@ def test_an_ionic_compound_tells_its_ions_apart():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"max_degree": 8}, {"method": "learned", "epochs": 2}])
 def test_crystals_and_clusters_of_one_element_are_fitted_together(settings):
     dimers = [labelled(Atoms("Cu2", [(0, 0, 0), (0, 0, r)])) for r in (2.1, 2.4, 2.8)]

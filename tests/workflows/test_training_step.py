@@ -12,7 +12,7 @@ from torchsnap.fitting._assess.maxvol import TOLERANCE, maximise_volume
 from torchsnap.fitting._linear.factors import StreamedFactor
 from torchsnap.fitting._linear.least_squares import RidgePath
 from torchsnap.fitting._training.edge_model import EdgeModel
-from torchsnap.fitting._training.edge_objective import EdgeObjective
+from torchsnap.fitting._training.module_model import ModuleModel
 from torchsnap.fitting._training.objective import Objective
 
 MANY = ["W", "Be", "Cu", "Au", "Ag", "Ni", "Fe"]
@@ -60,16 +60,31 @@ def random_samples(elements):
     return samples
 
 
+def loss_in_plain_torch(potential, samples, device):
+    """As the manual defines it."""
+    loss = 0
+    for sample in samples:
+        found = potential(*ts.from_ase(sample.atoms, device=device))
+        for label in ("energy", "forces", "stress"):
+            if (value := getattr(sample, label)) is not None:
+                error = found[label].squeeze(0) - found[label].new_tensor(value)
+                error = error / len(sample.atoms) if label == "energy" else error
+                error = error.triu() if label == "stress" else error
+                loss = loss + (getattr(sample.weights, label) * error).square().sum()
+    return loss
+
+
 @pytest.mark.kernels
 @pytest.mark.parametrize("kind", BASES)
 def test_the_loss_and_its_gradient_are_those_of_autograd(kind, device, each_code_path):
     potential = learned_network(kind).to(device)
     samples, parameters = random_samples(potential.elements), list(potential.parameters())
-    plain = Objective(potential, device, torch.float64)
-    expected = plain.total(samples, None)
+    expected = loss_in_plain_torch(potential, samples, device)
     gradients = torch.autograd.grad(expected, parameters)
+    plain = Objective(ModuleModel(potential, device, torch.float64), samples)
+    assert_near(plain.total(next(plain.load([samples])), None), expected, 1e-12)
     for _ in each_code_path():
-        objective = EdgeObjective(EdgeModel(potential, torch.float64, {}), samples)
+        objective = Objective(EdgeModel(potential, torch.float64, {}), samples)
         found = objective.total(next(objective.load([samples])), object())
         assert_near(found, expected, 1e-12)
         for ours, theirs in zip(torch.autograd.grad(found, parameters), gradients, strict=True):

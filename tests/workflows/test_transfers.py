@@ -60,7 +60,7 @@ def contexts(monkeypatch):
 
 
 def test_the_featurizers_threads_stay_off_another_ranks_gpu(contexts):
-    transfers = Transfers(torch.device("cuda:1"), torch.float64)
+    transfers = Transfers(torch.device("cuda:1"))
     for work in (lambda: transfers.upload([Frame.from_ase(bulk("W"))]), transfers.download({})):
         with ThreadPoolExecutor(1) as pool:
             pool.submit(work).result()

@@ -66,6 +66,7 @@ def test_a_molecule_has_no_bulk_properties():
     assert found["cohesive_energy"] == pytest.approx(1.5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_report_says_what_rests_on_data(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ase.io.write("POSCAR", bulk("Cu", cubic=True))

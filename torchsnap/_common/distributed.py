@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import datetime
-import functools
 import os
 import socket
 import time
@@ -14,8 +13,6 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-
-from .shared_sums import SLOT_BYTES, SharedSums, share_memory
 
 Result = TypeVar("Result")
 
@@ -125,20 +122,9 @@ def on_first(work: Callable[[], Result]) -> Result:
     return outcome[0]
 
 
-@functools.lru_cache(maxsize=1)
-def _shared_sums(rank: int, size: int) -> SharedSums | None:
-    return share_memory(rank, size, gather)
-
-
 @torch.no_grad()
 def total(values: torch.Tensor) -> torch.Tensor:
     """Replaces a tensor by its sum over the processes."""
-    rank, size = rank_and_size()
-    if size == 1:
-        return values
-    is_small = values.is_cpu and 0 < values.nbytes <= SLOT_BYTES
-    if is_small and (sums := _shared_sums(rank, size)) is not None:
-        sums.add_up(values)
-    else:
+    if rank_and_size()[1] > 1:
         dist.all_reduce(values)
     return values

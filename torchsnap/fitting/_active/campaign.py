@@ -28,17 +28,22 @@ from .folder import FAILED, RESULTS, TO_LABEL, RunFolder, ask_calculator
 from .refit import POOR_ERROR, force_errors, refit
 from .seeds import first_structures, property_structures
 
-_FIRST_SHARE, _ROUND_SHARE, _PROPERTY_SHARE = 0.25, 0.09, 0.3  # of the budget
-LEAST_BUDGET, _LEAST_ROUND, _MOST_ROUND = 8, 2, 40
+_FIRST_SHARE = 0.25  # of the budget, for the first structures
+_ROUND_SHARE = 0.09  # of the budget, for each round of MD
+_PROPERTY_SHARE = 0.3  # of the budget, the most for relaxed defects, surfaces and strained cells
+LEAST_BUDGET = 8  # labels
+_LEAST_ROUND = 2  # labels in a round, so that it is worth its fit
+_MOST_ROUND = 40  # labels in a round, since the later ones gain from a new fit
 # The structures for properties are asked for in this round, when the potential can relax them well.
 _PROPERTY_ROUND = 2
 # Low grades do not show that the forces are right, so frames of the MD are labelled as a test. They
-# pass if their error is below this share of the forces, or if that share is within the factor of the
-# training data's, so that more labels would help little.
-_SMALL_ERROR, _AS_IN_TRAINING = 0.015, 1.5
+# pass with an error below this share of the forces.
+_SMALL_ERROR = 0.015
+# They also pass below this multiple of the training error, since more labels would help little.
+_AS_IN_TRAINING = 1.5
 # With fewer labels the fit is held back by its ridge, so its training error is no limit yet.
 _LEAST_FOR_PLATEAU = 40
-_FAILURES_IN_A_ROW = 4  # after so many, the fault is the calculator's and not the structures'
+_FAILURES_IN_A_ROW = 4  # these show that the fault is the calculator's, not the structures'
 
 
 class LearningRun(NamedTuple):

@@ -19,21 +19,26 @@ from .._properties import cells
 from .._properties.evaluator import Evaluator
 from .seeds import md_cell, rattled, swapped
 
-# A run that stays below the first grade is within the data. The second counts instead once the forces
-# of the newest frames have passed their test, since frames like those would teach little.
-KNOWN_GRADE, TESTED_GRADE = 2.5, 5.0
+KNOWN_GRADE = 2.5  # a run that stays below this grade is within the data
+# The same once the forces of the newest frames have passed their test, since frames like those
+# would teach little.
+TESTED_GRADE = 5.0
 _LOST_GRADE = 60.0  # beyond this the frames are no longer what the teacher's MD would reach
 # Runs are hotter than was asked for, so that a longer and larger simulation stays inside the data.
 OVERHEATING = 1.2
-_STEPS, _STEPS_PER_LOOK = 1500, 15
-_MD_ATOMS = 108
+_STEPS = 1500  # of a run
+_STEPS_PER_LOOK = 15  # between two grades, which cost more than a step
+_MD_ATOMS = 108  # about, in a cell for MD: 3 x 3 x 3 of fcc
 _SQUEEZED = 0.97  # of the volume, in the runs at constant volume
-_THERMOSTAT, _BAROSTAT = 100 * units.fs, 300 * units.fs
+_THERMOSTAT = 100 * units.fs  # its time constant
+_BAROSTAT = 300 * units.fs  # its time constant; slower, so that the two do not resonate
 _COMPRESSIBILITY = 1 / (100 * units.GPa)  # that of a metal; it only sets how fast the cell responds
 _MOST_EXPANSION = 1.6  # of the volume; a cell that grows further boils, and its run ends
-# A crystal whose atoms move by this share of their distance is near melting (Lindemann). A small
-# perfect cell would take too long to melt, so further runs then start from disorder.
-_NEAR_MELTING, _DISORDER = 0.1, 0.35
+# A crystal is near melting when its atoms move by this share of their distance (Lindemann).
+_NEAR_MELTING = 0.1
+# Further runs then start with displacements of this share, since a small perfect cell would take
+# too long to melt.
+_DISORDER = 0.35
 _LEAST_DISTANCE = 0.8  # of a pair's shortest in the data or its covalent radii; closer is exploded
 
 

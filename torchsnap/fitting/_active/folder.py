@@ -34,8 +34,12 @@ from .._data.readers import read_dataset
 from .._data.samples import Sample, StructureDataset
 from .._data.weights import LABELS
 
-DATA, TO_LABEL, RESULTS, FAILED = "data.extxyz", "to_label.extxyz", "labelled", "failed.extxyz"
-_STATE, _STATE_VERSION = "state.json", 1
+DATA = "data.extxyz"
+TO_LABEL = "to_label.extxyz"
+RESULTS = "labelled"
+FAILED = "failed.extxyz"
+_STATE = "state.json"
+_STATE_VERSION = 1
 _PACE_INCLUDE = "potential" + ending_of("pace", "include")
 _FOR_STOCK_LAMMPS = (_PACE_INCLUDE, "potential" + ending_of("pace", "whole"))
 

@@ -22,7 +22,8 @@ from .._properties.evaluator import require_calculator
 from .campaign import LEAST_BUDGET, Campaign, LearningRun
 from .folder import RunFolder
 
-_MOST_KELVIN, _MOST_GIGAPASCAL = 20_000, 1000
+_MOST_KELVIN = 20_000  # a higher temperature is taken for a mistake in the unit
+_MOST_GIGAPASCAL = 1000  # the same for the pressure
 
 
 def _checked_structures(structures: Atoms | Iterable[Atoms], most_atoms: int) -> list[Atoms]:

@@ -16,7 +16,7 @@ from .._auto.fit import fit_auto
 from .._data.samples import Sample, StructureDataset
 from .._data.weights import Weights
 
-# Up to so many elements the fit is linear: it is exact, quick, and runs in stock LAMMPS.
+# The most elements with which the fit is linear, which is exact, quick, and runs in stock LAMMPS.
 _MOST_LINEAR_ELEMENTS = 2
 # If that misses this share of the forces that it was fitted to, a network is tried.
 POOR_ERROR = 0.1

@@ -17,13 +17,17 @@ from .._properties.evaluator import FINE, Evaluator
 from .._properties.measure import SLAB_THICKNESS, lowest_slab
 
 _SCALES = (0.97, 1.03, 0.93, 1.08, 0.89, 1.16)  # of a crystal's lengths, the most useful first
-# The displacements' standard deviation, as a share of the distance between nearest neighbours.
-_GENTLE, _WARM, _HOT = 0.015, 0.04, 0.1
+# The standard deviation of a displacement, as a share of the distance between nearest neighbours.
+_GENTLE = 0.015
+_WARM = 0.04  # the same, as at moderate temperatures
+_HOT = 0.1  # the same, as near melting
 _CLOSEST = 0.76  # no pair is brought nearer than this share of its atoms' nearest distances
-_STRAIN, _ELASTIC_STRAIN = 0.02, 0.012
+_STRAIN = 0.02  # the standard deviation of a rattled cell's strain
+_ELASTIC_STRAIN = 0.012  # of the cells for elastic constants, which stay nearly harmonic
 _SMALL_CELL = 36  # atoms; these first cells need not be as large as those of MD
 _THIN_SLAB = 8.0  # Angstrom
-_MOST_PLANES, _MOST_SITES = 4, 4
+_MOST_PLANES = 4  # kinds of surface, which keeps their labels few
+_MOST_SITES = 4  # kinds of vacancy, for the same reason
 _SWAPPED = (0.1, 0.3, 1.0)  # the shares of an alloy's atoms that are shuffled
 # eV/Angstrom^2: about the stiffness with which a molecule holds an atom, which sets its rattle.
 _BOND_STIFFNESS = 25.0

@@ -18,9 +18,11 @@ from .._data.samples import Sample
 from .metrics import predict
 from .survey import LATTICES, Phase, Survey, scaled, unit_crystal, volume_per_atom
 
-_SCALES = np.geomspace(0.5, 2, 61)
+_SCALES = np.geomspace(0.5, 2, 61)  # on a crystal's lengths, far past any data
 _DEPTH = 0.05  # eV; a shallower dip is no hole
-_MOST_DIMERS, _MOST_PHASES, _MOST_ATOMS = 21, 6, 250
+_MOST_DIMERS = 21  # in the plot, which holds all pairs of six elements
+_MOST_PHASES = 6  # whose volume curves are drawn, so that the plot stays legible
+_MOST_ATOMS = 250  # in a cell that is scaled, since larger ones would be slow
 
 
 @dataclass

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.residuals import values_of
 from .._data.samples import Sample
-from .metrics import DISPLAY_UNITS, values_of
+from .metrics import DISPLAY_UNITS
 
 Pairs = Sequence[tuple[Sample, Sample]]  # each labelled sample, with the predictions for it
 
-# An outlier's error is so many times that which four in five structures stay below. For normal
-# errors that would be five standard deviations.
-_OUTLIER_RATIO, _USUAL_QUANTILE = 4.0, 0.8
+_USUAL_QUANTILE = 0.8  # the usual error is the one that this share of the structures stays below
+_OUTLIER_RATIO = 4.0  # times the usual error; for normal errors, five standard deviations
 _SLIGHT_ERROR = {"energy": 0.01, "forces": 0.1}  # in eV/atom and eV/Angstrom; never an outlier
-_FEWEST_PEERS = 6
+_FEWEST_PEERS = 6  # structures, from which a usual error can be told
 _OPPOSED = -0.3  # a cosine between labels and predictions, beyond what a poor fit gives by chance
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import BaseCalculator
 from ase.md.langevin import Langevin
+from ase.md.velocitydistribution import thermalize_momenta
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..._common.structures import from_ase
@@ -17,15 +18,18 @@ from ..._descriptors.edges import find_edges
 from .survey import Survey, bond_lengths, phase_key
 
 _FRICTION = 0.005 / units.fs  # weak, so that the heat of a collapse shows
-# A step in fs is this times the root of the lightest mass, within the limit, and less above the temperature.
-_STEP_OF_HYDROGEN, _LONGEST_STEP, _HOT_KELVIN = 0.5, 3.0, 2500.0
-# Of a pair's shortest distance in the data, or of its covalent radii if those are less. A fast
-# collision may pass the first share, but not for so many looks in a row, and never the second.
-_STUCK, _STUCK_LOOKS, _MERGED = 0.8, 5, 0.6
+_STEP_OF_HYDROGEN = 0.5  # fs; the step grows as the root of the lightest mass
+_LONGEST_STEP = 3.0  # fs, for heavy atoms
+_HOT_KELVIN = 2500.0  # above this the step shrinks, so that atoms move no further in it
+# A pair is too close below this share of its shortest distance in the data, or of its covalent
+# radii if those are less.
+_STUCK = 0.8
+_STUCK_LOOKS = 5  # in a row with such a pair mean a collapse, since a fast collision is over sooner
+_MERGED = 0.6  # of the same distance; not even a collision comes that close
 _BELOW_DATA = 0.05  # eV per atom; no hot structure lies this far below the data's lowest
 _SIGMAS = 6  # of the fluctuation of the temperature, which is large for a few atoms
-# Angstrom. A cluster with no longer gap is one molecule, and breaks where a gap grows by the factor.
-_LONGEST_BOND, _BROKEN = 2.0, 1.7
+_LONGEST_BOND = 2.0  # Angstrom; a cluster with no longer gap is one molecule
+_BROKEN = 1.7  # the factor on its widest gap at which a molecule has broken
 _NUDGE = 0.01  # Angstrom, for a finite difference
 
 
@@ -35,15 +39,9 @@ def time_step(atoms: Atoms, kelvin: float) -> float:
     return step * min(1.0, math.sqrt(_HOT_KELVIN / kelvin))
 
 
-def give_velocities(atoms: Atoms, kelvin: float, generator: np.random.Generator) -> None:
-    """Draws them from Maxwell's distribution."""
-    spread = np.sqrt(atoms.get_masses()[:, None] * units.kB * kelvin)
-    atoms.set_momenta(generator.normal(0, spread, (len(atoms), 3)))
-
-
 def langevin(atoms: Atoms, kelvin: float, generator: np.random.Generator) -> Langevin:
     """MD of these atoms, which have a calculator, from new velocities."""
-    give_velocities(atoms, kelvin, generator)
+    thermalize_momenta(atoms, temperature_K=kelvin, rng=generator)
     step = time_step(atoms, kelvin) * units.fs
     return Langevin(
         atoms, step, temperature_K=kelvin, friction=_FRICTION, fixcm=False, rng=generator

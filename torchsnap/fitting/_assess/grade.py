@@ -21,21 +21,27 @@ from .maxvol import TOLERANCE, maximise_volume
 MAX_NUMBERS = 30_000_000  # of all the active sets; a larger potential gets no grade
 # Rows of this relative size along each feature stand in for directions that the data does not span.
 _FLOOR = 1e-6
-# With little data those rows are larger, until the data decides only one direction for so many atoms.
-# Otherwise the atoms would span nothing but themselves, and every other would seem far outside.
-_ATOMS_PER_DIRECTION, _FEWEST_DIRECTIONS = 3, 4
+# With little data the floor's rows grow, until the data decides only one direction for this number
+# of atoms. Otherwise the atoms would span nothing but themselves, and every other would seem far
+# outside.
+_ATOMS_PER_DIRECTION = 3
+_FEWEST_DIRECTIONS = 4  # that even the least data decides
 _FLOORS = 10.0 ** torch.arange(-4, 3, 0.125, dtype=torch.float64, device="cpu")
-# An element's pool holds so many numbers in at most so many rows, but at least so many rows for each column.
-_POOL_NUMBERS, _MOST_ROWS, _POOL_ROWS = 1 << 21, 16384, 5
+_POOL_NUMBERS = 1 << 21  # in an element's pool of candidate rows, which then takes 16 MB
+_MOST_ROWS = 16384  # in a pool of narrow rows, which bounds the time of MaxVol
+_POOL_ROWS = 5  # for each column in a pool of wide rows, so that MaxVol has a choice
 _KEPT_SHARE = 0.3  # of a full pool, when it is thinned
-# The data is checked against the sets at most so many times, until no coordinate exceeds the second
-# number. New sets would not do better than that, since each leaves out other rows.
-_MOST_CHECKS, _BARELY_OUTSIDE = 4, 1.5
-# Before those checks, rows of at least this width are screened by an estimate of their coordinates'
-# length, from so many random directions. So many rows are ranked at a time, and tested in so many
-# parts. The rest is passed over once no more than the share of a part lies outside the active set.
-_SCREENED_WIDTH, _SKETCH_DIRECTIONS = 256, 48
-_RANKED_ROWS, _SCREENED_PARTS, _FEW_OUTSIDE = 2048, 8, 0.01
+_MOST_CHECKS = 4  # passes over the data, each of which tests the active sets and improves them
+# The largest coordinate with which a check passes. New sets would do no better, since each leaves
+# out other rows.
+_BARELY_OUTSIDE = 1.5
+# Columns, from which on rows are first screened by an estimate of their coordinates' length. That
+# is then cheaper than the coordinates.
+_SCREENED_WIDTH = 256
+_SKETCH_DIRECTIONS = 48  # random ones, which give that estimate
+_RANKED_ROWS = 2048  # that are sorted by the estimate at a time
+_SCREENED_PARTS = 8  # in which they are then tested, the longest first
+_FEW_OUTSIDE = 0.01  # of a part; with no more outside the active set, the shorter rows are skipped
 
 
 def with_constant(features: Tensor) -> Tensor:

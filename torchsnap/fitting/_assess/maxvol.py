@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..._common.lapack import by_columns, torchs_threads
 
-TOLERANCE = 1.01
-_CANDIDATES = 192  # so many rows compete among themselves, while their coordinates are in the cache
+TOLERANCE = 1.01  # the largest coordinate that stays; a swap for less gains nothing
+_CANDIDATES = 192  # rows that compete among themselves, while their coordinates are in the cache
 
 
 class ActiveRows(NamedTuple):

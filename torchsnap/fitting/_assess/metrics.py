@@ -12,11 +12,11 @@ from torch import nn
 
 from ..._common.internal import internal
 from ..._common.structures import from_ase
-from ..._common.units import VOIGT
 from ..._descriptors.module import device_of, evaluating
 from ..._potentials.any_module import ModuleCaller
 from ..._potentials.base import require_energy_module
 from .._data.batches import batches_of
+from .._data.residuals import values_of
 from .._data.samples import Sample, as_sample
 
 # The unit in which each quantity is shown, and its size in ASE's units.
@@ -31,25 +31,16 @@ def predict(
     potential: nn.Module, samples: Iterable[Sample], dtype: torch.dtype = torch.float64
 ) -> Iterator[tuple[Sample, Sample]]:
     """Each sample, and the same structure with the potential's labels."""
-    device, caller = device_of(potential), ModuleCaller(potential)
+    device, caller = device_of(potential), ModuleCaller(potential, dtype)
     for batch in batches_of(samples, 4096):
         with evaluating(potential):
-            outputs = caller.predict(from_ase([sample.atoms for sample in batch], dtype, device))
+            outputs = caller.predict(from_ase([sample.atoms for sample in batch], device=device))
         forces = outputs["forces"].cpu().split([len(sample.atoms) for sample in batch])
         stresses = outputs["stress"].cpu().numpy() if "stress" in outputs else [None] * len(batch)
         for sample, energy, on_atoms, stress in zip(
             batch, outputs["energy"].tolist(), forces, stresses, strict=True
         ):
             yield sample, Sample(sample.atoms, energy, on_atoms.numpy(), stress, sample.group)
-
-
-def values_of(sample: Sample, quantity: str) -> np.ndarray | None:
-    """A label as a flat array: the energy per atom, force components, or Voigt stress."""
-    if quantity == "energy":
-        return None if sample.energy is None else np.array([sample.energy / len(sample.atoms)])
-    if quantity == "forces":
-        return None if sample.forces is None else sample.forces.ravel()
-    return None if sample.stress is None else sample.stress[VOIGT]
 
 
 def as_text(name: str) -> str:

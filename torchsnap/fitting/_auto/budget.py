@@ -63,24 +63,40 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "small": Size(24, 1, 13, 10e-6, 30, 2.5, 4, 400),
-    "medium": Size(30, 2, 17, 22e-6, 120, 6, 9, 800),
-    "large": Size(36, 2, 19, 70e-6, 180, 12, 20, 2000, two_layers=330),
+    "small": Size(
+        neighbors=24, basis=1, degree=13, cost=10e-6, training=30, trial=2.5, md=4, epochs=400
+    ),
+    "medium": Size(
+        neighbors=30, basis=2, degree=17, cost=22e-6, training=120, trial=6, md=9, epochs=800
+    ),
+    "large": Size(
+        neighbors=36,
+        basis=2,
+        degree=19,
+        cost=70e-6,
+        training=180,
+        trial=12,
+        md=20,
+        epochs=2000,
+        two_layers=330,
+    ),
 }
 LONGEST_RANGE = 10.0  # Angstrom; no trial goes further
 
-# Seconds for each atom in MD: for a feature and for a neighbour, by the number of layers.
-_OF_FEATURE, _OF_NEIGHBOR = {1: 16e-9, 2: 45e-9}, {1: 60e-9, 2: 200e-9}
+_OF_FEATURE = {1: 16e-9, 2: 45e-9}  # seconds in MD for each atom and feature, by layers
+_OF_NEIGHBOR = {1: 60e-9, 2: 200e-9}  # the same for each atom and neighbour
 _OF_FAR_NEIGHBOR = 45e-9  # which only the two-body term sees
-# A training step takes this, and the time of so many MD steps, and the optimizer's multiply-adds.
-# Two layers take more MD steps, since they train through autograd and not in one fused pass.
-_STEP_SECONDS, _MD_STEPS, _MULTIPLY_ADD = 2.5e-3, {1: 1.8, 2: 2.3}, 25e-12
+_STEP_SECONDS = 2.5e-3  # the overhead of a training step, in Python
+# The MD steps that training on an atom costs, by layers. Two take more, since they train through
+# autograd and not in one fused pass.
+_MD_STEPS = {1: 1.8, 2: 2.3}
+_MULTIPLY_ADD = 25e-12  # seconds, for each one of the optimizer's
 _SUBSTITUTION = 1.5  # the factor on a step with that prior
-# The atoms that one process takes in a step. A GPU needs some thousands to be busy.
-_CPU_BATCH, _GPU_BATCH = 256, 4096
+_CPU_BATCH = 256  # atoms that one process takes in a step
+_GPU_BATCH = 4096  # the same on a GPU, which needs some thousands to be busy
 _LEAST_BATCHES = 8  # small data gets smaller batches, so that an epoch has steps
-_FEWEST_EPOCHS = 2
-_COUNTED_ATOMS = 2000
+_FEWEST_EPOCHS = 2  # however large the data is
+_COUNTED_ATOMS = 2000  # whose neighbours are counted, which is enough for a mean
 
 
 class Budget:

@@ -18,9 +18,10 @@ from .._training.standardization import energy_gaps
 from .more_elements import with_more_elements
 from .pinning import constants_of, hold_free_atoms, lone_energies
 
-# The labels have another zero of energy if constants explain more of the potential's error than
-# this, in eV per atom, and several times what they leave unexplained.
-_OTHER_ZERO, _OTHER_ZERO_RATIO = 0.1, 3.0
+# EV per atom. If constants explain more of the potential's error, the labels may have another zero
+# of energy.
+_OTHER_ZERO = 0.1
+_OTHER_ZERO_RATIO = 3.0  # times the rest of the error, which the constants must exceed too
 
 
 def digest_of_parameters(potential: Potential) -> str:

@@ -31,11 +31,10 @@ from .continuation import digest_of_parameters, prepare
 from .job import Job
 from .more_elements import can_take_more_elements
 from .plan import carry_out
-from .recipe import METHODS, WEIGHTS
+from .recipe import METHODS, WEIGHTS, Recipe
 
-_LEARNED_CHOICES = ("epochs", "learning_rate", "batch_atoms")
 _VALIDATION = 0.1  # the share that the method "learned" holds out
-# With so many structures at least so many are held out, since one alone says little.
+# The fewest structures that are held out, by the least size of the data. One alone says little.
 _FEWEST_HELD = {5: 1, 12: 2, 20: 3}
 
 
@@ -55,16 +54,13 @@ def _bound_elements(data: Iterable[Sample]) -> set[str]:
     return {x for s in data if not is_isolated(s.atoms) for x in s.atoms.symbols.species()}
 
 
-def usual_weights(
-    data: Iterable[Sample], start: Potential | None, given: Mapping[str, Any]
-) -> Weights:
-    """Those of the method that this data and the `given` arguments of `fit_auto` lead to."""
+def usual_weights(data: Iterable[Sample], start: Potential | None, recipe: Recipe) -> Weights:
+    """The default weights, which depend on the method that the fit will take."""
     elements = sorted(_bound_elements(data))
     if start is not None:
         require_potential(start)
         elements = start.elements + [x for x in elements if x not in start.elements]
-    with warnings.catch_warnings(action="ignore"):  # the fit itself will warn
-        return WEIGHTS[_choose_method(given.get("method"), elements, start, given)]
+    return WEIGHTS[_choose_method(recipe, elements, start)]
 
 
 def examine_for_auto(
@@ -87,14 +83,12 @@ def examine_for_auto(
     return examine(data, weights, group_weights, [*start_from.elements, *new], other_groups)
 
 
-def _choose_method(
-    method: str | None, elements: Sequence[str], start: Potential | None, given: Mapping[str, Any]
-) -> str:
+def _choose_method(recipe: Recipe, elements: Sequence[str], start: Potential | None) -> str:
     """The method that was named, if it can do the job, or else the usual one for it."""
+    method = recipe.method
     if method not in (None, *METHODS):
         raise ValueError(f"method must be one of {list(METHODS)}, got {method!r}")
-    of_training = [name for name in given if name in _LEARNED_CHOICES]
-    needs_network = given.get("neurons") or given.get("layers", 1) != 1 or given.get("pair_cutoff")
+    needs_network = recipe.neurons or recipe.layers not in (None, 1) or recipe.pair_cutoff
     if start is None:
         can_be_linear, is_usually_linear = not needs_network, len(elements) <= 1
     else:
@@ -105,18 +99,13 @@ def _choose_method(
             "method 'linear' is for one layer without neurons or pair_cutoff, or for a linear or "
             "quadratic start_from without new elements; fit_linear takes any descriptor"
         )
-    usual = "linear" if can_be_linear and is_usually_linear else "learned"
-    if method is None and usual == "linear" and start is None and of_training:
-        if "neurons" not in given:
-            warnings.warn(
-                f"{of_training[0]} selects the method 'learned', whose network stock LAMMPS cannot "
-                "run. Name the method to silence this, or leave that setting out to get linear ACE",
-                stacklevel=2,
-            )
-        return "learned"
-    if (method or usual) == "linear" and of_training:
-        warnings.warn(f"{of_training[0]} has no effect with the method 'linear'", stacklevel=2)
-    return method or usual
+    method = method or ("linear" if can_be_linear and is_usually_linear else "learned")
+    if method == "linear" and (unused := recipe.given("epochs", "learning_rate", "batch_atoms")):
+        raise ValueError(
+            f"{next(iter(unused))} has no effect with the method 'linear', which is the default for "
+            "one element and for a linear start_from. Leave it out, or name the method 'learned'"
+        )
+    return method
 
 
 def _split(
@@ -136,10 +125,6 @@ def _summary(start: Potential) -> dict[str, Any]:
     """What is known of an earlier fit, without its own long records."""
     kept = ("torchsnap_version", "function", "choices", "seed", "data")
     return {name: value for name, value in (start.provenance or {}).items() if name in kept}
-
-
-def _given(**choices: Any) -> dict[str, Any]:
-    return {name: value for name, value in choices.items() if value is not None}
 
 
 @torch.inference_mode(False)
@@ -226,40 +211,21 @@ def fit_auto(
     if size not in list(SIZES):
         raise ValueError(f"size must be one of {list(SIZES)}, got {size!r}")
     seed, device = arguments.integer("seed", seed, 0), distributed.local_device(device)
-    of_form = _given(
-        cutoff=cutoff,
-        nmax=nmax,
-        lmax=lmax,
-        max_degree=max_degree,
-        neurons=neurons,
-        ridge=ridge,
-        core=core,
-        layers=layers,
-        pair_cutoff=pair_cutoff,
-    )
-    of_training = _given(
-        epochs=epochs,
-        learning_rate=learning_rate,
-        batch_atoms=batch_atoms,
-        substitution=substitution,
-        md_seconds=md_seconds,
-    )
-    if start_from is not None and of_form:
+    recipe = Recipe(
+        cutoff, nmax, lmax, max_degree, neurons, ridge, core, layers, pair_cutoff,
+        epochs, learning_rate, batch_atoms, substitution, md_seconds, method,
+    )  # fmt: skip
+    if start_from is not None and (of_form := recipe.given_form()):
         raise ValueError(
             f"{next(iter(of_form))} has no effect with start_from, which keeps its form"
         )
     others = [as_sample(item) for item in validation] if isinstance(validation, Iterable) else []
     items = data if isinstance(data, ExaminedData) else [as_sample(item) for item in data]
-    weights = weights or usual_weights(
-        items, start_from, {"method": method, **of_form, **of_training}
-    )
+    weights = weights or usual_weights(items, start_from, recipe)
     examined = examine_for_auto(
         items, weights, group_weights, start_from, {s.group for s in others}
     )
-    named, method = (
-        _given(method=method),
-        _choose_method(method, examined.elements, start_from, of_form | of_training),
-    )
+    method = _choose_method(recipe, examined.elements, start_from)
     split = _split(
         examined, others if isinstance(validation, Iterable) else validation, method, seed
     )
@@ -272,21 +238,22 @@ def fit_auto(
     if start_from is not None:
         start, known = prepare(start_from, survey, split.training.samples, known, device)
     budget = Budget(SIZES[size], split.training.samples, len(examined.elements), device)
-    given = of_form | of_training | named
-    plain = {name: np.asarray(arguments.to_python(x)).tolist() for name, x in given.items()}
+    plain = {
+        name: np.asarray(arguments.to_python(x)).tolist() for name, x in recipe.given().items()
+    }
     examiner = examined.examiner
     run = [size, plain, method, examiner.weights, examiner.by_group, seed, known, len(split.held)]
     run += [budget.batch_atoms(), start and digest_of_parameters(start)]
     steps = FinishedSteps(StateFile(checkpoint, digest_of(run, [*split.training, *split.held])))
-    job = Job(split, survey, known, budget, device, seed, steps, progress)
-    potential, recipe, record = carry_out(job, method, start, given)
+    job = Job(recipe, split, survey, known, budget, device, seed, steps, progress)
+    potential, chosen, record = carry_out(job, method, start)
 
     attach_grade(potential, samples + [Sample(Atoms(symbol)) for symbol in known])
-    record |= {"free_atoms": known, "flags": recipe.flags()}
+    record |= {"free_atoms": known, "flags": chosen.flags()}
     if start_from is not None:
         record["start_from"] = _summary(start_from)
-    choices = {"size": size, **dataclasses.asdict(recipe)}
+    choices = {"size": size, **dataclasses.asdict(chosen)}
     potential.provenance = provenance_of(
         "fit_auto", choices, seed, examined.examiner, examined, **record
     )
-    return AutoFit(potential, recipe.flags())
+    return AutoFit(potential, chosen.flags())

@@ -18,13 +18,14 @@ from .job import Fitted, Job
 from .learner import History, Learner
 from .md_trial import MOST_ROUNDS, try_in_md
 from .pair_fit import fit_pair_term
-from .recipe import Recipe, Training
+from .recipe import Choices, Training
 
 _BEFORE_PAIRS = 0.1  # of the epochs; the two-body term is fitted to what is then left
-_LAST_EPOCHS, _LAST_RATE = 0.12, 0.25  # of the main training's
+_LAST_EPOCHS = 0.12  # of the main training's, for the last stage on all the data
+_LAST_RATE = 0.25  # of the main training's learning rate, so that this stage only refines
 _LAST_ENERGY = 3.0  # the factor on the energies' weight, which a low learning rate can bear
-# Each further round weighs MD's frames so much more, unless that raises the data's loss by the factor.
-_INSISTENCE, _MOST_DAMAGE = 3.0, 1.3
+_INSISTENCE = 3.0  # the factor on the weight of MD's frames in each further round
+_MOST_DAMAGE = 1.3  # the factor on the data's loss past which a round is given up
 
 
 def _part_of(settings: Training, epochs: float, rate: float = 1.0) -> Training:
@@ -50,9 +51,9 @@ def _add_pair_term(learner: Learner, job: Job, settings: Training, cutoff: float
     learner.set_pair_term(PairTerm(job.survey.elements, **found))
 
 
-def train_learned(job: Job, recipe: Recipe, start: Potential | None) -> tuple[Learner, History]:
-    """Trains a new potential of the recipe's form, or else goes on from `start`, which it changes."""
-    settings, form, (_, training, held) = recipe.training, recipe.form, job.split
+def train_learned(job: Job, choices: Choices, start: Potential | None) -> tuple[Learner, History]:
+    """Trains a new potential of the choices's form, or else goes on from `start`, which it changes."""
+    settings, form, (_, training, held) = choices.training, choices.form, job.split
     first = form or start
     assert settings is not None and first is not None
     learner = Learner(job, first)
@@ -63,15 +64,15 @@ def train_learned(job: Job, recipe: Recipe, start: Potential | None) -> tuple[Le
     return learner, learner.train("training", settings, training.samples, held.samples)
 
 
-def finish_learned(job: Job, recipe: Recipe, learner: Learner, history: History) -> Fitted:
+def finish_learned(job: Job, choices: Choices, learner: Learner, history: History) -> Fitted:
     """Trains on all the data and on what MD finds, until MD finds no collapse or the rounds are up."""
-    assert recipe.training is not None
+    assert choices.training is not None
     best = best_epoch(history) if job.split.held else len(history) - 1
-    last = _part_of(recipe.training, _LAST_EPOCHS * (best + 1), _LAST_RATE)
+    last = _part_of(choices.training, _LAST_EPOCHS * (best + 1), _LAST_RATE)
     samples, potential = _with_heavier_energies(job.split.examined.samples), learner.finished()
     rounds, probes, losses = [], list[Sample](), list[float]()
     for number in range(1, MOST_ROUNDS + 1):
-        found = try_in_md(potential, job, recipe.md_seconds, number)
+        found = try_in_md(potential, job, choices.md_seconds, number)
         rounds.append(found.record)
         if number == MOST_ROUNDS or (number > 1 and not found.has_collapsed):
             break
@@ -85,4 +86,4 @@ def finish_learned(job: Job, recipe: Recipe, learner: Learner, history: History)
         potential = learner.finished()
     record = training_record(history, best, job.split)
     record |= {"last_stage": {"epochs": last.epochs, "rounds": len(rounds) - 1}, "md": rounds}
-    return Fitted(potential, recipe, record)
+    return Fitted(potential, choices, record)

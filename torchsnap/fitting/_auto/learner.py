@@ -16,13 +16,13 @@ from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from .._assess.metrics import predict
 from .._data.free_atoms import element_constants, element_shares
+from .._data.residuals import count_rows
 from .._data.samples import Sample
 from .._data.weights import LABELS
 from .._priors.probes import CollapseLoss, ProbeLoss, Probes
 from .._priors.substitution import SubstitutionLoss, alloy_samples
 from .._training.edge_model import EdgeModel
-from .._training.edge_objective import EdgeObjective
-from .._training.objective import count_rows
+from .._training.objective import Objective
 from .._training.rotated_adam import RotatedAdam
 from .._training.schedules import batches_by_atoms, trapezoid
 from .._training.terms import LogDataLoss, LossTerm, Penalty
@@ -130,7 +130,7 @@ class Learner:
         from_md: list[Sample],
     ) -> Trainer:
         model, dtype = self._model, self._dtype
-        objective = EdgeObjective(model, samples + held)
+        objective = Objective(model, samples + held)
         terms: list[LossTerm] = [LogDataLoss(objective, dtype)]
         if settings.substitution:
             terms.append(SubstitutionLoss(alloy_samples(samples), model))

@@ -18,6 +18,7 @@ from ..._potentials.potential import Potential
 from .._assess.metrics import Errors, predict
 from .._assess.survey import bond_lengths
 from .._data.examination import Entry
+from .._data.residuals import count_rows
 from .._data.samples import Sample
 from .._data.splitting import assign_folds, count_folds
 from .._data.weights import LABELS
@@ -29,22 +30,24 @@ from .._priors.holes import HoleCloser, warn_of_open_holes
 from .._priors.probes import Probes
 from .._priors.smoothness import roughness_of
 from .._provenance import held_positions
-from .._training.objective import Objective, count_rows
 from .job import SPLINE_STEP, Fitted, Job
 from .md_trial import MOST_ROUNDS, try_in_md
-from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Form, Recipe
+from .recipe import MOST_EXPLICIT_ELEMENTS, SMALL_LINEAR_BASES, Choices, Form
 
 _RIDGES = tuple(10.0**exponent for exponent in range(-12, -1))
-_FOLDS = 5
+_FOLDS = 5  # of the cross-validation
 _MOST_EXTRA_LOSS = 0.015  # relative; the probes close holes, so the ridge need not
 _MOST_LOSS_FOR_HOLES = 0.2  # relative, where they fail to; the error then rises by a tenth
 _MOST_DAMAGE = 0.7  # of the validation loss, for obeying MD's frames; the error then rises by 30%
-_CUTOFF_STEP, _MOST_STEPS = 1.08, 3  # outwards, or else inwards
-# The cutoff is chosen with no larger a basis than this. Large data is thinned to about so many
-# atoms for that, but not to fewer structures than these.
-_TRIAL_DEGREE, _TRIAL_ATOMS, _TRIAL_STRUCTURES = 15, 15_000, 10
-# With fewer labels than this, a smaller degree is taken if the loss grows by no more than the allowance.
-_FEW_ROWS, _DEGREE_STEP, _LEAST_DEGREE, _SMALLER_ALLOWANCE = 15_000, 2, 7, 1.03
+_CUTOFF_STEP = 1.08  # the ratio of two cutoffs that are tried
+_MOST_STEPS = 3  # outwards, or else inwards
+_TRIAL_DEGREE = 15  # the largest basis with which the cutoff is chosen, which keeps trials quick
+_TRIAL_ATOMS = 15_000  # to about which large data is thinned for trials
+_TRIAL_STRUCTURES = 10  # the fewest that thinning leaves, so that there are folds
+_FEW_ROWS = 15_000  # labels, below which smaller bases are tried, since a large one may overfit
+_DEGREE_STEP = 2  # from one such basis to the next
+_LEAST_DEGREE = 7  # at which those trials stop
+_SMALLER_ALLOWANCE = 1.03  # the factor on the loss that a smaller basis may cost
 _SMALL_COLUMNS = 1000  # the most coefficients of a small linear fit, unless it is the smallest
 
 
@@ -257,10 +260,11 @@ def _correct(
     return correction.apply(ChosenRidge(**rows), md_seconds)
 
 
-def fit_new_linear(job: Job, recipe: Recipe, given: Collection[str]) -> Fitted:
+def fit_new_linear(job: Job, choices: Choices) -> Fitted:
     """Linear ACE. Cross-validation settles the choices that were not `given`."""
-    form, training = recipe.form, job.split.training
+    form, training = choices.form, job.split.training
     assert form is not None
+    given = job.recipe.given()
     ridges = [form.ridge] if "ridge" in given else _RIDGES
     trials, rows = _Trials(job, ridges), sum(count_rows(training.samples))
     has_size = form.max_degree is None or "max_degree" in given or rows >= _FEW_ROWS
@@ -270,16 +274,16 @@ def fit_new_linear(job: Job, recipe: Recipe, given: Collection[str]) -> Fitted:
     warn_of_data_in_core(potential.core, job.survey)
     if count_folds(assign_folds(training.entries, _FOLDS)) < 2:
         ridges = [form.ridge]
-    ridge, record = _correct(potential, job, ridges, recipe.md_seconds)
-    settled = dataclasses.replace(recipe, form=dataclasses.replace(form, ridge=ridge))
+    ridge, record = _correct(potential, job, ridges, choices.md_seconds)
+    settled = dataclasses.replace(choices, form=dataclasses.replace(form, ridge=ridge))
     return Fitted(potential, settled, record | {"trials": trials.record})
 
 
-def continue_linear(job: Job, recipe: Recipe, potential: Potential) -> Fitted:
+def continue_linear(job: Job, choices: Choices, potential: Potential) -> Fitted:
     """Corrects a linear or quadratic potential in place."""
     potential.model.requires_grad_()
-    ridge, record = _correct(potential, job, _RIDGES, recipe.md_seconds)
-    return Fitted(potential, recipe, record | {"ridge": ridge})
+    ridge, record = _correct(potential, job, _RIDGES, choices.md_seconds)
+    return Fitted(potential, choices, record | {"ridge": ridge})
 
 
 def best_small_linear(job: Job, first: Form) -> tuple[Form, float]:
@@ -293,8 +297,7 @@ def best_small_linear(job: Job, first: Form) -> tuple[Form, float]:
             return {"loss": None}
         correction = _Correction(potential, short)
         correction.load_solution(correction.reduce(short.split.training.entries, _RIDGES))
-        objective = Objective(potential, job.device, torch.float64)
-        return {"loss": objective.validate(job.split.held.samples)["validation"]}
+        return {"loss": job.validate(potential)["validation"]}
 
     found = []
     for index, (nmax, lmax) in enumerate(SMALL_LINEAR_BASES):

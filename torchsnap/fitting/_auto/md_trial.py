@@ -20,18 +20,20 @@ from .._priors.probes import restoring_directions
 from .job import Job
 
 MOST_ROUNDS = 4  # of MD; the fit trains on between them
-# The runs are so many times as hot as the upper quartile of the data, within these limits in K.
-_HEATING, _KELVIN = 3.5, (1200.0, 6000.0)
+_HEATING = 3.5  # the runs' temperature over the upper quartile of the data's, so that they leave it
+_KELVIN = (1200.0, 6000.0)  # the limits of that temperature
 _MEASURED = 24  # structures, for the data's temperature
-# The runs take these shares of that temperature, and of a periodic start's volume, in turn.
-_HEATS, _VOLUMES = (1.0, 1.0, 0.65, 1.0), (0.82, 0.9)
+_HEATS = (1.0, 1.0, 0.65, 1.0)  # shares of it, which the runs take in turn
+_VOLUMES = (0.82, 0.9)  # the same for a periodic start's volume, since compression finds holes
 _ATOMS = (48, 256)  # a smaller cell is repeated, and a larger one is used only if there is no other
-_RUNS, _MOST_RUNS = 4, 32  # those that share the time, and with those that follow a collapse
+_RUNS = 4  # that share the time
+_MOST_RUNS = 32  # with those that use the time left by a collapse
 _STEP_SECONDS = 3e-4  # modelled: what a step takes in Python
-_STEPS_PER_LOOK, _LAST_LOOKS = 10, 8  # a collapse takes less time than the last looks span
+_STEPS_PER_LOOK = 10  # between two checks for a collapse
+_LAST_LOOKS = 8  # that are kept of a failed run; a collapse takes less time than they span
 _CROWDED_FRAMES = 24  # the most that one run gives as probes
 _THERMAL = 1.0  # kT for each atom, by which a hot frame surely lies above the data's lowest
-_SIGMAS = 3  # a frame that lies so many thermal fluctuations below the run's level is in a hole
+_SIGMAS = 3  # thermal fluctuations; a frame further below the run's level is in a hole
 
 
 class MDRound(NamedTuple):

@@ -15,7 +15,9 @@ from .._priors.smoothness import roughness_of
 from .job import Job
 
 MOST_PAIR_ELEMENTS = 8  # the coefficients grow as their square
-_FUNCTIONS, _FOLDS, _FITTED_ATOMS = 14, 3, 8000
+_FUNCTIONS = 14  # radial ones, for each pair of elements
+_FOLDS = 3  # of the cross-validation of its ridge
+_FITTED_ATOMS = 8000  # to about which large data is thinned, since the term has few coefficients
 _RIDGES = tuple(10.0**exponent for exponent in range(-8, -1))
 # Of the many-body cutoff. Further in the term is switched off, since the fit leaves it wild there.
 _RISE = (0.5, 0.8)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 from ..._common import arguments
 from ..._potentials.potential import Potential
@@ -15,13 +13,12 @@ from .learned import finish_learned, train_learned
 from .learner import trained_parameters
 from .linear import best_small_linear, continue_linear, fit_new_linear
 from .md_trial import cost_in_md
-from .recipe import Form, Recipe, choose_form, choose_training, epoch_seconds, substitutes
+from .recipe import Choices, Form, Recipe, choose_form, choose_training, epoch_seconds, substitutes
 from .trials import choose_by_trials
 
-# A round of MD takes at most this share of the training's time. Beside a linear fit it takes so
-# many seconds for each atom of the data, but at least the last.
-_MD_SHARE, _MD_FOR_ATOM, _LEAST_MD = 0.15, 2e-3, 2.0
-_OF_FORM = [field.name for field in dataclasses.fields(Form)]
+_MD_SHARE = 0.15  # of the training's time, the most for a round of MD
+_MD_FOR_ATOM = 2e-3  # seconds of MD for each atom of the data, beside a linear fit
+_LEAST_MD = 2.0  # seconds, so that even small data is tested
 _USUAL_NEURONS = 16  # for the time that a potential of any model takes to train
 # With any of these the user has asked for a network, so a better linear fit is only pointed out.
 _ASKS_FOR_NETWORK = {
@@ -36,18 +33,16 @@ _ASKS_FOR_NETWORK = {
 }
 
 
-def _first_form(job: Job, method: str, given: Mapping[str, Any]) -> Form:
-    of_form = {name: value for name, value in given.items() if name in _OF_FORM}
-    return choose_form(job.split.examined.samples, job.survey, job.budget.size, method, of_form)
+def _first_form(job: Job, method: str, recipe: Recipe) -> Form:
+    return choose_form(job.split.examined.samples, job.survey, job.budget.size, method, recipe)
 
 
-def _first_guess(
-    job: Job, method: str, start: Potential | None, given: Mapping[str, Any]
-) -> Recipe:
-    budget, form = job.budget, _first_form(job, method, given) if start is None else None
+def _first_guess(job: Job, method: str, start: Potential | None) -> Choices:
+    budget, recipe = job.budget, job.recipe
+    form = _first_form(job, method, recipe) if start is None else None
     training, md_seconds = None, max(_MD_FOR_ATOM * budget.atoms, _LEAST_MD)
     if method == "learned":
-        swaps = substitutes(job.split.training.samples, given)
+        swaps = substitutes(job.split.training.samples, recipe)
         if start is None:
             assert form is not None
             seconds, layers = epoch_seconds(form, budget, swaps), form.layers
@@ -56,37 +51,39 @@ def _first_guess(
             layers = 1 + start.descriptor.hops()
             seconds = budget.epoch_seconds(cost, features, _USUAL_NEURONS, layers, swaps)
         epochs = budget.epochs(seconds, layers)
-        training = choose_training(budget, epochs, swaps, start is not None, given)
+        training = choose_training(budget, epochs, swaps, start is not None, recipe)
         md_seconds = _MD_SHARE * training.epochs * seconds
-    md_seconds = given.get("md_seconds", round(min(md_seconds, budget.size.md), 1))
+    md_seconds = recipe.given().get("md_seconds", round(min(md_seconds, budget.size.md), 1))
     if arguments.real("md_seconds", md_seconds) < 0:
         raise ValueError(f"md_seconds must not be negative, got {md_seconds}")
-    return Recipe(method, job.split.examined.examiner.weights, form, training, md_seconds)
+    return Choices(method, job.split.examined.examiner.weights, form, training, md_seconds)
 
 
-def _linear_instead(job: Job, recipe: Recipe, form: Form) -> Fitted:
+def _linear_instead(job: Job, choices: Choices, form: Form) -> Fitted:
     """The small linear fit, on all the data."""
     examined = job.split.examined
-    whole = job._replace(split=Split(examined, examined, examined.part([])))
-    linear = dataclasses.replace(recipe, method="linear", form=form, training=None)
-    return fit_new_linear(whole, linear, ["cutoff"])
+    split = Split(examined, examined, examined.part([]))
+    whole = job._replace(recipe=Recipe(cutoff=form.cutoff), split=split)
+    linear = dataclasses.replace(choices, method="linear", form=form, training=None)
+    return fit_new_linear(whole, linear)
 
 
-def _fit_learned(job: Job, recipe: Recipe, given: Mapping[str, Any]) -> Fitted:
-    recipe, trials = choose_by_trials(job, recipe, given)
-    job.say(f"choices: --auto {recipe.flags()}")
-    learner, history = train_learned(job, recipe, None)
-    if not job.split.held or (not trials and _ASKS_FOR_NETWORK.intersection(given)):
-        return finish_learned(job, recipe, learner, history)
-    assert recipe.form is not None
-    settled = {"cutoff": recipe.form.cutoff, "core": recipe.form.core}
+def _fit_learned(job: Job, choices: Choices) -> Fitted:
+    choices, trials = choose_by_trials(job, choices)
+    wants_network = bool(job.recipe.given(*_ASKS_FOR_NETWORK))
+    job.say(f"choices: --auto {choices.flags()}")
+    learner, history = train_learned(job, choices, None)
+    if not job.split.held or (not trials and wants_network):
+        return finish_learned(job, choices, learner, history)
+    assert choices.form is not None
+    settled = Recipe(cutoff=choices.form.cutoff, core=choices.form.core)
     form, loss = best_small_linear(job, _first_form(job, "linear", settled))
     needed = min(epoch["validation"] for epoch in history)
-    wins = loss < needed and not _ASKS_FOR_NETWORK.intersection(given)
+    wins = loss < needed and not wants_network
     trials.append({"change": "a small linear fit", "loss": loss, "needed": needed, "is_kept": wins})
     if wins:
-        fitted = _linear_instead(job, recipe, form)
-        job.say(f"a small linear fit validates better; choices: --auto {fitted.recipe.flags()}")
+        fitted = _linear_instead(job, choices, form)
+        job.say(f"a small linear fit validates better; choices: --auto {fitted.choices.flags()}")
     else:
         if loss < needed:
             warnings.warn(
@@ -94,25 +91,23 @@ def _fit_learned(job: Job, recipe: Recipe, given: Mapping[str, Any]) -> Fitted:
                 f"against {needed:.3g}; train longer, or use the method 'linear'",
                 stacklevel=2,
             )
-        fitted = finish_learned(job, recipe, learner, history)
+        fitted = finish_learned(job, choices, learner, history)
     return fitted._replace(record=fitted.record | {"trials": trials})
 
 
-def carry_out(job: Job, method: str, start: Potential | None, given: Mapping[str, Any]) -> Fitted:
-    """Fits by this method, with the user's `given` choices. `start` is changed."""
-    recipe = _first_guess(job, method, start, given)
+def carry_out(job: Job, method: str, start: Potential | None) -> Fitted:
+    """Fits by this method. `start` is changed."""
+    choices = _first_guess(job, method, start)
     if method == "linear":
         fitted = (
-            fit_new_linear(job, recipe, given)
-            if start is None
-            else continue_linear(job, recipe, start)
+            fit_new_linear(job, choices) if start is None else continue_linear(job, choices, start)
         )
-        job.say(f"choices: --auto {fitted.recipe.flags()}")
+        job.say(f"choices: --auto {fitted.choices.flags()}")
     elif start is None:
-        fitted = _fit_learned(job, recipe, given)
+        fitted = _fit_learned(job, choices)
     elif trained_parameters(start):
-        job.say(f"choices: --auto {recipe.flags()}")
-        fitted = finish_learned(job, recipe, *train_learned(job, recipe, start))
+        job.say(f"choices: --auto {choices.flags()}")
+        fitted = finish_learned(job, choices, *train_learned(job, choices, start))
     else:
         raise ValueError(
             "start_from has no parameter to train; read a .yace with ts.load(path, trainable=True)"

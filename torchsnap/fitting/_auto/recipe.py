@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,20 +26,58 @@ WEIGHTS = {
     "linear": Weights(energy=150, forces=1, stress=20),
     "learned": Weights(energy=40, forces=1, stress=5),
 }
-_LINEAR_NMAX, _LINEAR_LMAX = (12, 8, 5, 3, 2), (0, 6, 4, 3, 2)
-# The functions of a linear basis multiply with the elements. So several get this basis, and by
-# their number a lower degree, which keeps the coefficients about as many as those of one element.
-_LINEAR_OF_SEVERAL, _LOWER_DEGREES = ((10, 6, 3, 2), (0, 4, 3, 1)), (0, 8, 11, 12, 13)
-SMALL_LINEAR_BASES = (((6, 2), (0, 2)), ((8, 3, 2), (0, 3, 1)))
-_LEAST_DEGREE = 4
+_LINEAR_NMAX = (12, 8, 5, 3, 2)  # of the linear basis of one element, which its degree then cuts
+_LINEAR_LMAX = (0, 6, 4, 3, 2)
+# The nmax and lmax of several elements. They are smaller, since the functions multiply with the
+# elements.
+_LINEAR_OF_SEVERAL = ((10, 6, 3, 2), (0, 4, 3, 1))
+# By the number of elements. They keep the coefficients about as many as those of one element.
+_LOWER_DEGREES = (0, 8, 11, 12, 13)
+SMALL_LINEAR_BASES = (((6, 2), (0, 2)), ((8, 3, 2), (0, 3, 1)))  # nmax and lmax
+_LEAST_DEGREE = 4  # with which a basis still has angular terms
 MOST_EXPLICIT_ELEMENTS = 6  # in a linear potential; more are embedded
 # Angstrom. A shorter cutoff misses second neighbours, and a longer one costs more than it gains.
 _CUTOFFS = (4.5, 6.0)
-# Angstrom. If the neighbours need more than the first, the data is molecules or clusters in a
-# vacuum, whose volume says nothing. It then gets the second.
-_DILUTE_RADIUS, _DILUTE_CUTOFF = 8.0, 5.0
-_LEARNING_RATE, _LEARNED_RIDGE, _LINEAR_RIDGE = 2e-3, 10.0, 1e-8
+# Angstrom. If the neighbours need more, the data is molecules or clusters in a vacuum, whose volume
+# says nothing.
+_DILUTE_RADIUS = 8.0
+_DILUTE_CUTOFF = 5.0  # Angstrom, for such data
+_LEARNING_RATE = 2e-3  # the first guess, which trials vary
+_LEARNED_RIDGE = 10.0  # the same, on the weights of standardised features
+_LINEAR_RIDGE = 1e-8  # the same, scaled as in `fit_linear`
 _CONTINUING = 0.25  # of the epochs and of the learning rate, for a potential that has been fitted
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the user asks for, as `fit_auto` describes it. The fit chooses whatever is None."""
+
+    cutoff: float | None = None
+    nmax: Sequence[int] | None = None
+    lmax: int | Sequence[int] | None = None
+    max_degree: int | None = None
+    neurons: int | None = None
+    ridge: float | None = None
+    core: float | None = None
+    layers: int | None = None
+    pair_cutoff: float | None = None
+    epochs: int | None = None
+    learning_rate: float | None = None
+    batch_atoms: int | None = None
+    substitution: bool | None = None
+    md_seconds: float | None = None
+    method: str | None = None
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """The settings that are not left to the fit; only those with these names, if any."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value is not None and (name in names or not names)
+        }
+
+    def given_form(self) -> dict[str, Any]:
+        return self.given(*(field.name for field in dataclasses.fields(Form)))
 
 
 @dataclass(frozen=True)
@@ -104,7 +142,7 @@ class Training:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Choices:
     """All choices of a fit. A continued one has no `form`, and a linear one no `training`.
 
     `md_seconds` is the modelled time of one round of MD.
@@ -135,12 +173,12 @@ def _first_cutoff(samples: Sequence[Sample], neighbors: int) -> float:
 
 
 def choose_form(
-    samples: Sequence[Sample], survey: Survey, size: Size, method: str, given: Mapping[str, Any]
+    samples: Sequence[Sample], survey: Survey, size: Size, method: str, recipe: Recipe
 ) -> Form:
-    """A form from the data's densities and distances, with the user's `given` choices over it."""
+    """A form from the data's densities and distances, with the recipe's settings over it."""
     cutoff, core = _first_cutoff(samples, size.neighbors), core_share(survey)
     if method == "learned":
-        has_room = given.get("layers") == 2 and BASES[size.basis].neurons >= TWO_LAYERS.neurons
+        has_room = recipe.layers == 2 and BASES[size.basis].neurons >= TWO_LAYERS.neurons
         nmax, lmax, neurons = TWO_LAYERS if has_room else BASES[size.basis]
         form = Form(cutoff, nmax, lmax, None, neurons, _LEARNED_RIDGE, core)
     else:
@@ -150,7 +188,7 @@ def choose_form(
         )
         nmax, lmax = (_LINEAR_NMAX, _LINEAR_LMAX) if count == 1 else _LINEAR_OF_SEVERAL
         form = Form(cutoff, nmax, lmax, degree, 0, _LINEAR_RIDGE, core)
-    choices = {name: arguments.to_python(value) for name, value in given.items()}
+    choices = {name: arguments.to_python(value) for name, value in recipe.given_form().items()}
     if "nmax" in choices:
         arguments.require_type("nmax", choices["nmax"], Sequence, "a list of integers")
         ranks = len(choices["nmax"])
@@ -182,9 +220,9 @@ def epoch_seconds(form: Form, budget: Budget, substitutes: bool) -> float:
     )
 
 
-def substitutes(samples: Sequence[Sample], given: Mapping[str, Any]) -> bool:
+def substitutes(samples: Sequence[Sample], recipe: Recipe) -> bool:
     """Whether the prior that swaps metals applies, and has not been switched off."""
-    is_wanted = arguments.flag("substitution", given.get("substitution", True))
+    is_wanted = recipe.substitution is None or arguments.flag("substitution", recipe.substitution)
     return is_wanted and bool(alloy_samples(samples))
 
 
@@ -193,10 +231,10 @@ def choose_training(
     epochs: int,
     substitution: bool,
     is_continued: bool,
-    given: Mapping[str, Any],
+    recipe: Recipe,
 ) -> Training:
-    """Settings from the `epochs` that can be afforded, with the user's `given` choices over them."""
-    rate = _LEARNING_RATE
+    """Settings from the `epochs` that can be afforded, with the recipe's over them."""
+    rate, given = _LEARNING_RATE, recipe.given()
     if is_continued:
         epochs, rate = 1 + int(_CONTINUING * epochs), _CONTINUING * rate
     return Training(

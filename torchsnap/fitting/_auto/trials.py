@@ -8,23 +8,20 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import torch
-
 from .._data.geometry import bulk_axes
-from .._training.objective import Objective
 from .budget import BASES, LONGEST_RANGE, TWO_LAYERS, Basis
 from .job import Job
 from .learner import Learner
 from .pair_fit import MOST_PAIR_ELEMENTS, fit_pair_term
-from .recipe import Form, Recipe, Training, cost_of, epoch_seconds
+from .recipe import Choices, Form, Training, cost_of, epoch_seconds
 
 MARGIN = 0.06  # of the loss; two seeds differ by about this
-# The loss falls about as this power of the epochs, of which a costlier model gets fewer. And the
-# loss must fall by this power of the cost in MD, for that to be worth paying.
-_BY_EPOCHS, _BY_COST = 0.3, 0.1
+# The loss falls about as this power of the epochs, of which a costly model gets fewer.
+_BY_EPOCHS = 0.3
+_BY_COST = 0.1  # the loss must fall by this power of the cost in MD, for that to be worth paying
 # A second layer's lead grows with training, which makes up for part of its fewer epochs. It need
 # not pay for its cost, since only the size that asks for the best accuracy tries it.
 _SECOND_LAYER_BY_EPOCHS = 0.15
@@ -34,11 +31,13 @@ SUBSTITUTION_ALLOWANCE = 1.5
 _MOST_OF_TRAINING = 0.4  # a trial has at most this share of the main training's epochs
 _FEWEST_STEPS = 200  # of a trial; a shorter one shows only which model starts faster
 _TRIAL_ATOMS = 20_000  # larger data is thinned, so that a trial has several epochs
-# Angstrom. The longest holds the long-range order of lead telluride and its like.
-_SHORTEST_CUTOFF, _LONGEST_CUTOFF = 3.0, 8.0
+_SHORTEST_CUTOFF = 3.0  # Angstrom; few materials have their first neighbours within less
+_LONGEST_CUTOFF = 8.0  # Angstrom, which holds the long-range order of lead telluride and its like
 _FIRST_SHELL = 1.3  # times the distance of nearest neighbours; a cutoff holds at least those
-_CUTOFF_STEP, _PAIR_REACH = 1.15, 1.25  # the least ratios of two cutoffs that are worth a trial
-_RATE_STEP, _RIDGE_STEP = 2.0, 6.0
+_CUTOFF_STEP = 1.15  # the least ratio of two cutoffs that is worth a trial
+_PAIR_REACH = 1.25  # the same for the two-body term's range over the cutoff
+_RATE_STEP = 2.0  # the ratio of two learning rates that are tried
+_RIDGE_STEP = 6.0  # the same for the ridge, on which the loss depends less
 _FEW_MORE_NEIGHBORS = 1.05  # a longer range that adds no more than this can change nothing
 _SAME_VOLUME = 1.01  # the ratio up to which two cells have the same density
 
@@ -56,12 +55,12 @@ def _has_one_density(job: Job) -> bool:
 
 
 class _Search:
-    """`recipe` is the best so far."""
+    """`choices` is the best so far."""
 
-    def __init__(self, job: Job, recipe: Recipe, given: Collection[str]) -> None:
-        self._job, self._given, self._budget = job, given, job.budget
+    def __init__(self, job: Job, choices: Choices) -> None:
+        self._job, self._budget = job, job.budget
         self._short = job.thinned(_TRIAL_ATOMS)
-        self.recipe, self.trials = recipe, list[Trial]()
+        self.choices, self.trials = choices, list[Trial]()
         # The trained models of the best and the last trial, unless an earlier run made those.
         self._best: Learner | None = None
         self._latest: Learner | None = None
@@ -75,18 +74,18 @@ class _Search:
 
     @property
     def _form(self) -> Form:
-        assert self.recipe.form is not None
-        return self.recipe.form
+        assert self.choices.form is not None
+        return self.choices.form
 
     @property
     def _training(self) -> Training:
-        assert self.recipe.training is not None
-        return self.recipe.training
+        assert self.choices.training is not None
+        return self.choices.training
 
     def _is_free(self, *names: str) -> bool:
-        return not any(name in self._given for name in names)
+        return not self._job.recipe.given(*names)
 
-    def _changed(self, changes: dict[str, Any]) -> Recipe:
+    def _changed(self, changes: dict[str, Any]) -> Choices:
         of_form = {name: x for name, x in changes.items() if hasattr(self._form, name)}
         form = dataclasses.replace(self._form, **of_form)
         training = dataclasses.replace(
@@ -96,55 +95,55 @@ class _Search:
             seconds = epoch_seconds(form, self._budget, training.substitution)
             epochs = self._budget.epochs(seconds, form.layers)
             training = dataclasses.replace(training, epochs=epochs)
-        return dataclasses.replace(self.recipe, form=form, training=training)
+        return dataclasses.replace(self.choices, form=form, training=training)
 
-    def _trained(self, recipe: Recipe) -> tuple[Learner, float]:
-        assert recipe.form is not None and recipe.training is not None
-        split, learner = self._short.split, Learner(self._short, recipe.form)
-        settings = dataclasses.replace(recipe.training, epochs=self._epochs)
+    def _trained(self, choices: Choices) -> tuple[Learner, float]:
+        assert choices.form is not None and choices.training is not None
+        split, learner = self._short.split, Learner(self._short, choices.form)
+        settings = dataclasses.replace(choices.training, epochs=self._epochs)
         history = learner.train("trial", settings, split.training.samples, split.held.samples)
         return learner, min(epoch["validation"] for epoch in history)
 
-    def _loss_of(self, recipe: Recipe) -> dict[str, float | None]:
+    def _loss_of(self, choices: Choices) -> dict[str, float | None]:
         try:
-            learner, loss = self._trained(recipe)
+            learner, loss = self._trained(choices)
         except ArithmeticError:  # it diverged
             return {"loss": None}
         self._latest = learner
         return {"loss": loss}
 
-    def _handicap(self, recipe: Recipe) -> float:
+    def _handicap(self, choices: Choices) -> float:
         """The factor on a trial's loss, for what it costs beside the best so far."""
-        assert recipe.form is not None and recipe.training is not None
-        fewer_epochs = self._training.epochs / recipe.training.epochs
-        if recipe.form.layers > self._form.layers:
+        assert choices.form is not None and choices.training is not None
+        fewer_epochs = self._training.epochs / choices.training.epochs
+        if choices.form.layers > self._form.layers:
             return float(fewer_epochs**_SECOND_LAYER_BY_EPOCHS)
-        dearer = cost_of(recipe.form, self._budget) / cost_of(self._form, self._budget)
+        dearer = cost_of(choices.form, self._budget) / cost_of(self._form, self._budget)
         return float(fewer_epochs**_BY_EPOCHS * dearer**_BY_COST)
 
-    def _judge(self, label: str, recipe: Recipe, loss: float | None, needed: float) -> bool:
+    def _judge(self, label: str, choices: Choices, loss: float | None, needed: float) -> bool:
         wins = loss is not None and loss < needed
         bar = needed if math.isfinite(needed) else None
         self.trials.append({"change": label, "loss": loss, "needed": bar, "is_kept": wins})
         shown = "diverged" if loss is None else f"validation loss {loss:.3g}"
         self._job.say(f"trial of {label}: {shown}{', kept' * wins}")
         if loss is not None and wins:
-            self.recipe, self._loss = recipe, loss
+            self.choices, self._loss = choices, loss
         return wins
 
     def _try(self, label: str, allowance: float | None = None, **changes: Any) -> bool:
         """Keeps the change if it wins. One that would cost too much in MD is not tried."""
-        recipe = self._changed(changes)
-        assert recipe.form is not None
-        cost = cost_of(recipe.form, self._budget)
+        choices = self._changed(changes)
+        assert choices.form is not None
+        cost = cost_of(choices.form, self._budget)
         if cost > max(self._budget.size.cost, cost_of(self._form, self._budget)):
             return False
         self._latest = None
-        loss = self._job.steps.result(f"trial {len(self.trials)}", lambda: self._loss_of(recipe))[
+        loss = self._job.steps.result(f"trial {len(self.trials)}", lambda: self._loss_of(choices))[
             "loss"
         ]
-        needed = self._loss / (allowance or (1 + MARGIN) * self._handicap(recipe))
-        if wins := self._judge(label, recipe, loss, needed):
+        needed = self._loss / (allowance or (1 + MARGIN) * self._handicap(choices))
+        if wins := self._judge(label, choices, loss, needed):
             self._best = self._latest
         return wins
 
@@ -215,23 +214,21 @@ class _Search:
         adds_pairs = budget.neighbors(reach) > _FEW_MORE_NEIGHBORS * budget.neighbors(form.cutoff)
         if reach < _CUTOFF_STEP * form.cutoff or not adds_pairs:
             return
-        recipe = self._changed({"pair_cutoff": round(reach, 2)})
+        choices = self._changed({"pair_cutoff": round(reach, 2)})
 
         def step() -> dict[str, float]:
-            potential = (self._best or self._trained(self.recipe)[0]).finished()
-            objective = Objective(potential, self._job.device, torch.float64)
-            held = self._job.split.held.samples
+            potential = (self._best or self._trained(self.choices)[0]).finished()
             # The term's own constants are not kept, so only the forces are compared.
-            without = objective.validate(held).get("validation_forces")
+            without = self._job.validate(potential).get("validation_forces")
             potential.set_pair_term(fit_pair_term(potential, reach, self._job)[1])
-            found = objective.validate(held).get("validation_forces")
+            found = self._job.validate(potential).get("validation_forces")
             return {
                 "loss": self._loss * (found / without) ** 2 if found and without else self._loss
             }
 
         loss = self._job.steps.result("trial of pairs", step)["loss"]
-        needed = self._loss / ((1 + MARGIN) * self._handicap(recipe))
-        self._judge(f"a two-body term to {reach:.3g}", recipe, loss, needed)
+        needed = self._loss / ((1 + MARGIN) * self._handicap(choices))
+        self._judge(f"a two-body term to {reach:.3g}", choices, loss, needed)
 
     def run(self) -> None:
         self._try("the first guess")
@@ -254,13 +251,11 @@ class _Search:
             self._pair_term()
 
 
-def choose_by_trials(
-    job: Job, recipe: Recipe, given: Collection[str]
-) -> tuple[Recipe, list[Trial]]:
-    """The recipe with whatever was not `given` chosen, and the trials. Very short training has none."""
-    search = _Search(job, recipe, given)
+def choose_by_trials(job: Job, choices: Choices) -> tuple[Choices, list[Trial]]:
+    """The choices with whatever was not `given` chosen, and the trials. Very short training has none."""
+    search = _Search(job, choices)
     settings = ("cutoff", "nmax", "learning_rate", "ridge", "pair_cutoff", "layers", "substitution")
-    if job.split.held and search.is_worthwhile and not set(settings) <= set(given):
+    if job.split.held and search.is_worthwhile and not set(settings) <= set(job.recipe.given()):
         with warnings.catch_warnings(action="ignore"):  # the real fit will warn
             search.run()
-    return search.recipe, search.trials
+    return search.choices, search.trials

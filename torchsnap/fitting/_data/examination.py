@@ -20,7 +20,7 @@ from .geometry import Families, Surroundings, is_isolated, refuse_coincident, su
 from .samples import Sample, as_sample
 from .weights import LABELS, Weights, read_weights
 
-_BATCH_ATOMS = 4096
+_BATCH_ATOMS = 4096  # that are examined at once, which bounds the memory
 
 
 class Entry(NamedTuple):

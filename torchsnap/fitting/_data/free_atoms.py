@@ -11,9 +11,9 @@ from .examination import ExaminedData
 from .geometry import image_distance
 from .samples import Sample
 
-# The range of a believable binding energy, in eV per atom. Tungsten, the most strongly bound, lies
-# 13 eV below its atom without spin. Some structure of any data should be at least nearly bound.
-_MOST_BOUND, _LEAST_BOUND = -15.0, 0.5
+# EV per atom. Tungsten, the most strongly bound, lies 13 eV below its atom without spin.
+_MOST_BOUND = -15.0
+_LEAST_BOUND = 0.5  # eV per atom; some structure of any data should be at least nearly bound
 
 
 def free_atom_energies(

@@ -18,7 +18,7 @@ REACH = 4.5  # Angstrom; no distance to a nearest neighbour that matters is long
 _ISOLATED = 6.0  # Angstrom; a single atom is free if its periodic images are further than this
 _COINCIDENT = 0.01  # Angstrom; even data for collision cascades stays ten times further apart
 _OPEN_GAP = 6.0  # Angstrom; a wider gap along an axis is a vacuum
-_QUANTILES = 8
+_QUANTILES = 8  # of the atoms' surroundings, by which copies are recognised
 # Copies may have been rounded to five decimals, which moves a fingerprint by a tenth of this.
 _SAME = 2e-4
 
@@ -88,7 +88,7 @@ class Families:
         self._count = 0
 
     def number_of(self, atoms: Atoms, around: Surroundings) -> int:
-        """That of an earlier copy, or else the next one."""
+        """The structure's number: that of an earlier copy of it if there is one, or else a new one."""
         picks = np.linspace(0, len(atoms) - 1, _QUANTILES).round().astype(int)
         crowding, nearest = np.sort(around.crowding)[picks], np.sort(around.nearest)[picks]
         if atoms.pbc.all():

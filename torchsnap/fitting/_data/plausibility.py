@@ -11,7 +11,9 @@ from ase.data import covalent_radii
 from .geometry import REACH, surroundings_of
 from .samples import Sample
 
-_FILES, _FRAMES, _MOST_ATOMS = 20, 7, 5000  # that are looked at
+_FILES = 20  # about the most that are looked at, so that the check takes no time
+_FRAMES = 7  # the same for the frames of each file
+_MOST_ATOMS = 5000  # in a frame that is looked at
 _LEAST_VOLUME = 0.8  # cubic Angstrom for each atom; hydrogen has more at 500 GPa
 # The usual distance to the nearest neighbour, over the atom's covalent diameter. Bohr gives about 1.9.
 _DISTANCES = (0.45, 1.6)

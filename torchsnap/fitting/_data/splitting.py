@@ -20,33 +20,33 @@ from .weights import LABELS
 ALWAYS_TRAINED = -1  # in place of a fold
 
 
-def _lessons(entries: Iterable[Entry]) -> dict[int, set[str]]:
+def _contents_by_family(entries: Iterable[Entry]) -> dict[int, set[str]]:
     """For each family that could be held out, in order, its elements and the names of its labels."""
-    lessons: dict[int, set[str]] = {}
+    contents: dict[int, set[str]] = {}
     for entry in entries:
         if not entry.is_isolated:
             labels = (label for label in LABELS if getattr(entry.sample, label) is not None)
-            lessons.setdefault(entry.family, set()).update(
+            contents.setdefault(entry.family, set()).update(
                 entry.sample.atoms.symbols.species(), labels
             )
-    return lessons
+    return contents
 
 
 def hold_out(
     data: ExaminedData, fraction: float, seed: int, at_least: int = 0
 ) -> tuple[ExaminedData, ExaminedData]:
     """The data to train on, and a random fraction of it that is held out."""
-    lessons = _lessons(data.entries)
+    contents = _contents_by_family(data.entries)
     sizes = collections.Counter(entry.family for entry in data.entries if not entry.is_isolated)
-    teachers = collections.Counter(lesson for taught in lessons.values() for lesson in taught)
+    families_with = collections.Counter(name for names in contents.values() for name in names)
     wanted = max(int(fraction * sizes.total()), at_least)
-    families, held = list(lessons), set[int]()
+    families, held = list(contents), set[int]()
     for index in np.random.default_rng(seed).permutation(len(families)):
         family = families[index]
         fits = sizes[family] <= wanted or (wanted > 0 and not held)
-        if fits and all(teachers[lesson] > 1 for lesson in lessons[family]):
+        if fits and all(families_with[name] > 1 for name in contents[family]):
             held.add(family)
-            teachers.subtract(lessons[family])
+            families_with.subtract(contents[family])
             wanted -= sizes[family]
     return (
         data.part(entry for entry in data.entries if entry.family not in held),
@@ -87,19 +87,19 @@ def in_folds(
 
 def assign_folds(entries: Sequence[Entry], folds: int) -> list[tuple[Entry, int]]:
     """`in_folds`, such that no fold takes all the structures of an element or of a label."""
-    lessons, always_trained = _lessons(entries), set[int]()
+    contents, always_trained = _contents_by_family(entries), set[int]()
     while True:
         dealt = list(in_folds(entries, folds, always_trained))
         folds_of = collections.defaultdict(set)
         for entry, fold in dealt:
-            for lesson in () if entry.is_isolated else lessons[entry.family]:
-                folds_of[lesson].add(fold)
+            for name in () if entry.is_isolated else contents[entry.family]:
+                folds_of[name].add(fold)
         at_risk = {
             x for x, found in folds_of.items() if len(found) == 1 and ALWAYS_TRAINED not in found
         }
         if folds == 1 or not at_risk:
             return dealt
-        always_trained.add(next(family for family, taught in lessons.items() if taught & at_risk))
+        always_trained.add(next(family for family, names in contents.items() if names & at_risk))
 
 
 def count_folds(dealt: Iterable[tuple[Entry, int]]) -> int:

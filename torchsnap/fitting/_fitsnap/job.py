@@ -86,6 +86,7 @@ class FitsnapJob:
         if self.settings.only_test:
             ending = ".yace" if isinstance(self.descriptor, ACEDescriptor) else ".snapcoeff"
             potential = load(self.settings.path.with_name(self.settings.potential_name + ending))
+            assert isinstance(potential, Potential)
             potential.zbl = self.reference
             return potential.to(self.design().device)
         if self.settings.solver.network is not None:

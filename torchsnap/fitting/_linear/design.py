@@ -14,9 +14,10 @@ from ..._descriptors.atom_descriptor import AtomDescriptor
 from ..._descriptors.design_rows import Rows, linear_rows
 from ..._descriptors.module import device_of
 from .._data.batches import Batch, collate
+from .._data.residuals import join_rows, rows_by_label
 from .._data.samples import Sample
 
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 20_000  # whose triangular factor takes 3 GB
 
 
 class DesignRows(NamedTuple):
@@ -72,21 +73,26 @@ class DesignMatrix:
         """The rows of some samples, with their `weights` [S, 3]."""
         batch = collate(samples).to(self.device)
         structure_of = batch.structures.batch
-        volume = volumes(batch.structures.cell).clamp(min=1e-100)
         parts = linear_rows(self.descriptor, batch.structures)
         rows, of_atoms = self._unweighted(batch, parts)
-        rows[:, -1] = self._targets(batch, volume)
+        joined = join_rows(list(map(rows_by_label, samples, weights.tolist())))
+        of_rows, scales, labels = (torch.from_numpy(x).to(self.device) for x in joined[:3])
+        # The descriptors' rows are for virials and forces, which are minus the predictions.
+        count = len(samples)
+        scales[count:] *= -1
+        if self.reference is not None:
+            labels = labels - scales * self._of_reference(batch)
+        rows *= (of_rows * scales).unsqueeze(1)
+        rows[:, -1] = of_rows * labels
 
-        on_energy, on_forces, on_stress = weights.to(self.device).unbind(1)
+        on_energy, on_forces, _ = weights.to(self.device).unbind(1)
         on_energy = on_energy / batch.sizes
-        each = torch.arange(len(samples), device=self.device)
-        of_virials = each.repeat_interleave(6)
-        of_forces = structure_of.repeat_interleave(3)
-        scale = torch.cat([on_energy, (on_stress / volume)[of_virials], on_forces[of_forces]])
-        rows *= scale.unsqueeze(1)
+        each = torch.arange(count, device=self.device)
+        sample_of_row = torch.cat(
+            [each, each.repeat_interleave(6), structure_of.repeat_interleave(3)]
+        )
         of_atoms *= torch.maximum(on_energy, on_forces)[structure_of].unsqueeze(1)
-        sample_of_row = torch.where(scale > 0, torch.cat([each, of_virials, of_forces]), -1)
-        return DesignRows(rows, sample_of_row, of_atoms, parts)
+        return DesignRows(rows, torch.where(of_rows > 0, sample_of_row, -1), of_atoms, parts)
 
     def by_element(self, values: Tensor) -> Tensor:
         """[columns - 1, ...] as [element, constant and features, ...]."""
@@ -116,10 +122,10 @@ class DesignMatrix:
         forces[:, features].view(parts.forces.shape).copy_(parts.forces)
         return rows, of_atoms
 
-    def _targets(self, batch: Batch, volume: Tensor) -> Tensor:
-        labels = {"energy": batch.energy, "forces": batch.forces, "stress": batch.stress}
-        if self.reference is not None:
-            of_reference = self.reference(*batch.structures)
-            labels = {name: label - of_reference[name] for name, label in labels.items()}
-        virial = -labels["stress"][:, VOIGT[0], VOIGT[1]] * volume.unsqueeze(1)
-        return torch.cat([labels["energy"], virial.flatten(), labels["forces"].flatten()])
+    def _of_reference(self, batch: Batch) -> Tensor:
+        """Its energies, virials and forces."""
+        assert self.reference is not None
+        found = self.reference(*batch.structures)
+        volume = volumes(batch.structures.cell).unsqueeze(1)
+        virials = -found["stress"][:, VOIGT[0], VOIGT[1]] * volume
+        return torch.cat([found["energy"], virials.flatten(), found["forces"].flatten()])

@@ -17,7 +17,8 @@ from .._data.splitting import ALWAYS_TRAINED
 from .design import DesignMatrix, DesignRows
 from .factors import FoldFactors, StreamedFactor, merge_factors
 
-_BATCH_ATOMS, _BATCH_ENTRIES = 2048, 400_000  # the most atoms, and atoms times columns, in a batch
+_BATCH_ATOMS = 2048  # the most in a batch
+_BATCH_ENTRIES = 400_000  # the most atoms times columns in a batch, whose rows then take 10 MB
 _NO_WEIGHT = -2  # in place of a fold
 
 

@@ -16,14 +16,15 @@ from ..._potentials.potential import Potential
 from .._training.edge_model import EdgeModel
 from .probes import Probe, Probes
 
-_MOST_ROUNDS = 80
+_MOST_ROUNDS = 80  # of the search, after which it gives up
 _CLEAN_ROUNDS = 6  # in a row, which are over a thousand probes without a violation
-_DRAWS, _PLANES_PER_ROUND = 6, 16
+_DRAWS = 6  # of probes in a round of the search
+_PLANES_PER_ROUND = 16  # the worst violations, which become constraints
 _MOST_PLANES = 400  # the solver's time grows as their cube
 _MARGIN = 0.005  # eV per atom; a smaller violation is none
 _SLACK = 0.002  # the violation, in eV per atom, that costs as much as one typical residual
-# The slack of the frames of MD grows by this factor, up to the second, while they cost the fit too much.
-_SOFTENING, _SOFTEST = 3.0, 1e6
+_SOFTENING = 3.0  # the factor on the slack of MD's frames, while they cost the fit too much
+_SOFTEST = 1e6  # the most slack, with which they hardly count
 
 
 def nearest_point(planes: Tensor, bounds: Tensor, slack: Tensor | float) -> Tensor:

@@ -26,27 +26,25 @@ class ProbePrior:
     crystals: int = 16
     scaled_samples: int = 2
     close_pairs: int = 1
-    # Atoms. A compressed cell has many neighbours, so only small ones are scaled, if there are any.
-    # If all are above the second size, they are drawn as much less often as they exceed the first.
+    # Atoms. A compressed cell has many neighbours, so only those this small are scaled, if any are.
     small_structure: int = 24
+    # Atoms. If all cells are larger, they are drawn less often, in proportion to their size.
     largest_structure: int = 128
 
     # Of a pair's shortest distance in the data. Further in, the core alone decides.
     closest_dimer: float = 0.28
-    # The range of the factors on a crystal's lengths, which covers the report's curves.
+    # The least factor on a crystal's lengths. With the next, it covers the report's curves.
     least_scale: float = 0.55
-    most_scale: float = 2.1
+    most_scale: float = 2.1  # the largest
     # The share of scaled probes that are compressed, since that is where most holes are.
     compressed_share: float = 0.7
-    # The share of crystals that are sheared too, and the standard deviation of that strain.
-    sheared_share: float = 0.4
-    shear: float = 0.05
+    sheared_share: float = 0.4  # of the crystals, since a hole may need a lower symmetry
+    shear: float = 0.05  # the standard deviation of that strain
     # A structure whose lengths are below this share of the data's has to push back.
     squeezed: float = 0.88
-    # A close pair is one atom and one of its so many nearest, at this range of shares of their distance.
-    pair_neighbors: int = 6
-    closest_pair: float = 0.6
-    furthest_pair: float = 0.9
+    pair_neighbors: int = 6  # the nearest of an atom, of which one makes a close pair with it
+    closest_pair: float = 0.6  # of their usual distance; further in, the core decides
+    furthest_pair: float = 0.9  # of their usual distance; further out, the data decides
 
     # Angstrom. The least push, in eV per atom and unit of strain, is this length times the data's
     # RMS force. That is far below any true stiffness, so it forbids holes and little else.
@@ -55,35 +53,28 @@ class ProbePrior:
     least_force: float = 0.1
     # eV per atom, by which the floor lies below the data's lowest energy, to allow for fitting error.
     floor_allowance: float = 0.01
-    # The floor rises by so many pushes for each unit of strain outside the data, up to this strain.
-    # Beyond that a stretched crystal has come apart, and its energy is level.
-    floor_slope: float = 3.0
-    floor_strain: float = 0.2
-    # The floor of a close pair rises by so many pushes for each unit of its share of the distance.
-    pair_slope: float = 10.0
+    floor_slope: float = 3.0  # pushes by which the floor rises for a unit of strain past the data
+    floor_strain: float = 0.2  # where it stops rising, since a stretched crystal has come apart
+    pair_slope: float = 10.0  # pushes by which a close pair's floor rises over its whole distance
     # A cluster has no volume, and counts as inside the data up to this strain.
     cluster_strain: float = 0.05
-    # Data that is all hot may truly lie above a crystal. So within this strain there is no floor,
-    # unless the lowest structure is cold: its RMS force is below this share of the data's.
+    # Data that is all hot may truly lie above a crystal, so it has no floor within this strain.
     hot_strain: float = 0.03
+    # Of the data's RMS force. If that of the lowest structure is less, the data is not all hot.
     cold_force: float = 0.2
 
     # In a frame of MD, a pair has to repel below this share of its shortest distance in the data.
-    # A pair that never comes within the length, in Angstrom, tells nothing by its shortest distance.
     crowded: float = 0.92
+    # Angstrom. A pair that never comes this close tells nothing by its shortest distance.
     meeting_length: float = 4.0
-    # A molecule's bond has to pull back between these multiples of its two covalent radii.
-    stretched: float = 1.33
-    broken: float = 1.85
-    # The least repulsion, in eV/Angstrom, is this times the share by which the pair is too close.
-    # A missing force counts as an energy over the length, in Angstrom.
+    stretched: float = 1.33  # times its two covalent radii, from which a bond has to pull back
+    broken: float = 1.85  # the same, from which it has broken and need not
+    # eV/Angstrom. The least repulsion is this times the share by which the pair is too close.
     repulsion: float = 8.0
-    repulsion_length: float = 0.1
-    # Training draws frames of so many atoms in every so many steps. Their mean penalty has this
-    # weight, beside 1 on the logarithm of the data's loss.
-    md_atoms: int = 200
-    md_period: int = 2
-    md_weight: float = 0.05
+    repulsion_length: float = 0.1  # Angstrom, over which a missing force counts as an energy
+    md_atoms: int = 200  # in a draw of MD's frames, which then costs less than a batch
+    md_period: int = 2  # training steps from one such draw to the next
+    md_weight: float = 0.05  # on their mean penalty, beside 1 on the logarithm of the data's loss
 
     # The strain over which a missing push is counted as an energy.
     push_strain: float = 0.1
@@ -91,9 +82,8 @@ class ProbePrior:
     most_atoms_averaged: int = 8
     # eV per atom. In training, a larger violation counts only logarithmically.
     slight_violation: float = 0.05
-    # Training draws probes in every so many steps, and tries so many violated ones again.
-    period: int = 5
-    retried: int = 8
+    period: int = 5  # training steps from one draw of probes to the next
+    retried: int = 8  # violated probes that the next draw tries again, so that a hole is not lost
 
 
 @dataclass(frozen=True)
@@ -114,7 +104,7 @@ class SubstitutionPrior:
 class SmoothnessPrior:
     """The penalty on weights."""
 
-    # A step in l counts as so many in n, as in the smoothness prior of ACEpotentials.jl.
+    # The steps in n that one in l counts as, as in the smoothness prior of ACEpotentials.jl.
     angular_degree: float = 1.5
     # On what one element, or one pair, has beside the shared weights. It is far above the ridge, so
     # that an element with little data stays near the others.
@@ -124,5 +114,7 @@ class SmoothnessPrior:
     radial: float = 10.0
 
 
-CORE, PROBES = CorePrior(), ProbePrior()
-SUBSTITUTION, SMOOTHNESS = SubstitutionPrior(), SmoothnessPrior()
+CORE = CorePrior()
+PROBES = ProbePrior()
+SUBSTITUTION = SubstitutionPrior()
+SMOOTHNESS = SmoothnessPrior()

@@ -207,7 +207,7 @@ class Probes:
             Frame.from_ase(atoms)._replace(positions=positions), sample.energy + rise, False
         )
 
-    def violations(self, model: EdgeModel, probes: Sequence[Probe], occasion: object) -> Tensor:
+    def violations(self, model: EdgeModel, probes: Sequence[Probe], step: object) -> Tensor:
         """For each probe, by how much it breaks its inequalities, in eV per atom."""
         edges = model.finder.find([probe.frame for probe in probes])
         # Each inequality is a factor times a prediction, plus a constant, that must not be positive.
@@ -220,9 +220,9 @@ class Probes:
             if pushes:
                 share *= PROBES.push_strain
                 of_strain[:, index] = share, share * self._push * len(frame.numbers)
-        of_forces = self._force_rows(probes, model.elements)
+        of_forces = self._force_rows(probes, model.lone_atoms)
         (batch,) = model.upload([(edges, [*of_energy, *of_strain, *of_forces])])
-        energy, slopes, by_strain = model.predict(batch, True, occasion)
+        energy, slopes, by_strain = model.predict(batch, True, step)
         assert by_strain is not None
         energy_factor, floors, strain_factor, push, *of_atoms = batch.numbers
         below = floors.addcmul(energy_factor, energy).relu()

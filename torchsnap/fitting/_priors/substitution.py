@@ -68,7 +68,7 @@ class SubstitutionLoss(ScaledTerm):
 
     def add_to(self, step: Step) -> None:
         batch = next(self._draws)
-        slopes = self._model.predict(batch, False, step).slopes[: -self._model.elements]
+        slopes = self._model.predict(batch, False, step).slopes[: -self._model.lone_atoms]
         residuals = self._to_residuals.mm(slopes.view(3, -1) + batch.numbers[0])
         loss = residuals.square().mean()
         scale = self.running_mean(over_processes(loss))

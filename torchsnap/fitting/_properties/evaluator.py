@@ -14,9 +14,9 @@ from torch import nn
 from ..._engines.ase_calculator import Calculator
 from .._assess.dynamics import bare_copy
 
-# The largest force of a relaxed structure, in eV/Angstrom. Elastic constants need the finer one.
-FINE, COARSE = 2e-4, 3e-3
-_MOST_STEPS = 400
+FINE = 2e-4  # eV/Angstrom, the largest force of a structure that is relaxed for elastic constants
+COARSE = 3e-3  # eV/Angstrom, the same for energies, which are stationary there
+_MOST_STEPS = 400  # of a relaxation, after which it counts as failed
 _VOLUME_CHANGE = 2.0  # a cell that relaxes by more than this factor has collapsed or come apart
 
 

@@ -14,11 +14,12 @@ import torch
 from ase import Atoms, units
 from ase.calculators.calculator import BaseCalculator
 from ase.eos import EquationOfState
+from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from torch import nn
 
 from ..._common import arguments
-from .._assess.dynamics import give_velocities, time_step
+from .._assess.dynamics import time_step
 from .._data.geometry import bulk_axes
 from . import cells
 from .evaluator import FINE, Evaluator
@@ -26,13 +27,15 @@ from .phonons import phonon_bands
 
 SLAB_THICKNESS = 16.0  # Angstrom
 DEFECT_ATOMS = 128  # the most in a supercell, unless the primitive cell has more
-_ELASTIC_STRAIN = 0.005
-# Of the relaxed volume. The equation of state is drawn over all of them, and fitted within the share.
-_VOLUMES, _FITTED = np.linspace(0.85, 1.15, 16), 0.075
+_ELASTIC_STRAIN = 0.005  # small enough to be harmonic, and large against noise
+# Of the relaxed one, over which the equation of state is drawn.
+_VOLUMES = np.linspace(0.85, 1.15, 16)
+_FITTED = 0.075  # the share to either side within which it is fitted
 _RELAXED_CUTS = 3  # of a plane's slabs: those that are lowest before they relax
 _MOST_SITES = 8  # of an element, for its vacancy
-# Half of the heat goes into the potential energy, so the run settles near room temperature.
-_NVE_ATOMS, _NVE_KELVIN, _NVE_STEPS = 64, 600.0, 500
+_NVE_ATOMS = 64  # about, in the test of energy conservation
+_NVE_KELVIN = 600.0  # half goes into the potential energy, so the run settles near room temperature
+_NVE_STEPS = 500  # enough for several vibrations
 _JOULES_PER_SQUARE_METRE = units.J / units.m**2
 
 
@@ -171,7 +174,7 @@ class Measurements:
     def _drift(self) -> dict[str, float]:
         cell = cells.supercell(self._relaxed, _NVE_ATOMS) if self._is_crystal else self._relaxed
         atoms = self._evaluator.attached(cell)
-        give_velocities(atoms, _NVE_KELVIN, np.random.default_rng(0))
+        thermalize_momenta(atoms, temperature_K=_NVE_KELVIN, rng=np.random.default_rng(0))
         femtoseconds = time_step(atoms, _NVE_KELVIN)
         run = VelocityVerlet(atoms, femtoseconds * units.fs).irun(_NVE_STEPS)
         energies = np.array([1000 * atoms.get_total_energy() / len(atoms) for _ in run])

@@ -10,9 +10,10 @@ from ase import Atoms
 from .cells import primitive
 from .evaluator import Evaluator
 
-_SUPERCELL_LENGTH, _MOST_ATOMS = 12.0, 250  # Angstrom along each axis, if the atoms allow it
+_SUPERCELL_LENGTH = 12.0  # Angstrom along each axis, about twice a cutoff
+_MOST_ATOMS = 250  # in the supercell, since the reference has to compute it too
 _DISPLACEMENT = 0.01  # Angstrom
-_PATH_POINTS = 150
+_PATH_POINTS = 150  # along the band path, for smooth curves
 
 
 def phonon_bands(evaluator: Evaluator, crystal: Atoms) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from ase.data import atomic_numbers
 from torch import Tensor
 
 from ..._common.structures import Frame, join_frames
-from ..._descriptors.neighbors import Graph, search
+from ..._descriptors.neighbors import Graph, Neighborhood, search
 from ..._potentials.potential import Potential
 
-# An upload has so many batches, or stops after so many edges.
-_UPLOAD_BATCHES, _UPLOAD_EDGES = 64, 1 << 18
+_UPLOAD_BATCHES = 64  # the most in one transfer, whose overhead is then a small part of a step
+_UPLOAD_EDGES = 1 << 18  # a transfer is full past these, at about 10 MB
 
 
 class HostEdges(NamedTuple):
@@ -89,14 +89,11 @@ class EdgeBatch(NamedTuple):
     pinning of free atoms need those energies, and so get them without another call.
 
     Attributes:
-        positions: [N, 3, 1].
-        cells: [S + 1, 3, 3], with the lattice vectors in columns.
+        cells: [S + 1, 3, 3].
         numbers: whatever real numbers came with the batch, such as its labels.
     """
 
-    vectors: Tensor
-    graph: Graph
-    shifts: Tensor
+    edges: Neighborhood
     positions: Tensor
     cells: Tensor
     structure_of: Tensor
@@ -118,8 +115,8 @@ def _arrays(load: Load, elements: int) -> list[np.ndarray]:
         np.arange(len(sizes)).repeat(sizes),
         edges.shifts,
         edges.vectors,
-        np.concatenate([edges.positions, np.zeros((elements, 3), real)])[:, :, None],
-        np.concatenate([edges.cells.swapaxes(1, 2), np.zeros((1, 3, 3), real)]),
+        np.concatenate([edges.positions, np.zeros((elements, 3), real)]),
+        np.concatenate([edges.cells, np.zeros((1, 3, 3), real)]),
         *(values.astype(real) for values in numbers),
     ]
 
@@ -162,6 +159,5 @@ def upload_batches(
                 itertools.islice(tensors, len(of_load))
             )
             graph = Graph(offsets, None, neighbors, types, types, False)
-            yield EdgeBatch(
-                vectors, graph, shifts, positions, cells, structure_of, numbers, edges.reaches_core
-            )
+            found = Neighborhood(vectors, graph, shifts)
+            yield EdgeBatch(found, positions, cells, structure_of, numbers, edges.reaches_core)

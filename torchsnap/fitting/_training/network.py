@@ -25,6 +25,7 @@ from .._data.samples import Sample, as_sample
 from .._data.splitting import split_examined
 from .._data.weights import Weights
 from .._provenance import provenance_of, training_record
+from .module_model import ModuleModel
 from .objective import Objective
 from .rotated_adam import Optimizer, RotatedAdam
 from .schedules import batches_by_count, cosine_by_epoch
@@ -154,8 +155,9 @@ def fit_network(
     )
     training, held = split.training, split.held
 
-    objective = Objective(potential, device, dtype)
-    objective.require_trainable(training.samples + held.samples)
+    model = ModuleModel(potential, device, dtype)
+    model.require_trainable(training.samples + held.samples)
+    objective = Objective(model, training.samples + held.samples)
     if isinstance(potential, EnergyModel):
         potential.forget_fit()
     examiner = examined.examiner

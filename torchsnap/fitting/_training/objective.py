@@ -1,103 +1,104 @@
-"""The weighted residuals of examined samples, which every fit minimises."""
+"""The data's loss of a model in training, and its errors on data that is held out."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._common import distributed
-from ..._common.structures import from_ase
-from ..._common.units import VOIGT
-from ..._descriptors.module import evaluating
-from ..._potentials.any_module import ModuleCaller
-from .._data.batches import batches_of, collate, weight_table
+from .._data.batches import batches_of, weight_table
+from .._data.residuals import count_rows, join_rows, rows_by_label
 from .._data.samples import Sample
 from .._data.weights import LABELS
 
-VALIDATION_ATOMS = 4096  # in a batch
+_VALIDATION_ATOMS = 4096  # in a batch
+
+# Samples, and real numbers that are to go to the device with them.
+Request = tuple[Sequence[Sample], Sequence[np.ndarray]]
 
 
-def count_rows(samples: Sequence[Sample]) -> list[int]:
-    """How many numbers the samples' energies, forces and stresses have."""
-    return [
-        sum(sample.energy is not None for sample in samples),
-        sum(3 * len(sample.atoms) for sample in samples if sample.forces is not None),
-        sum(6 for sample in samples if sample.stress is not None),
-    ]
+class Predictor(Protocol):
+    """A model as an `Objective` sees it.
 
+    Attributes:
+        lone_atoms: so many atoms without labels follow each batch, as one more structure.
+    """
 
-def validation_losses(sums: Tensor, samples: Sequence[Sample]) -> dict[str, float]:
-    """From this process's sums of the squared weighted residuals, and of each label's squared errors."""
-    loss, *by_label = distributed.total(sums).tolist()
-    counts = count_rows(samples)
-    return {"validation": loss / sum(counts)} | {
-        f"validation_{label}": (total / count) ** 0.5
-        for label, total, count in zip(LABELS, by_label, counts, strict=True)
-        if count
-    }
+    device: torch.device
+    lone_atoms: int
+
+    def load(self, requests: Iterable[Request]) -> Iterator[Any]:
+        """Batches on the device, whose `numbers` are those of the requests."""
+
+    def predictions(self, batch: Any, with_strain: bool, step: object) -> Tensor:
+        """As `_data/residuals.py` lists them. Calls with one `step` must see the same parameters."""
 
 
 class Objective:
-    """Evaluates any module on samples, on this device and in this precision."""
+    """Evaluates a model on these samples, or on some of them."""
 
-    def __init__(self, model: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
-        self.model, self.device, self.dtype = model, device, dtype
-        self._caller = ModuleCaller(model)
+    def __init__(self, model: Predictor, samples: Sequence[Sample]) -> None:
+        self._model = model
+        self._with_strain = count_rows(samples)[LABELS.index("stress")] > 0
+        self._samples = samples  # so that their ids stay theirs
+        self._rows: dict[int, list[np.ndarray]] = {}
+        self._held_out: list[Any] | None = None
 
-    def require_trainable(self, samples: Sequence[Sample]) -> None:
-        """Raises unless the model gives each label that the samples have, with its gradient."""
-        structures = from_ase([sample.atoms for sample in samples[:2]], self.dtype, self.device)
-        with evaluating(self.model):
-            self._caller.predict(structures)
-        buffers = [(buffer, buffer.clone()) for buffer in self.model.buffers()]
-        self.model.train()
-        with torch.random.fork_rng(devices=[]):
-            outputs = self._caller.differentiably(structures)
-        with torch.no_grad():
-            for buffer, before in buffers:  # such as the running means of a norm
-                buffer.copy_(before)
-        for label, rows in zip(LABELS, count_rows(samples), strict=True):
-            if rows and label not in outputs:
-                raise ValueError(
-                    f"the data has a {label}, but the potential gives none; to leave it out, pass "
-                    f"weights=Weights({label}=0)"
-                )
-            if rows and not outputs[label].requires_grad:
-                raise ValueError(
-                    f"the potential's {label} cannot be trained, since they have no gradient by its "
-                    "parameters. Call torch.autograd.grad with create_graph=True, or leave them out "
-                    f"with weights=Weights({label}=0)"
-                )
+    def _rows_of(self, sample: Sample) -> list[np.ndarray]:
+        if (rows := self._rows.get(id(sample))) is None:
+            rows = self._rows[id(sample)] = rows_by_label(
+                sample, weight_table([sample])[0].tolist()
+            )
+        return rows
 
-    def _squares(self, samples: Sequence[Sample]) -> tuple[Tensor, Tensor]:
-        """For each structure and label [S, 3], the sum of squared residuals, and their weight."""
-        batch = collate(samples).to(self.device)
-        call = self._caller.differentiably if torch.is_grad_enabled() else self._caller.predict
-        outputs = {"stress": batch.stress} | call(batch.to(dtype=self.dtype).structures)
-        energy = ((outputs["energy"] - batch.energy) / batch.sizes).square()
-        of_atoms = (outputs["forces"] - batch.forces).square().sum(1)
-        forces = torch.zeros_like(energy).index_add(0, batch.structures.batch, of_atoms)
-        stress = (outputs["stress"] - batch.stress)[:, VOIGT[0], VOIGT[1]].square().sum(1)
-        return torch.stack([energy, forces, stress], 1), weight_table(samples).to(self.device)
+    def _request(self, samples: Sequence[Sample], is_held_out: bool) -> Request:
+        """With factors and offsets from predictions to residuals. Held out, those have no weights."""
+        structures = list(map(self._rows_of, samples))
+        if lone := self._model.lone_atoms:
+            structures.append([np.zeros((4, count)) for count in (1, 6, 3 * lone)])
+        if not self._with_strain:
+            structures = [[energy, forces] for energy, _, forces in structures]
+        weights, scales, labels, kinds = join_rows(structures)
+        if not is_held_out:
+            return samples, [weights * scales, -weights * labels]
+        # What turns squared errors into the loss, and into the sum for each label.
+        is_of = (kinds == np.arange(len(LABELS))[:, None]) & (weights > 0)
+        return samples, [scales, -labels, np.vstack([weights**2, is_of])]
 
-    def load(self, batches: Iterable[Sequence[Sample]]) -> Iterator[Sequence[Sample]]:
-        """Any module searches for its neighbours itself, so there is nothing to prepare."""
-        return iter(batches)
+    def _squares(self, batch: Any, step: object) -> Tensor:
+        factors, offsets, *_ = batch.numbers
+        predictions = self._model.predictions(batch, self._with_strain, step)
+        return offsets.addcmul(factors, predictions).square()
 
-    def total(self, samples: Sequence[Sample], occasion: object) -> Tensor:
-        """The sum of the squared weighted residuals."""
-        squares, weights = self._squares(samples)
-        return (squares * weights.square()).sum()
+    def load(self, batches: Iterable[Sequence[Sample]]) -> Iterator[Any]:
+        """Readies batches for `total`."""
+        return self._model.load(self._request(samples, False) for samples in batches)
+
+    def total(self, batch: Any, step: object) -> Tensor:
+        """The sum of the squared residuals."""
+        return self._squares(batch, step).sum()
 
     @torch.no_grad()
     def validate(self, samples: Sequence[Sample]) -> dict[str, float]:
-        """The mean loss as "validation", and each label's RMSE as "validation_forces" and so on."""
-        sums = torch.zeros(1 + len(LABELS), dtype=torch.float64, device=self.device)
-        with evaluating(self.model):
-            for batch in batches_of(distributed.share_of(samples), VALIDATION_ATOMS):
-                squares, weights = self._squares(batch)
-                sums[0] += (squares * weights.square()).sum()
-                sums[1:] += (squares * (weights > 0)).sum(0)
-        return validation_losses(sums, samples)
+        """The mean loss as "validation", and each label's RMSE as "validation_forces" and so on.
+
+        The samples stay on the device, so they must always be the same.
+        """
+        if self._held_out is None:
+            batches = batches_of(distributed.share_of(samples), _VALIDATION_ATOMS)
+            self._held_out = list(self._model.load(self._request(b, True) for b in batches))
+        sums = torch.zeros(1 + len(LABELS), dtype=torch.float64, device=self._model.device)
+        step = object()
+        for batch in self._held_out:
+            sums += batch.numbers[2] @ self._squares(batch, step)
+        loss, *by_label = distributed.total(sums).tolist()
+        counts = count_rows(samples)
+        return {"validation": loss / sum(counts)} | {
+            f"validation_{label}": (total / count) ** 0.5
+            for label, total, count in zip(LABELS, by_label, counts, strict=True)
+            if count
+        }

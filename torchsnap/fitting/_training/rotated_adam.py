@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 _LONGEST_AXIS = 2500  # a longer one is left as it is
-_MOMENTUM, _SQUARES, _COVARIANCE = 0.95, 0.99, 0.99  # how much of each average a step keeps
-_STEPS_PER_BASIS = 40
+_MOMENTUM = 0.95  # the share of the mean gradient that a step keeps
+_SQUARES = 0.99  # the same for the mean squared gradient
+_COVARIANCE = 0.99  # the same for the covariances, which give the rotation
+_STEPS_PER_BASIS = 40  # between two new rotations, each of which costs several steps
 _EARLY_BASES = (5, 10, 20)  # steps; the covariances change fastest at first
 _LEAST_SIZE = 1e-6  # of a parameter's largest, so that directions without any gradient stay still
 

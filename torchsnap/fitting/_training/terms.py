@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common import distributed
+from .._data.residuals import count_rows
 from .._data.samples import Sample
-from .objective import count_rows
+from .objective import Objective
 
 _MEMORY_STEPS = 50  # of a running mean
 
@@ -107,20 +107,10 @@ class ScaledTerm(LossTerm):
         self._mean, self._count = state["mean"], state["count"]
 
 
-class Residuals(Protocol):
-    """What the data's term needs of an objective."""
-
-    def load(self, batches: Iterable[Sequence[Sample]]) -> Iterator[Any]:
-        """Readies batches for `total`."""
-
-    def total(self, batch: Any, occasion: object) -> Tensor:
-        """The sum of the squared weighted residuals."""
-
-
 class DataLoss(LossTerm):
     """The mean squared weighted residual of the batch. The processes share its structures."""
 
-    def __init__(self, objective: Residuals, dtype: torch.dtype) -> None:
+    def __init__(self, objective: Objective, dtype: torch.dtype) -> None:
         self._objective, self._dtype = objective, dtype
 
     def start_epoch(

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..._common import distributed
 from ..._common.structures import cast
 from .._assess.metrics import DISPLAY_UNITS
-from .objective import count_rows
+from .._data.residuals import count_rows
 from .rotated_adam import Optimizer
 from .schedules import Batches, Progress, Schedule
 from .state import TrainerFile, TrainingState, best_epoch
