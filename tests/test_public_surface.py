@@ -1,6 +1,6 @@
-"""Pins the public names, signatures, flags and op schemas. A later release may only add to them.
+"""Pins the names, signatures and flags that the manual shows, and the ops that stored models call.
 
-After a deliberate addition, update the file: python -m tests.test_public_surface
+After a deliberate change, update the file: python -m tests.test_public_surface
 """
 
 import inspect
@@ -33,9 +33,8 @@ def members(name, value):
     ours = [
         base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("torchsnap")
     ]
-    for member in sorted(
-        {member for base in ours for member in vars(base) if not member.startswith("_")}
-    ):
+    names = {member for base in ours for member in vars(base) if not member.startswith("_")}
+    for member in sorted(names - {"extra_repr"}):  # which torch calls, and the manual leaves out
         if not getattr(getattr(value, member), "is_internal", False):
             yield f"{name}.{member}", getattr(value, member), value
 

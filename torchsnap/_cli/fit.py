@@ -20,23 +20,24 @@ from .._common.randomness import seeded
 from .._descriptors.atom_descriptor import AtomDescriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._potentials.potential import Potential
-from .._storage.load_save import load_module
+from .._storage.load_save import load
 from ..fitting import StructureDataset, Weights, fit_auto, fit_linear, fit_network
 from ..fitting._auto.budget import BASES, SIZES
 from ..fitting._auto.fit import examine_for_auto, usual_weights
+from ..fitting._auto.recipe import Recipe
 from ..fitting._data.examination import examine
 from ..fitting._data.free_atoms import doubt_about_free_atoms, free_atom_energies
 from ..fitting._fitsnap.job import read_job
 from ..fitting._fitsnap.outputs import write_outputs
 from . import options as shared
 from .fit_data import FitData, announce, group_weights, read_training_data, with_test_data
-from .fit_flags import TRAINING, add_arguments, ignored_flags, refuse_flags
+from .fit_flags import TRAINING, add_arguments, refuse_flags, with_defaults
 from .fit_folder import FitFolder
 from .fit_report import Outcome, outcome_of, recorded_warnings, write_results
 
 __all__ = ["add_arguments", "run"]
 
-_ALWAYS = ("command", "data", "output", "overwrite", "device", "default_of", "given")
+_ALWAYS = ("command", "data", "output", "overwrite", "device")
 _NETWORK_ONLY = (*TRAINING, "float32", "trainable")
 _AUTO_ONLY = (
     "size",
@@ -49,23 +50,20 @@ _AUTO_ONLY = (
     "pair_cutoff",
     "md_seconds",
 )
-_AUTO_CHOICES = (
-    "method", "validation", "cutoff", "nmax", "lmax", "max_degree", "core", "ridge",
-    "epochs", "learning_rate", "batch_atoms", "substitution", "layers", "pair_cutoff", "md_seconds",
+_NOT_WITH_AUTO = (
+    "zbl", "descriptor", "batch_size", "embed", "trainable", "within_channels", "float32",
+    *shared.SNAP_FLAGS,
 )  # fmt: skip
-_NOT_WITH_AUTO = ("zbl", "descriptor", "batch_size", "optimizer", *shared.SNAP_FLAGS)
-# Commands with these have always run, so they are warned of and not refused.
-_IGNORED_BY_AUTO = ("embed", "trainable", "within_channels", "float32")
 
 
 def _fit_automatically(
     options: argparse.Namespace, device: torch.device, folder: FitFolder
 ) -> Outcome:
     refuse_flags(options, _NOT_WITH_AUTO, "with --auto or --start-from")
-    for message in ignored_flags(options, _IGNORED_BY_AUTO, "with --auto or --start-from"):
-        warnings.warn(f"{message}: the method decides that", stacklevel=2)
+    if options.optimizer != "soap":
+        refuse_flags(options, ["optimizer"], "with --auto or --start-from, which always use soap")
     choices: dict[str, Any] = {
-        name: getattr(options, name) for name in _AUTO_CHOICES if name in options.given
+        name: getattr(options, name) for name in vars(Recipe()) if name in options.given
     }
     if (
         choices.get("ridge") == "cv"
@@ -83,7 +81,7 @@ def _fit_automatically(
         choices["neurons"] = 0
     elif "model" in options.given:
         choices.setdefault("neurons", BASES[SIZES[options.size].basis].neurons)
-    start = None if options.start_from is None else load_module(options.start_from, trainable=True)
+    start = None if options.start_from is None else load(options.start_from, trainable=True)
     if not isinstance(start, Potential | None):
         raise ValueError(
             f"{options.start_from} is exported, or only a descriptor, and cannot be trained"
@@ -91,7 +89,7 @@ def _fit_automatically(
     dataset = read_training_data(options)
     weights = {
         name: getattr(options, f"{name}_weight") if f"{name}_weight" in options.given else value
-        for name, value in vars(usual_weights(dataset, start, choices)).items()
+        for name, value in vars(usual_weights(dataset, start, Recipe(**choices))).items()
     }
     examined = examine_for_auto(dataset, Weights(**weights), group_weights(options), start)
     data = with_test_data(examined, options)
@@ -99,6 +97,7 @@ def _fit_automatically(
         lambda state: fit_auto(
             data.training,
             options.size,
+            validation=options.validation if "validation" in options.given else None,
             start_from=start,
             free_atoms=options.free_atoms and dict(options.free_atoms),
             checkpoint=state,
@@ -182,7 +181,7 @@ def _fit_as_fitsnap(
 ) -> Outcome:
     refuse_flags(
         options,
-        [flag for flag in vars(options) if flag not in _ALWAYS],
+        [flag for flag in options.given if flag not in _ALWAYS],
         "with a FitSNAP input file",
     )
     job = read_job(options.data[0], device)
@@ -196,9 +195,10 @@ def _fit_as_fitsnap(
     return Outcome(potential, sets, known, "", job.settings.potential_name, write_more)
 
 
-def run(options: argparse.Namespace) -> None:
+def run(parsed: argparse.Namespace) -> None:
+    options = with_defaults(parsed)
     device = distributed.local_device(options.device)
-    command = ascii([item for item in vars(options).items() if item[0] != "default_of"])
+    command = ascii(vars(parsed))
     folder = FitFolder(options.output, options.overwrite, command)
     if len(options.data) == 1 and options.data[0].lower().endswith(".in"):
         fit = _fit_as_fitsnap

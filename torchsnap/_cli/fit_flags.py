@@ -43,16 +43,19 @@ def _default(function: Callable[..., Any], name: str) -> Any:
     return inspect.signature(function).parameters[name].default
 
 
+# The parser leaves out a flag that was not given, so that one which is given can be told apart.
+_DEFAULTS = {
+    "size": "medium",
+    "model": "linear",
+    "ridge": 0.0,
+    "hidden": list(_default(models.MLP, "hidden")),
+    **{f"{name}_weight": weight for name, weight in vars(Weights()).items()},
+    **{name: _default(fit_network, name) for name in TRAINING},
+}
+
+
 def _ridge(text: str) -> float | str:
     return text if text == "cv" else float(text)
-
-
-class _Recorded(argparse.Action):
-    """Stores a value, and notes in `given` that it was asked for, even if it is the default."""
-
-    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, *_: Any) -> None:
-        setattr(namespace, self.dest, values)
-        namespace.given = (*namespace.given, self.dest)
 
 
 def _free_atom(text: str) -> tuple[str, float]:
@@ -73,8 +76,8 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
     auto.add_argument(
         "--size",
         choices=list(SIZES),
-        default="medium",
-        help="limits the potential's cost in MD, and the time that the fit takes (default: %(default)s)",
+        default=argparse.SUPPRESS,
+        help="limits the potential's cost in MD, and the time that the fit takes (default: medium)",
     )
     auto.add_argument(
         "--method",
@@ -134,7 +137,6 @@ def _add_auto(parser: argparse.ArgumentParser) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.register("action", None, _Recorded)
     parser.add_argument(
         "data", metavar="DATA", nargs="+", help="files or folders, or one FitSNAP FILE.in"
     )
@@ -153,78 +155,94 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DATA",
         help="data to report errors on, and not to fit; or the fraction of DATA to set aside for that",
     )
-    parser.add_argument(
-        "--model",
-        choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
-        default="linear",
-        help="the function that turns an atom's features into its energy (default: %(default)s; --auto chooses)",
-    )
     shared.add_elements(
         parser,
         "the descriptor's elements (default: the data's, alphabetically), and the element of each numeric type",
     )
-    parser.add_argument(
+    shared.add_device(parser)
+    _add_loss(parser)
+    _add_auto(parser)
+    _add_model(parser)
+    _add_training(parser)
+    shared.add_descriptor(parser)
+    shared.add_labels(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    model = parser.add_argument_group("a model of your choosing, on the descriptor below")
+    model.add_argument(
+        "--model",
+        choices=("linear", "quadratic", "mlp", "finnis-sinclair"),
+        default=argparse.SUPPRESS,
+        help="the function that turns an atom's features into its energy (default: linear; --auto chooses)",
+    )
+    model.add_argument(
         "--zbl",
         type=float,
         nargs=2,
         metavar=("INNER", "OUTER"),
         help="fit on top of ZBL, which is switched off between these distances, in Angstrom",
     )
+    model.add_argument(
+        "--ridge",
+        type=_ridge,
+        default=argparse.SUPPRESS,
+        help="the strength of the penalty on the coefficients of a linear or quadratic model, or cv "
+        "to cross-validate it (default: 0; --auto chooses)",
+    )
+
+
+def _add_loss(parser: argparse.ArgumentParser) -> None:
+    loss = parser.add_argument_group("weights, for every fit but that of a FitSNAP file")
     for name, default in vars(Weights()).items():
         linear, learned = (getattr(WEIGHTS[method], name) for method in METHODS)
-        parser.add_argument(
+        loss.add_argument(
             f"--{name}-weight",
             type=float,
-            default=default,
+            default=argparse.SUPPRESS,
             metavar="W",
-            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: %(default)s; "
+            help=f"the factor on a residual of the {name}, in {_LABEL_UNITS[name]} (default: {default}; "
             f"with --auto, {linear:g} for the method linear and {learned:g} for learned)",
         )
-    parser.add_argument(
+    loss.add_argument(
         "--group-weight", nargs=4, action="append", default=[], metavar=("GROUP", "ENERGY", "FORCES", "STRESS"),
         help="the three weights of one group",
     )  # fmt: skip
-    parser.add_argument(
-        "--ridge",
-        type=_ridge,
-        default=0.0,
-        help="the strength of the penalty on coefficients, or cv to cross-validate it (default: 0; --auto chooses)",
-    )
-    shared.add_device(parser)
-    _add_auto(parser)
-    network = parser.add_argument_group("networks")
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    network = parser.add_argument_group("training, for mlp, finnis-sinclair and the method learned")
     network.add_argument(
         "--hidden",
         type=int,
         nargs="+",
-        default=list(_default(models.MLP, "hidden")),
+        default=argparse.SUPPRESS,
         metavar="WIDTH",
-        help="the widths of the hidden layers (default: %(default)s; --auto chooses one width)",
+        help=f"the widths of the hidden layers (default: {_DEFAULTS['hidden']}; --auto chooses one width)",
     )
     for name, meaning in TRAINING.items():
-        value = _default(fit_network, name)
+        value = _DEFAULTS[name]
         network.add_argument(
             _flag(name),
             type=type(value),
-            default=value,
+            default=argparse.SUPPRESS,
             metavar="NAME" if isinstance(value, str) else "N",
-            help=f"{meaning} (default: %(default)s{_WITH_AUTO[name]})",
+            help=f"{meaning} (default: {value}{_WITH_AUTO[name]})",
         )
-    shared.add_labels(parser)
-    shared.add_descriptor(parser)
-    parser.set_defaults(default_of=parser.get_default, given=())
 
 
-def ignored_flags(options: argparse.Namespace, names: Iterable[str], reason: str) -> list[str]:
-    """A message for each of these flags that is not at its default."""
-    return [
-        f"{_flag(name)} has no effect {reason}"
-        for name in names
-        if getattr(options, name) != options.default_of(name)
+def with_defaults(parsed: argparse.Namespace) -> argparse.Namespace:
+    """A value for every flag, and as `given` the names of those that the command line has."""
+    given = [
+        name
+        for name, value in vars(parsed).items()
+        if not (value is None or value is False or value == [])
     ]
+    return argparse.Namespace(**_DEFAULTS | vars(parsed), given=given)
 
 
 def refuse_flags(options: argparse.Namespace, names: Iterable[str], reason: str) -> None:
-    """Raises if one of these flags is not at its default."""
-    if messages := ignored_flags(options, names, reason):
-        raise ValueError(messages[0])
+    """Raises if one of these flags was given."""
+    for name in names:
+        if name in options.given:
+            raise ValueError(f"{_flag(name)} has no effect {reason}")

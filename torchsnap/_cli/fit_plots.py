@@ -10,7 +10,7 @@ import numpy as np
 
 from ..fitting._assess.metrics import DISPLAY_UNITS, Errors
 
-_PLOTTED_POINTS = 20_000
+_PLOTTED_POINTS = 20_000  # in a parity plot; more would only cover each other
 
 
 def plot_parity(results: Mapping[str, Errors], path: Path) -> None:

@@ -18,7 +18,7 @@ from .checks.comparison import FAILED
 from .checks.steps import check_steps, report_steps
 from .checks.worker import run_steps
 
-_NAME_WIDTH = 52
+_NAME_WIDTH = 52  # characters, which hold the longest name of a step
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

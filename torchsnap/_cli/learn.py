@@ -22,7 +22,7 @@ _FLAGS = {
     "max_atoms": (int, "N", "the most atoms in a structure that is labelled"),
     "seed": (int, "N", "decides the distortions and the MD"),
 }
-_MOST_STRUCTURES = 20
+_MOST_STRUCTURES = 20  # to start from; more are taken for a trajectory or a data set
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

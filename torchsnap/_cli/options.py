@@ -24,7 +24,7 @@ from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._featurize.source import Source
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
 from .._formats.units import ENERGY_UNITS, LENGTH_UNITS
-from .._storage.load_save import load_descriptor, load_module
+from .._storage.load_save import load, load_descriptor
 from ..fitting import StructureDataset, read_dataset
 from ..fitting._data.labels import STRESS_UNITS
 from ..fitting._properties.evaluator import require_calculator
@@ -59,12 +59,12 @@ def add_potential(parser: argparse.ArgumentParser) -> None:
 def potential_of(options: argparse.Namespace, needed: Iterable[str]) -> Any:
     """The potential. `--elements` renames it only if its own names are not those `needed`."""
     if options.elements is None:
-        return load_module(options.potential)
+        return load(options.potential)
     with contextlib.suppress(FormatError):
-        module = load_module(options.potential)
+        module = load(options.potential)
         if set(needed) <= set(module.elements):
             return module
-    return load_module(options.potential, elements=options.elements)
+    return load(options.potential, elements=options.elements)
 
 
 def refuse_as_output(output: Path, inputs: Iterable[str]) -> None:
@@ -97,7 +97,7 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("labels")
     for name in ("energy", "forces", "stress", "group"):
         group.add_argument(
-            f"--{name}-key", default=name, metavar="KEY", help=f"the data's name for the {name}"
+            f"--{name}-key", metavar="KEY", help=f"the data's name for the {name} (default: {name})"
         )
     group.add_argument(
         "--stress-units",
@@ -133,7 +133,7 @@ def reading_of(options: argparse.Namespace) -> dict[str, Any]:
         "elements",
         "cell",
     )
-    return {name: getattr(options, name) for name in names}
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:

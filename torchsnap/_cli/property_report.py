@@ -17,7 +17,8 @@ from .._common.atomic_write import replacing_together
 from ..fitting._assess.metrics import as_text
 from ..fitting._properties.measure import Measurements
 
-_REPORT, _NUMBERS = "report.md", "properties.json"
+_REPORT = "report.md"
+_NUMBERS = "properties.json"
 _UNITS = {
     "volume": "Å³/atom",
     "[abc]": "Å",

@@ -15,6 +15,7 @@ from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 
 from .._common.atomic_write import write_texts
@@ -63,8 +64,7 @@ def _labelled(count: int, generator: np.random.Generator) -> list[Atoms]:
 
 def _trajectory(generator: np.random.Generator) -> list[Atoms]:
     atoms = _alloy(0.25, (3, 3, 3), generator)
-    spread = np.sqrt(atoms.get_masses()[:, None] * units.kB * 1200)
-    atoms.set_momenta(generator.normal(0, spread, (len(atoms), 3)))
+    thermalize_momenta(atoms, temperature_K=1200, rng=generator)
     frames = []
     for _ in range(6):
         VelocityVerlet(atoms, 5 * units.fs).run(5)

@@ -24,12 +24,14 @@ from .._descriptors.base import Descriptor
 from .._featurize.diverse import Points, farthest_frames
 from .._featurize.source import Source
 from .._potentials.potential import Potential
-from .._storage.load_save import load_module
+from .._storage.load_save import load
 from ..fitting._assess.selection import GRADES, select_frames
 from . import options as shared
 
-# The descriptor of --diverse: small, since it only has to tell frames apart.
-_CUTOFF, _NMAX, _LMAX, _MOST_EXPLICIT = 5.0, (6, 3), (0, 4), 2
+_CUTOFF = 5.0  # Angstrom, of the descriptor of --diverse
+_NMAX = (6, 3)  # a small basis, since it only has to tell frames apart
+_LMAX = (0, 4)
+_MOST_EXPLICIT = 2  # elements; more are embedded, which keeps the basis small
 
 Chosen = list[tuple[int, float]]
 
@@ -132,7 +134,7 @@ def _potential(options: argparse.Namespace) -> Potential:
         raise ValueError(
             f"0 <= --min-grade < --max-grade must hold, got {options.min_grade} and {options.max_grade}"
         )
-    potential = load_module(options.inputs[0])
+    potential = load(options.inputs[0])
     if not isinstance(potential, Potential):
         raise ValueError(
             f"{options.inputs[0]} is exported, or only a descriptor; give the fit's folder"

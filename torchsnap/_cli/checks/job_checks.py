@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -18,8 +19,8 @@ from .jobs import JOBS, Setting, Work, alloy, learned_potential, precisions_of
 
 _CPU = torch.device("cpu")
 _ATOMS = 2000  # enough that a kernel outlasts its launch
-_FIT_FRAMES = 12
-_FIT_EPOCHS = 10
+_FIT_FRAMES = 12  # of 16 atoms, so that the fit takes seconds
+_FIT_EPOCHS = 10  # enough that a wrong gradient would show
 _FIT_TOLERANCE = 0.2  # of the force error, since training magnifies the rounding of float32
 _BUSY_CYCLES = 200_000_000  # about 0.1 s of a GPU
 
@@ -62,7 +63,7 @@ def check_fit(device: torch.device) -> list[str]:
             fit = fit_auto(
                 samples, nmax=[6, 3], epochs=_FIT_EPOCHS, batch_atoms=32, md_seconds=0, device=where
             )
-        return errors(fit.potential, samples).rmse("forces")
+        return errors(fit.potential, samples).rmse("forces") or math.nan
 
     with reference_code(device):
         expected = force_error(_CPU)

@@ -31,7 +31,7 @@ from ..._potentials.potential import Potential
 from ..._storage.load_save import load
 from ...fitting import Sample, Weights
 from ...fitting._training.edge_model import EdgeModel
-from ...fitting._training.edge_objective import EdgeObjective
+from ...fitting._training.objective import Objective
 
 _TUNGSTEN = 3.1803  # Angstrom, its lattice constant
 _ALLOY = 2.94  # Angstrom, with which bcc has the density of fcc Cu-Au
@@ -166,7 +166,7 @@ def _training_step(setting: Setting) -> Work:
     potential, atoms = learned_potential().to(setting.device), alloy(setting.atoms)
     forces = np.random.default_rng(0).normal(size=(len(atoms), 3))
     samples = [Sample(atoms, -1.0 * len(atoms), forces, np.eye(3), weights=Weights())]
-    objective = EdgeObjective(EdgeModel(potential, setting.dtype, {}), samples)
+    objective = Objective(EdgeModel(potential, setting.dtype, {}), samples)
     batch, parameters = next(objective.load([samples])), list(potential.parameters())
     return lambda: torch.autograd.grad(objective.total(batch, object()), parameters)
 

@@ -84,7 +84,7 @@ def op_errors(
         calls = {dtype: _all_calls(atoms, dtype) for dtype in TOLERANCES}
     # Many atoms would take too long in the smallest pieces.
     other: Context = other_gpu_kernels if atoms <= SMALL else deterministic
-    modes = [contextlib.nullcontext, other]
+    modes: list[Context] = [contextlib.nullcontext, other]
     errors: dict[torch.dtype, list[float]] = {dtype: [] for dtype in TOLERANCES}
     for name in (name for name in calls[torch.float64] if name.split()[0] == op):
         with reference():

@@ -15,7 +15,7 @@ from .timings import time_job
 from .worker import Step
 
 _OP_ATOMS = 106_481  # 11 x 11 x 11 of the sample crystal, and one more atom
-_TIMED_ATOMS = (128_000, 2000, 54)
+_TIMED_ATOMS = (128_000, 2000, 54)  # a full GPU, one that is half full, and overhead alone
 _PACKAGE = "from_list of a .pt2"
 _DETERMINISTIC = ("Cu-Au within its core", "SNAP rows", "step of the automatic fit")
 

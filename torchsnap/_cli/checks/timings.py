@@ -16,7 +16,7 @@ from .jobs import JOBS, Setting, Work, precisions_of
 _CALLS = 5  # that are timed, after one that builds the tables
 _SECONDS = 1.0  # after which no further call is started
 _LEAST_SHARE = 0.02  # of a kernel that is listed
-_NAME_WIDTH = 70
+_NAME_WIDTH = 70  # characters of a kernel's name, which fit a line
 
 
 def _finish(work: Work, device: torch.device) -> None:
