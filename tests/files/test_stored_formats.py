@@ -1,12 +1,15 @@
 """Files of each format version that was ever released. They are never written again.
 
 `expected.npz` holds a structure, and what each file gave on it when it was written.
-The exported models are without their debug records, which hold source paths.
+The exported models are without their debug records, which hold source paths, and the package
+is without its C++ sources and its symbols.
 """
 
 import gzip
 import io
+import lzma
 import pickle
+import platform
 import shutil
 
 import numpy as np
@@ -142,3 +145,43 @@ def test_a_checkpoint_of_version_3(name):
     atoms = ATOMS.copy()
     atoms.numbers = np.where(ATOMS.numbers == 74, 79, 29)
     assert_near(potential(*ts.from_ase(atoms))["forces"], expected[name], 1e-10)
+
+
+V3 = DATA / "formats" / "v3"
+
+
+@pytest.mark.skipif(
+    torch.__version__ < "2.13" or platform.machine() != "x86_64",
+    reason="it is machine code, made with torch 2.13 on x86-64",
+)
+def test_a_package_of_version_2(tmp_path):
+    """With one hop."""
+    (tmp_path / "hop.pt2").write_bytes(lzma.decompress((V3 / "hop.pt2.xz").read_bytes()))
+    atoms = ATOMS.copy()
+    atoms.numbers = np.where(ATOMS.numbers == 74, 79, 29)
+    forces = ts.load(tmp_path / "hop.pt2")(*ts.from_ase(atoms))["forces"]
+    assert_near(forces, np.load(V3 / "hop.npy"), 1e-10)
+
+
+@pytest.mark.parametrize("name", ["own", "learned"])
+def test_a_pickled_module_of_version_3_and_its_state_dict(name):
+    with gzip.open(V3 / "modules.pt.gz") as file:
+        stored = torch.load(io.BytesIO(file.read()), weights_only=False)
+    module, expected = stored["modules"][name], stored["forces"][name]
+    assert_near(module(*STRUCTURES)["forces"], expected, 1e-10)
+    state = {key: value.clone() for key, value in stored["states"][name].items()}
+    for parameter in module.parameters():
+        parameter.data.fill_(0.3)
+    module.load_state_dict(state)
+    assert_near(torch.jit._script.script(module)(*STRUCTURES)["forces"], expected, 1e-10)
+
+
+def test_an_automatic_fit_goes_on_from_a_state_of_version_3(tmp_path):
+    """It was stopped before its last stage. The losses are those of an unbroken run."""
+    state = shutil.copy(V3 / "auto_state.npz", tmp_path)
+    data = ts.fitting.read_dataset(V2 / "training_data.extxyz")
+    fit = ts.fitting.fit_auto(
+        data, nmax=[3, 1], neurons=2, epochs=3, md_seconds=0, checkpoint=state
+    )
+    losses = [epoch["validation"] for epoch in fit.potential.provenance["learning_curve"]]
+    assert losses == [3.393940574244449, 3.381635967053865, 3.3621747870194283]
