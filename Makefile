@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
 OLDEST_TORCH ?= torch==2.9.0
 GPU_PYTHON ?= 3.12
-RELEASE ?= d264cba
+RELEASE ?= 7a8616b
 CONDA ?= micromamba
 CLANG ?= clang++
 BIN := .venv/bin
@@ -12,13 +12,38 @@ NATIVE := $(wildcard csrc/*/* torchsnap/_native/*.py) setup.py pyproject.toml
 OUR_CPP := $(wildcard csrc/*/*.h csrc/*/*.cpp csrc/*/*.cu csrc/*/*.cuh tests/native/*.cpp \
 	tests/ptx/*.h tests/ptx/*.cpp tests/ptx/*.cu examples/cpp/*.cpp benchmarks/*.cpp)
 
-.PHONY: demo test lint docs test-newest test-oldest gpu-bundle test-cuda-build test-arm test-clang test-install test-cluster conda-lammps fuzz benchmark against-release
+TESTING := .venv/extra-test .venv/extra-torchsim .venv/extra-metatomic
+IN_PARALLEL := -n auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: demo test test-all test-slow test-manual test-ptx test-sanitized test-devices lint docs \
+	test-newest test-oldest gpu-bundle test-cuda-build test-arm test-clang test-install test-cluster \
+	conda-lammps fuzz benchmark against-release
 
 demo: .venv/installed
 	@$(BIN)/python examples/demo.py
 
-test: .venv/extra-test .venv/extra-torchsim .venv/extra-metatomic
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+test: $(TESTING)
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m "not slow" $(ARGS)
+
+# No test is in two of these jobs with the same backend, and `make -j` runs them side by side.
+test-all: test test-slow test-manual test-ptx test-sanitized test-devices
+
+test-slow: $(TESTING)
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m slow --ignore tests/test_docs.py $(ARGS)
+
+test-manual: $(TESTING)
+	$(BIN)/python -m pytest $(IN_PARALLEL) tests/test_docs.py $(ARGS)
+
+# These three change what the ops run on, so each needs a process of its own.
+test-ptx: $(TESTING)
+	$(BIN)/python -m pytest --ptx -m kernels -o "python_files=test_*.py check_kernels.py check_faults.py" $(ARGS)
+
+# Output is not captured, since a sanitizer's report ends the process.
+test-sanitized: $(TESTING)
+	$(BIN)/python -m tests.native.sanitized -s -m kernels -o "python_files=test_*.py check_sanitized.py" $(ARGS)
+
+test-devices: $(TESTING)
+	$(BIN)/python -m pytest tests/native/check_devices.py $(ARGS)
 
 lint: .venv/extra-lint
 	$(BIN)/ruff check .
@@ -32,8 +57,7 @@ lint: .venv/extra-lint
 docs: .venv/extra-docs
 	$(BIN)/sphinx-build -q -W --keep-going -E -d build/doctrees docs build/docs
 
-# The releases of metatomic and TorchSim lag behind torch's. These options go into the environment,
-# since some tests run pytest themselves.
+# The releases of metatomic and TorchSim lag behind torch's.
 WITHOUT_LAGGING := -k "not metatomic and not python-engines and not TorchSim" \
 	--ignore tests/engines/test_torch_sim.py
 
@@ -41,6 +65,9 @@ test-newest: OTHER_TORCH = --upgrade torch
 test-newest: LEFT_OUT = $(WITHOUT_LAGGING)
 test-oldest: OTHER_TORCH = "$(OLDEST_TORCH)"
 test-oldest: EXTRAS = ,metatomic,torchsim
+# torch 2.9 cannot define a device in Python.
+test-oldest: JOBS = $(if $(findstring 2.9,$(OLDEST_TORCH)),-o test-devices) test-all
+JOBS = test-all
 
 # Each in an environment and a copy of the checkout of its own, since the tests import the checkout.
 test-newest test-oldest: test-%:
@@ -51,8 +78,8 @@ test-newest test-oldest: test-%:
 	cd build/$*/checkout && TORCHSNAP_CUDA=0 TORCHSNAP_BUILD_DIR=../native \
 		$(CURDIR)/.venv-$*/bin/pip install -q --no-compile --no-build-isolation -e ".[test$(EXTRAS)]" \
 		"$$($(CURDIR)/.venv-$*/bin/pip freeze | grep ^torch==)"
-	cd build/$*/checkout && TORCHSNAP_CUDA=0 PYTEST_ADDOPTS='$(LEFT_OUT)' \
-		$(CURDIR)/.venv-$*/bin/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	TORCHSNAP_CUDA=0 PYTEST_ADDOPTS='$(LEFT_OUT)' \
+		$(MAKE) -k -C build/$*/checkout BIN=$(CURDIR)/.venv-$*/bin TESTING= $(JOBS)
 
 # Wheels for a GPU host without a network: all that it needs, less the large ones that it has.
 gpu-bundle:
@@ -65,7 +92,7 @@ gpu-bundle:
 
 DEPENDENCIES := import tomllib; \
 	needed = tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']; \
-	print(*(entry.partition(';')[0] for entry in needed if not entry.startswith('torch')))
+	print(*(entry for entry in needed if not entry.startswith('torch')))
 
 # Needs nvcc, but no GPU. It starts from a copy of the CPU build, whose kernels it shares.
 test-cuda-build: .venv/extra-test .venv-cuda/ready
@@ -85,7 +112,7 @@ test-clang: .venv/extra-test
 	mkdir -p build/clang
 	cp -a README.md pyproject.toml setup.py csrc tests torchsnap build/clang
 	cd build/clang && CXX=$(CLANG) TORCHSNAP_CUDA=0 $(CURDIR)/$(BIN)/python setup.py -q build_ext --inplace
-	cd build/clang && $(CURDIR)/$(BIN)/python -m pytest -n auto --maxprocesses 4 -m kernels
+	cd build/clang && $(CURDIR)/$(BIN)/python -m pytest $(IN_PARALLEL) -m kernels
 	$(BIN)/python -m benchmarks.against_release build/clang $(ARGS)
 
 # Each way of installing, with pip's isolated build. It takes up to an hour.
@@ -146,5 +173,5 @@ LOGGED = > $@.log 2>&1 || { cat $@.log; exit 1; }
 .venv-cuda/ready:
 	$(PYTHON) -m venv .venv-cuda
 	.venv-cuda/bin/pip install -q --no-compile "setuptools>=77" "$(CUDA_TORCH)" \
-		ase backports.zstd filelock ninja pyyaml spglib threadpoolctl tqdm pytest vesin sympy "lammps[mpi]==2025.7.22.4.0"
+		ase xopen filelock ninja pyyaml spglib threadpoolctl tqdm pytest vesin sympy "lammps[mpi]==2025.7.22.4.0"
 	touch $@

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.ptx.device import H100, Device
+from tests.ptx.device import H100, Device, has_compiler
 from tests.support.conda_lammps import MISSING, find_program
 from torchsnap._native import loader
 
@@ -20,6 +20,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.backend = None
+    if config.getoption("--ptx") and not has_compiler():
+        pytest.exit("the interpreter needs nvcc", returncode=int(bool(os.environ.get("CI"))))
     config.gpu = Device() if config.getoption("--ptx") else None
     if path := config.getoption("--backend"):
         config.backend = ctypes.CDLL(path)
@@ -44,6 +46,17 @@ def _repeatable():
     yield
     if torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def whole_graphs():
+    """torch 2.9 traces an op whose result's size depends on the data only on request."""
+    with torch._dynamo.config.patch(
+        {"capture_dynamic_output_shape_ops": True, "capture_scalar_outputs": True}
+        if torch.__version__ < "2.10"
+        else {}
+    ):
+        yield
 
 
 @pytest.fixture

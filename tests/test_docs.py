@@ -11,14 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from ase import Atoms, units
 from ase.build import bulk
 
 import torchsnap as ts
 from tests.support.helpers import ROOT, assert_near, command
 from tests.test_public_surface import members
+from torchsnap._cli.checks.steps import report_steps
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+pytestmark = pytest.mark.slow
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +92,15 @@ def check_python_engines(names):
     assert_near(exact, phonons.force_constants, 1e-6)
 
 
+def check_gpu(names):
+    report = Path("report.txt").read_text()
+    assert all(step.name in report for step in report_steps(torch.device("cpu"), False))
+    assert report.count("atoms/s") == report.count(" in all") == 23
+    assert "x potential" in report
+
+
 CHECKS = {
+    "gpu": check_gpu,
     "first-potential": check_first_potential,
     "descriptors-in-your-model": check_descriptors_in_your_model,
     "dispersion": check_dispersion,

@@ -1,4 +1,4 @@
-"""The public API on a stand-in device gives the CPU's numbers. test_native.py runs this file."""
+"""The public API on a stand-in device gives the CPU's numbers. `make test-devices` runs it."""
 
 import contextlib
 import copy

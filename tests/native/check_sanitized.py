@@ -1,4 +1,4 @@
-"""Damaged definitions against the table builders, with sanitizers. test_native.py runs this file."""
+"""Damaged definitions against the table builders, with sanitizers. `make test-sanitized` runs it."""
 
 import ctypes
 

@@ -1,7 +1,8 @@
-"""Builds the CPU backend with sanitizers."""
+"""Builds the CPU backend with sanitizers. As a program, it runs pytest on that backend."""
 
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 from filelock import FileLock
@@ -52,3 +53,8 @@ def environment():
         "LD_PRELOAD": f"{runtime('libasan.so')} {runtime('libstdc++.so')}",
         "ASAN_OPTIONS": f"{options}:malloc_fill_byte=255:max_malloc_fill_size=100000000",
     }
+
+
+if __name__ == "__main__":
+    pytest = [sys.executable, "-m", "pytest", f"--backend={library()}", *sys.argv[1:]]
+    os.execve(sys.executable, pytest, os.environ | environment())

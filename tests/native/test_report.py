@@ -11,7 +11,6 @@ import torch
 from tests.support.helpers import command
 from torchsnap._cli.checks import ops
 from torchsnap._cli.checks.comparison import difference
-from torchsnap._cli.checks.steps import report_steps
 from torchsnap._cli.checks.worker import Step, run_steps
 from torchsnap._native import loader
 
@@ -21,14 +20,6 @@ def test_the_check_has_every_op_in_both_precisions_at_two_sizes(capsys):
     output = capsys.readouterr().out
     assert torch.__version__ in output and str(loader.library_path()) in output
     assert len(ops.op_names()) == 27 and output.count(" ok\n") == 4 * 27
-
-
-def test_a_report_runs_every_job(tmp_path):
-    assert command("info", "--report", tmp_path / "report.txt") == 0
-    report = (tmp_path / "report.txt").read_text()
-    assert all(step.name in report for step in report_steps(torch.device("cpu"), False))
-    assert report.count("atoms/s") == report.count(" in all") == 23
-    assert "x potential" in report
 
 
 def test_a_step_that_raises_crashes_or_hangs_loses_no_other():

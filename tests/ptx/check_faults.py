@@ -1,4 +1,4 @@
-"""The interpreter catches what is planted for it. test_native.py runs this file."""
+"""The interpreter catches what is planted for it. `make test-ptx` runs it."""
 
 import ctypes
 

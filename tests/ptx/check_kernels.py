@@ -1,4 +1,4 @@
-"""nvcc's PTX against the CPU's kernels. test_native.py runs this file."""
+"""nvcc's PTX against the CPU's kernels. `make test-ptx` runs it."""
 
 import re
 
