@@ -278,7 +278,7 @@ class EnergyModel(EnergyModule):
                     return self._in_torch(vectors, graph, with_gradient)
         handover: Handover | None = None
         if self.core is not None:  # noqa: SIM102 (TorchScript compiles only the branch in force)
-            if self.core.acts(vectors, graph):
+            if self._is_known_to_reach_core() or self.core.acts(vectors, graph):
                 handover = self.core.handover(vectors, graph)
         shares = None if handover is None else handover.shares
         energies, gradient = self._of_model(vectors, graph, shares, with_gradient)
@@ -291,6 +291,9 @@ class EnergyModel(EnergyModule):
             added, added_gradient = term.edge_energies(vectors, graph)  # type: ignore[operator]
             energies, gradient = energies + added, gradient + added_gradient
         return energies, gradient
+
+    def _is_known_to_reach_core(self) -> bool:
+        return False
 
     def _lone_beside(self, energies: Tensor) -> Tensor:
         """`lone_energies`, for a blend with these."""

@@ -68,6 +68,6 @@ def count_rows(samples: Sequence[Sample]) -> list[int]:
     """How many numbers the samples' energies, forces and stresses have."""
     return [
         sum(sample.energy is not None for sample in samples),
-        sum(3 * len(sample.atoms) for sample in samples if sample.forces is not None),
+        sum(sample.forces.size for sample in samples if sample.forces is not None),
         sum(6 for sample in samples if sample.stress is not None),
     ]

@@ -74,6 +74,9 @@ class _NetworkModel(EnergyModel):
             gradient = shares.index_select(0, edge_centres(graph)).unsqueeze(1) * gradient
         return energies, gradient
 
+    def _is_known_to_reach_core(self) -> bool:
+        return True
+
     def _has_far_edges(self, graph: Graph) -> bool:
         return False
 
