@@ -24,14 +24,15 @@ constexpr int kItemsWorthSpreading = 8 * kFusedWarps; // the fewest with which t
 constexpr int kBlocksWorthSpreading = 4;              // the same for blocks
 
 // Dual numbers need more registers than so many warps would have, so their stages stay apart.
+// The order sways ptxas, and a test checks that this one spills no register.
 template <class V>
 using FusedStages =
-    Sequence<Fill<V>, JoinBlocks<V>, MultiplySparse<V>, LoadRows<V>, StoreRows<V>, AddDot<V>,
-             AddDot<V, false>, StoreEnergies<V>, Standardise<V>, ApplyLayer<V, true>,
-             ApplyLayer<V, false>, Embed<V>, CompleteDensity<V>, DotProducts<V>,
-             CoupleProducts<V, AddToBispectrum<V>>, CoupleProducts<V, AddToAdjoint<V>>,
-             CoupleProducts<V, KeepProducts<V>>, MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>,
-             DifferentiateFunctions<V>>;
+    Sequence<Fill<V>, MultiplySparse<V>, LoadRows<V>, StoreRows<V>, AddDot<V>, AddDot<V, false>,
+             StoreEnergies<V>, Standardise<V>, ApplyLayer<V, true>, ApplyLayer<V, false>, Embed<V>,
+             CompleteDensity<V>, DotProducts<V>, CoupleProducts<V, AddToBispectrum<V>>,
+             CoupleProducts<V, AddToAdjoint<V>>, CoupleProducts<V, KeepProducts<V>>,
+             MultiplyNodes<V>, SumFunctions<V>, PullNodes<V>, DifferentiateFunctions<V>,
+             JoinBlocks<V>>;
 using Fused = FusedStages<Real>;
 
 // The workers on a group's edges share its adjoint in one block's cache, if the registers allow.

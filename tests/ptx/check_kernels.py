@@ -150,7 +150,7 @@ def test_no_index_leads_out_of_bounds_without_validation(wild, is_deterministic,
     calls |= {
         name: call
         for name, call in potential_calls(descriptor, dtype).items()
-        if name.startswith("potential_")
+        if name in ("potential_edges", "potential_listed")  # the search always checks its input
     }
     gpu.configure(ignores_races=True)
     torch.use_deterministic_algorithms(is_deterministic)
