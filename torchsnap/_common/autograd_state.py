@@ -43,4 +43,4 @@ def wants_derivative(tensors: list[Tensor]) -> bool:
 def is_autocasting(like: Tensor) -> bool:
     """Whether torch would multiply matrices on this tensor's device in half precision."""
     kind = like.device.type
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind)

@@ -32,7 +32,7 @@ exec {compiler} "$@"
 """
 
 
-def values_of(vector: Tensor) -> list[float]:
+def values_of(vector: Tensor) -> list[Any]:
     """`tolist`, which torch 2.9 cannot do under `torch.func`."""
     return [entry.item() for entry in vector] if _IS_2_9 and is_transforming() else vector.tolist()
 

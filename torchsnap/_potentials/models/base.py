@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..._common import arguments
 from ..._common.internal import internal
+from ..._common.torch_versions import values_of
 from ..._descriptors.base import Descriptor
 from ..._descriptors.module import Float64Module
 from ..._native.kernel_arguments import Readout
@@ -95,7 +96,10 @@ class ElementwiseModel(Model):
             return self._of_sorted(features, types, [features.size(0)])
         sorted_types, order = torch.sort(types, stable=True)
         tally = types.new_zeros([self.num_elements]).index_add(0, types, torch.ones_like(types))
-        counts: list[int] = tally.tolist()
+        if torch.jit.is_scripting():
+            counts: list[int] = tally.tolist()
+        else:
+            counts = values_of(tally)
         energies, beta = self._of_sorted(features.index_select(0, order), sorted_types, counts)
         places = order.argsort()
         return energies.index_select(0, places), beta.index_select(0, places)
