@@ -169,5 +169,6 @@ def test_unequal_cutoffs_of_a_pair_get_a_longer_neighbour_list(tmp_path):
     ]
     structures = ts.from_ase(crystal())
     assert_near(ts.load(include)(*structures)["forces"], potential(*structures)["forces"], 1e-12)
-    with pytest.warns(UserWarning, match="hybrid/overlay zero 4.4 pace"):
+    with pytest.raises(ValueError, match=r"lose neighbours. Save it as b\.pace"):
         ts.save(potential, tmp_path / "b.yace")
+    assert not (tmp_path / "b.yace").exists()

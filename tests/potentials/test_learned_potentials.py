@@ -132,7 +132,7 @@ def test_a_file_trains_further_and_is_saved_again(path, tmp_path):
     outputs["forces"].square().sum().backward()
     assert potential.descriptor.radial.weight.grad.any()
     torch.optim.Adam(potential.parameters(), 1e-3).step()
-    again = ts.load(*ts.save(potential, tmp_path / "a.yace"))(*structures)
+    again = ts.load(ts.save(potential, tmp_path / "a.pace")[0])(*structures)
     assert not torch.allclose(again["forces"], outputs["forces"])
     assert_same_outputs(again, potential(*structures), 1e-9)
 

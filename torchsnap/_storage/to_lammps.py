@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -165,10 +164,10 @@ def pace_texts(potential: Potential, stem: str, include: bool) -> dict[Path, str
             potential, "pace", path, reach=reach
         )
     elif reach is not None:
-        warnings.warn(
-            f"{path}: the cutoffs of (A, B) and (B, A) differ, so LAMMPS loses neighbours unless it "
-            f"has 'pair_style hybrid/overlay zero {reach} pace'. Save a .pace file to get that",
-            stacklevel=3,
+        raise ValueError(
+            f"{path}: the cutoffs of (A, B) and (B, A) differ, so 'pair_style pace' alone would lose "
+            f"neighbours. Save it as {path.with_suffix('.pace').name}, which writes this file too, "
+            "and the lines that LAMMPS then needs"
         )
     return texts
 
