@@ -27,6 +27,7 @@ from xopen import xopen
 from tests.support.helpers import command
 from tests.support.lammps_reference import Lammps
 from torchsnap._featurize.source import Source
+from torchsnap._formats.trajectories.reading import Reading
 
 from .cases import RCUTFAC_W, tungsten
 
@@ -77,7 +78,7 @@ WRITERS: dict[str, Callable[[Path, int], None]] = {
 def _seconds(path: Path) -> tuple[float, float]:
     """Of reading, and of the command."""
     start = time.process_time()
-    with contextlib.closing(Source([path], slice(None), ["W"], None, path.parent)) as source:
+    with contextlib.closing(Source([path], slice(None), Reading.of(["W"]), path.parent)) as source:
         for index in range(len(source)):
             source.frame(index)
     middle, output = time.process_time(), path.with_name("features.zarr")

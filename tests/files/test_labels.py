@@ -1,5 +1,7 @@
 """Which keys are a structure's labels, and in which units."""
 
+import re
+
 import ase.io
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from ase.calculators.emt import EMT
 
 import torchsnap as ts
 from tests.support.helpers import assert_near, command, crystal, emt_frames
-from tests.support.sample_files import FORCES, STRESS, VIRIAL
+from tests.support.sample_files import FORCES, STRESS, VIRIAL, outcar
 from torchsnap.fitting import StructureDataset, read_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -134,3 +136,50 @@ def test_a_fit_says_what_it_found(tmp_path, capsys):
         "  stress: none",
         "  not used: 'gap_energy' in 4 structures",
     ]
+
+
+def test_the_energy_is_the_one_that_the_forces_belong_to(read, tmp_path):
+    assert read("energy=-7.25 free_energy=-7.3")[0].energy == -7.3
+    assert read("energy=-7.25 free_energy=-7.3", energy_key="energy")[0].energy == -7.25
+    # So large a gap is no smearing in an edited file, but it is in VASP's own.
+    assert read("energy=-1.5 free_energy=-7.3")[0].energy == -1.5
+    text = outcar().replace("TOTEN  =       -1.5", "TOTEN  =       -7.3")
+    (tmp_path / "OUTCAR").write_text(text)
+    assert read_dataset(tmp_path / "OUTCAR")[0].energy == -7.3
+
+
+def test_steps_of_an_outcar_without_positions_are_left_out(tmp_path):
+    def step(energy):
+        return " -----" + outcar(energy=energy).partition(" -----")[2]
+
+    bare = re.sub(r"(?s) POSITION.*?(?=  FREE)", "", step(-2.5))
+    (tmp_path / "OUTCAR").write_text(outcar() + bare + step(-3.5))
+    with pytest.warns(UserWarning, match="left out 1 steps.*NWRITE"):
+        assert [sample.energy for sample in read_dataset(tmp_path / "OUTCAR")] == [-1.5, -3.5]
+
+
+def test_a_stress_of_exact_zeros_is_a_placeholder(tmp_path):
+    rattled, perfect = emt_frames(2, ["Cu"])
+    rattled.calc.results["stress"] = perfect.calc.results["stress"] = np.zeros(6)
+    perfect.calc.results["forces"] *= 0
+    assert [sample.stress is None for sample in StructureDataset([rattled, perfect])] == [
+        True,
+        False,
+    ]
+    ase.io.write(tmp_path / "a.xyz", [perfect, rattled])
+    data = read_dataset(tmp_path / "a.xyz")
+    assert [sample.stress for sample in data] == [None, None]
+    assert "left out 2 of exact zeros" in str(data)
+
+
+@pytest.mark.parametrize("name", ["007", "0.10", "T", "1 2", "1e3"])
+def test_a_group_stays_text(name, read):
+    assert read(f'group="{name}"')[0].group == name
+
+
+def test_logical_labels(tmp_path):
+    atoms = crystal()
+    atoms.arrays["mask"], atoms.info["is_relaxed"] = atoms.numbers == 4, True
+    ase.io.write(tmp_path / "a.xyz", atoms)
+    (sample,) = read_dataset(tmp_path / "a.xyz", extra=["mask", "is_relaxed"])
+    assert (sample.extra["mask"] == (atoms.numbers == 4)).all() and sample.extra["is_relaxed"] == 1

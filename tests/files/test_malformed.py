@@ -28,8 +28,8 @@ def folder(tmp_path):
         ),
         ("snap.header", '"version": 3', '"version": 1e999', "npz: this is no torchsnap"),
         ("ace.header", '"rcut": 4.0', '"rcut": ' + "9" * 400, "npz: .*inconsistent"),
-        ("x.json", '["W"]', "[119]", "x.json: 119 is not an atomic number"),
-        ("x.json", '["W"]', "[-1]", "x.json: -1 is not an atomic number"),
+        ("x.json", '["W"]', "[119]", "x.json: the types go from 119"),
+        ("x.json", '["W"]', "[-1]", "x.json: '-1' is not a chemical symbol"),
     ],
     ids=lambda value: value[:20],
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from ase import units
 
+import torchsnap as ts
 from tests.support import sample_files
 from tests.support.helpers import assert_near, command, emt_frames
 from tests.support.sample_files import FORCES, STRESS, electronic_steps, outcar
@@ -80,12 +81,18 @@ def test_n2p2(energy, length):
     text = "\n".join(["begin", *rows, f"energy {-3 / energy}", "charge 0", "end", ""])
     named = {"energy_unit": "eV", "length_unit": "angstrom"}
     named = named if energy == 1 else {"energy_unit": "hartree", "length_unit": "bohr"}
-    with pytest.warns(UserWarning, match="state no units"):
-        guessed = read(text, "input.data")
-    for (sample,) in (guessed, read(text, "input.data", **named)):
-        assert sample.energy == pytest.approx(-3)
-        assert_near(sample.forces, FRAME.get_forces(), 1e-9)
-        assert_near(sample.atoms.cell, FRAME.cell, 1e-9)
+    for given in ({}, {"energy_unit": "eV"}, {"length_unit": "bohr"}):
+        with pytest.raises(ts.FormatError, match=r"states no units.*--energy-unit"):
+            read(text, "input.data", **given)
+    (sample,) = read(text, "input.data", **named)
+    assert sample.energy == pytest.approx(-3)
+    assert_near(sample.forces, FRAME.get_forces(), 1e-9)
+    assert_near(sample.atoms.cell, FRAME.cell, 1e-9)
+    snap = ts.SNAPDescriptor(sorted(FRAME.symbols.species()), 4, 2)
+    with pytest.raises(ts.FormatError, match="--length-unit"):
+        list(ts.featurize("input.data", snap))
+    (found,) = ts.featurize("input.data", snap, length_unit=named["length_unit"])
+    assert_near(found, snap(*ts.from_ase(FRAME)), 1e-9)
 
 
 def outcar_of(*steps):
@@ -117,7 +124,7 @@ def test_vasp_steps_that_are_no_labels_are_left_out():
 @pytest.mark.parametrize("runs", [1, 2])
 def test_steps_of_a_vasprun_that_did_not_converge_are_left_out(runs):
     text = sample_files.vasprun((3, 1e-7, -1), (4, -0.4, 9), (4, 1e-8, -2), (2, 1e-7, -3))
-    with pytest.warns(UserWarning, match=f"left out {runs} of {4 * runs} steps"):
+    with pytest.warns(UserWarning, match="left out 1 of 4 steps"):
         samples = read(text * runs, "vasprun.xml")
     assert [sample.energy for sample in samples] == [-1, -2, -3] * runs
     assert_near(samples[1].forces, FORCES, 0)
@@ -154,7 +161,9 @@ def test_a_data_file_under_any_spacing_and_with_misleading_comments():
     text = sample_files.DATA_FILE.replace("xlo xhi", "xlo \t xhi").replace(
         " atom types", "  atom  types"
     )
-    text = text.replace("183.84", "183.84 # Au").replace("9.012", "12.011 # CA")
+    text = text.replace("183.84", "183.84 # in amu").replace("9.012", "12.011 # CA")
+    with pytest.raises(ts.FormatError, match=r"'Au' of mass 183.84.*--elements"):
+        read(text.replace("in amu", "Au"), "in.data")
     (sample,) = read(text, "in.data")
     assert str(sample.atoms.symbols) == "CW" and sample.atoms.cell.lengths().tolist() == [3, 3, 3]
     assert str(read(text, "in.data", elements=["Mo", "N"])[0].atoms.symbols) == "NMo"

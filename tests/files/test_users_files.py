@@ -171,8 +171,11 @@ def test_the_flag_reaches_the_reader_and_leaves_the_potential_alone(tmp_path):
 
 def test_dump_xyz_has_no_cell(read, tmp_path):
     text = "2\nAtoms. Timestep: 0\n1 0 0 0\n1 1.5 1.5 1.4\n"
-    with pytest.warns(UserWarning, match="no cell.*--cell"):
-        assert not read(text, elements=["W"])[0].atoms.pbc.any()
+    of_cp2k = text.replace("Atoms. Timestep: 0", " i =        0, time =        0.000")
+    for content in (of_cp2k, text):
+        with pytest.raises(ts.FormatError, match=r"no cell.*--cell.*--pbc"):
+            read(content, elements=["W"])
+        assert not read(content, elements=["W"], pbc=False)[0].atoms.pbc.any()
     flags = "--twojmax 2 --rcutfac 4 --elements W --cell 3 3 4".split()
     assert command("featurize", tmp_path / "any.name", "-o", tmp_path / "a.npz", *flags) == 0
     atoms = ase.Atoms("W2", POSITIONS, cell=[3, 3, 4], pbc=True)

@@ -143,7 +143,7 @@ def test_a_fit_takes_one_writer(fit, tmp_path, capsys):
 
 
 def test_nan_is_never_written(fit, tmp_path, capsys):
-    flags = "--twojmax 2 --rcutfac 4 --weights 1e200".split()
+    flags = "--twojmax 2 --rcutfac 4 --weights 1e200 --chem".split()
     assert fit(*flags) == 1 and "NaN" in capsys.readouterr().err
     assert command("featurize", tmp_path / "data.xyz", "-o", tmp_path / "a.zarr", *flags) == 1
     assert "data.xyz, line 1 (frame 0): a descriptor is NaN" in capsys.readouterr().err

@@ -42,6 +42,18 @@ JSON = """# a comment
 "AtomTypes": ["W"], "Lattice": [[3,0,0],[0,3,0],[0,0,3]], "Positions": [[0,0,0]],
 "Energy": 1, "Forces": [[0,0,0]], "Stress": [1,2,3,4,5,6]}]}}
 """
+PDB = sample_files.cryst1(4, 4, 4) + 2 * (
+    "MODEL        1\n"
+    + sample_files.pdb_atom(" W", element="W")
+    + sample_files.pdb_atom("BE1", x=1.5, location="A", occupancy=0.6)
+    + sample_files.pdb_atom("BE1", x=1.7, location="B", occupancy=0.4)
+    + "ENDMDL\n"
+)
+IPI = """2
+# CELL(abcABC): 7 7 7 90 80 90 Step: 0 Bead: 0 positions{angstrom} cell{atomic_unit}
+W 0 0 0
+Be 1.5 1.5 1.4
+"""
 COMPUTE = "compute b all sna/atom 4.6 0.9 3 0.5 0.4 1 2 chem 2 0 1 nnn 4 wmode 1 delta 0.1 rmin0 0"
 REFERENCE = "[REFERENCE]\npair_style = zbl 4 5\npair_coeff1 = * * 9 9\n"
 SNAP = small_descriptor("snap", twojmax=1)
@@ -91,6 +103,11 @@ def write_seeds(folder):
         "vasprun.xml": sample_files.vasprun((2, 1e-7, -1), (4, -0.4, 9)),
         "ML_AB": sample_files.ML_AB,
         "x.yaml": sample_files.YAML_DUMP,
+        "x.gro": 2 * sample_files.gro(["1W:W", "2BE:BE"], box="1 1 1 0 0 0.1 0 0.2 0.3"),
+        "x.pdb": PDB,
+        "x.cif": sample_files.cif("W1 W 0 0 0 1", "Be1 Be 0.5 0.5 0.5 1"),
+        "ipi.xyz": IPI,
+        "pieces.dump": DUMP + DUMP.replace("2 1 0 0", "3 1 0.2 0").replace("1 2 0.5", "4 2 0.7"),
     }
     sample_files.write_deepmd(folder, raw=True)
     shutil.copy(DATA / "two_atoms.lammpsbin", folder / "x.bin")
@@ -169,4 +186,5 @@ TARGETS = {
     **dict.fromkeys(("x.json", "x.extxyz", "x.cfg", "x.data", "OUTCAR", "type.raw"), dataset),
     **dict.fromkeys(("vasprun.xml", "ML_AB"), dataset),
     **dict.fromkeys(("XDATCAR", "x.dump", "x.yaml", "x.bin"), trajectory),
+    **dict.fromkeys(("x.gro", "x.pdb", "x.cif", "ipi.xyz", "pieces.dump"), trajectory),
 }

@@ -1,5 +1,7 @@
 """Small files in other programs' formats. The numbers in them are the tests' expected values."""
 
+import re
+
 import numpy as np
 
 FORCES = np.array([[0.1, 0.2, 0.3], [-0.1, -0.2, -0.3]])
@@ -192,3 +194,34 @@ def write_deepmd(folder, raw=False):
     for name, values in arrays.items():
         row = np.reshape(values, (1, -1))
         np.savetxt(folder / f"{name}.raw", row) if raw else np.save(folder / "set.000" / name, row)
+
+
+def gro(rows, positions=None, box="2 2 2"):
+    """`rows` are like "1SOL:OW", and `positions` in Angstrom. By default the atoms are in a line."""
+    lines = ["a title", str(len(rows))]
+    for index, row in enumerate(rows):
+        number, residue, name = re.fullmatch(r"(\d+)(.*):(.*)", row).groups()
+        place = (1.5 * index, 0, 0) if positions is None else positions[index]
+        lines.append(f"{number:>5}{residue:<5}{name:>5}{index + 1:5d}")
+        lines[-1] += "".join(f"{x / 10:8.3f}" for x in place)
+    return "\n".join([*lines, box, ""])
+
+
+def pdb_atom(name, residue="LIG", x=0.0, element="", location=" ", occupancy=1.0, number=1):
+    """`name` has the four columns of the format."""
+    return (
+        f"HETATM    1 {name:<4}{location}{residue:>3} A{number:4d}    {x:8.3f}{0:8.3f}{0:8.3f}"
+        f"{occupancy:6.2f}  0.00          {element:>2}\n"
+    )
+
+
+def cryst1(a, b, c, alpha=90, beta=90, gamma=90):
+    return f"CRYST1{a:9.3f}{b:9.3f}{c:9.3f}{alpha:7.2f}{beta:7.2f}{gamma:7.2f} P 1           1\n"
+
+
+def cif(*sites, columns="label type_symbol fract_x fract_y fract_z occupancy"):
+    """Of a face-centred cubic crystal."""
+    lines = ["data_it", *(f"_cell_length_{axis} 4" for axis in "abc")]
+    lines += [f"_cell_angle_{angle} 90" for angle in ("alpha", "beta", "gamma")]
+    lines += ["_symmetry_Int_Tables_number 225", "loop_"]
+    return "\n".join([*lines, *(f"_atom_site_{name}" for name in columns.split()), *sites, ""])

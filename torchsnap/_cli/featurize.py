@@ -64,8 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace earlier output, finished or not"
     )
-    shared.add_topology(parser)
-    shared.add_cell(parser)
+    shared.add_reading(parser)
     shared.add_device(parser)
     shared.add_descriptor(parser)
 
@@ -101,13 +100,11 @@ def run(options: argparse.Namespace) -> None:
         options.inputs,
         options.output,
         options.frames,
-        options.elements,
-        options.cell,
+        shared.reading_of(options),
         options.means,
         options.jacobians,
         shared.dtype_of(options),
         options.overwrite,
-        options.topology,
     )
     job = featurize.run(
         request,

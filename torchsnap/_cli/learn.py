@@ -8,6 +8,7 @@ there. After any stop, the same command goes on.
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import inspect
 from pathlib import Path
 
@@ -53,7 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    structures = shared.structures_of(options.structures, options)
+    # The units are those of the labelled results, and the cell and the topology those of the crystals.
+    of_crystals = dataclasses.replace(shared.reading_of(options), length_unit=None)
+    structures = shared.structures_of(options.structures, of_crystals)
     if len(structures) > _MOST_STRUCTURES:
         raise ValueError(
             f"there are {len(structures)} structures, past the limit of {_MOST_STRUCTURES}. Give one "
@@ -61,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
         )
     calculator, folder = shared.calculator_of(options), options.output
     settings = {name: getattr(options, name) for name in ("temperature", *_FLAGS)}
-    reading = shared.reading_of(options) | {"cell": None}
+    reading = shared.dataset_arguments(options) | dict.fromkeys(("cell", "pbc", "topology"))
     result = learn_with_options(
         structures, calculator, folder, settings, options.budget, True, reading
     )

@@ -23,6 +23,7 @@ from .._descriptors.base import Descriptor
 from .._descriptors.snap.descriptor import SNAPDescriptor
 from .._featurize.source import Source
 from .._formats.lammps.snap_keywords import BY_NAME, KEYWORDS
+from .._formats.trajectories.reading import Reading
 from .._formats.units import ENERGY_UNITS, LENGTH_UNITS
 from .._storage.load_save import load, load_descriptor
 from ..fitting import StructureDataset, read_dataset
@@ -39,6 +40,19 @@ class _Words(argparse.Action):
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, *_: Any) -> None:
         setattr(namespace, self.dest, " ".join(values).replace(",", " ").split())
+
+
+_READING = ("elements", "cell", "pbc", "topology", "length_unit")
+# ASE's words, numbers, and LAMMPS's letters.
+_PERIODICITY = {
+    "t": True,
+    "true": True,
+    "1": True,
+    "p": True,
+    "f": False,
+    "false": False,
+    "0": False,
+}
 
 
 def add_elements(parser: Any, meaning: str) -> None:
@@ -72,8 +86,21 @@ def refuse_as_output(output: Path, inputs: Iterable[str]) -> None:
         raise FileExistsError(f"{output} is also an input; choose another name with -o")
 
 
-def add_cell(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def _periodicity(word: str) -> bool:
+    if word.lower() not in _PERIODICITY:
+        raise argparse.ArgumentTypeError(f"expected T or F, got '{word}'")
+    return _PERIODICITY[word.lower()]
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """The flags of a `Reading`, but for `--elements`, whose meaning differs among the commands."""
+    group = parser.add_argument_group("what the files of structures do not say")
+    group.add_argument(
+        "--topology",
+        metavar="FILE",
+        help="a file that gives each atom's element, as trajectories such as xtc and dcd need",
+    )
+    group.add_argument(
         "--cell",
         type=float,
         nargs="+",
@@ -81,6 +108,26 @@ def add_cell(parser: argparse.ArgumentParser) -> None:
         help="for structures without one: three lengths in Angstrom, those and three angles, "
         "or the nine components of the lattice vectors",
     )
+    group.add_argument(
+        "--pbc",
+        type=_periodicity,
+        nargs=3,
+        metavar="T|F",
+        help="whether each axis may be periodic; T T F opens z, as for a slab",
+    )
+    _add_unit(group, "length", LENGTH_UNITS)
+
+
+def _add_unit(group: Any, quantity: str, known: Sequence[str]) -> None:
+    group.add_argument(
+        f"--{quantity}-unit",
+        metavar="UNIT",
+        help=f"for files that state none: {', '.join(known)} (default: {known[0]})",
+    )
+
+
+def reading_of(options: argparse.Namespace) -> Reading:
+    return Reading.of(**{name: getattr(options, name) for name in _READING})
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -93,57 +140,39 @@ def dtype_of(options: argparse.Namespace) -> torch.dtype:
 
 
 def add_labels(parser: argparse.ArgumentParser) -> None:
-    add_cell(parser)
+    add_reading(parser)
     group = parser.add_argument_group("labels")
     for name in ("energy", "forces", "stress", "group"):
+        usual = "free_energy where there is smearing, else energy" if name == "energy" else name
         group.add_argument(
-            f"--{name}-key", metavar="KEY", help=f"the data's name for the {name} (default: {name})"
+            f"--{name}-key",
+            metavar="KEY",
+            help=f"the data's name for the {name} (default: {usual})",
         )
     group.add_argument(
         "--stress-units",
         choices=list(STRESS_UNITS),
         help="the unit and sign of the data's stress, where a file leaves them in doubt",
     )
-    for name, known in (("energy", ENERGY_UNITS), ("length", LENGTH_UNITS)):
-        group.add_argument(
-            f"--{name}-unit",
-            metavar="UNIT",
-            help=f"for files that state none: {', '.join(known)} (default: {known[0]})",
-        )
+    _add_unit(group, "energy", ENERGY_UNITS)
 
 
-def add_topology(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--topology",
-        metavar="FILE",
-        help="a structure file that gives each atom's element, for trajectories such as xtc and dcd",
-    )
-
-
-def reading_of(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `read_dataset` that the flags of `add_labels` give."""
-    names = (
-        "energy_key",
-        "forces_key",
-        "stress_key",
-        "group_key",
-        "stress_units",
-        "energy_unit",
-        "length_unit",
-        "elements",
-        "cell",
-    )
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+def dataset_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """Those of `read_dataset` that the flags of `add_labels` give."""
+    names = ("energy_key", "forces_key", "stress_key", "group_key", "stress_units", "energy_unit")
+    return {
+        name: value for name in (*names, *_READING) if (value := getattr(options, name)) is not None
+    }
 
 
 def dataset_of(paths: Sequence[str], options: argparse.Namespace) -> StructureDataset:
-    return read_dataset(paths, **reading_of(options))
+    return read_dataset(paths, **dataset_arguments(options))
 
 
-def structures_of(paths: Sequence[str], options: argparse.Namespace) -> list[Atoms]:
+def structures_of(paths: Sequence[str], reading: Reading) -> list[Atoms]:
     """The structures of these files, whatever labels they have."""
     with tempfile.TemporaryDirectory() as spool:
-        source = Source(paths, slice(None), options.elements, options.cell, Path(spool))
+        source = Source(paths, slice(None), reading, Path(spool))
         for message in source.warnings:
             warnings.warn(message, stacklevel=2)
         frames = [source.frame(index).to_ase() for index in range(len(source))]

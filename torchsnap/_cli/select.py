@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -74,8 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --diverse, structures that you already have; frames like them are not picked",
     )
     shared.add_elements(parser, "the element of each numeric type")
-    shared.add_topology(parser)
-    shared.add_cell(parser)
+    shared.add_reading(parser)
     parser.add_argument("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     shared.add_descriptor(parser)
 
@@ -156,7 +156,8 @@ def run(options: argparse.Namespace) -> None:
 
         def opened(paths: Sequence[str], name: str, topology: str | None) -> Source:
             (spool := Path(folder, name)).mkdir()
-            source = Source(paths, slice(None), options.elements, options.cell, spool, topology)
+            reading = dataclasses.replace(shared.reading_of(options), topology=topology)
+            source = Source(paths, slice(None), reading, spool)
             for message in source.warnings:
                 warnings.warn(message, stacklevel=2)
             return cleanup.enter_context(contextlib.closing(source))

@@ -26,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the folder for the report (default: %(default)s)",
     )
     shared.add_calculator(parser, "the reference, which takes about a thousand calculations")
-    shared.add_cell(parser)
+    shared.add_reading(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    structures = shared.structures_of([options.crystal], options)
+    structures = shared.structures_of([options.crystal], shared.reading_of(options))
     if len(structures) != 1:
         raise ValueError(
             f"{options.crystal} has {len(structures)} structures; give a file with one"

@@ -23,7 +23,8 @@ from .._descriptors.base import Descriptor
 from .._descriptors.grid import GridDescriptor
 from .._descriptors.module import device_of
 from .._formats.trajectories.base import require_finite_geometry
-from .._formats.trajectories.inputs import CellLike, read_cell, with_cell
+from .._formats.trajectories.cells import CellLike, PbcLike, with_users_cell
+from .._formats.trajectories.reading import Reading
 from .jobs import GridJob, Job, make_job
 from .prefetch import Transfers
 from .source import Frames, FramesInMemory, Source
@@ -78,13 +79,14 @@ def _numbered(structures: Iterable[Any], frames: slice) -> Iterable[tuple[int, A
     return itertools.islice(enumerate(structures), frames.start, frames.stop, frames.step)
 
 
-def _batches(structures: Iterable[Any], frames: slice, cell: CellLike | None) -> Iterator[Frames]:
+def _batches(structures: Iterable[Any], frames: slice, reading: Reading) -> Iterator[Frames]:
     """They start with one frame and double, so that the first result comes at once."""
-    vectors, batch, atoms, most = read_cell(cell), list[tuple[int, Frame]](), 0, 1
+    batch, atoms, most = list[tuple[int, Frame]](), 0, 1
     for index, item in _numbered(structures, frames):
         require_type(f"frame {index}", item, Atoms, "an ase.Atoms")
         # A copy, since a generator may move the same atoms on.
-        frame = with_cell(Frame._make(map(np.array, Frame.from_ase(item))), vectors)
+        frame = Frame._make(map(np.array, Frame.from_ase(item)))
+        frame = with_users_cell(frame, reading.cell, reading.pbc)
         with blamed_on(f"frame {index}"):
             require_finite_geometry(frame)
         batch.append((index, frame))
@@ -105,12 +107,14 @@ def featurize(
     dtype: torch.dtype = torch.float64,
     cell: CellLike | None = None,
     topology: FilePath | None = None,
+    pbc: PbcLike | None = None,
+    length_unit: str | None = None,
 ) -> Iterator[Tensor]:
     """Computes the descriptors of a trajectory of any length, and yields them frame by frame.
 
     Each result is [atoms, features], or [nx, ny, nz, features] for a grid, on the descriptor's
     device. The memory does not grow with the trajectory. A dump's atoms come in the order of their
-    ids. A last frame that is cut off gives a warning.
+    ids, and massless sites are left out. A last frame that is cut off gives a warning.
 
     Args:
         paths: one file or folder, or several; docs/guide/data.md lists the formats. Or any
@@ -121,7 +125,9 @@ def featurize(
         dtype: the precision to compute in, from the vectors between the atoms on.
         cell: for frames without one: three lengths in Angstrom, those and three angles in degrees,
             or three lattice vectors.
-        topology: a structure file that gives each atom's element, for formats such as xtc and dcd.
+        topology: a file that gives each atom's element, as formats such as xtc and dcd need.
+        pbc: three bools, or one for all axes. An axis for which it is false is not periodic.
+        length_unit: that of files that state none: "angstrom" (the default), "bohr", "nm" or "pm".
 
     Example:
         >>> snap = ts.SNAPDescriptor(["Cu", "Au"], rcutfac=4.7, twojmax=6)
@@ -132,14 +138,17 @@ def featurize(
     rest = iter(items)
     first = list(itertools.islice(rest, 1))
     items = items if isinstance(items, Sequence) else itertools.chain(first, rest)
+    reading = Reading.of(elements, cell, pbc, topology, length_unit)
     if first and not isinstance(first[0], str | os.PathLike):
-        if topology is not None:
-            raise ValueError("topology is for files; ase.Atoms have their own elements")
-        for batch in _batches(items, frames, cell):
+        if topology is not None or length_unit is not None:
+            raise ValueError(
+                "topology and length_unit are for files; ase.Atoms have their own elements, in Angstrom"
+            )
+        for batch in _batches(items, frames, reading):
             yield from features_of(batch, descriptor, dtype)
         return
     with tempfile.TemporaryDirectory() as spool:
-        source = Source(items, frames, elements, cell, Path(spool), topology)
+        source = Source(items, frames, reading, Path(spool))
         for message in source.warnings:
             warnings.warn(message, stacklevel=2)
         yield from features_of(source, descriptor, dtype)

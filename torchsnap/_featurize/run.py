@@ -7,7 +7,7 @@ import json
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from .._common.atomic_write import recover, sole_writer
 from .._common.errors import naming_file
 from .._descriptors.base import Descriptor
 from .._descriptors.grid import GridDescriptor
-from .._formats.trajectories.inputs import CellLike
+from .._formats.trajectories.reading import Reading
 from .._storage.checkpoint import describe_descriptor
 from .._version import __version__
 from . import npz_and_mala
@@ -39,13 +39,11 @@ class Request:
     inputs: list[Path]
     output: Path
     frames: slice
-    elements: Sequence[str] | None
-    cell: CellLike | None
+    reading: Reading
     means: bool
     jacobians: bool
     dtype: torch.dtype
     overwrite: bool
-    topology: str | None = None
 
     @property
     def work(self) -> Path:
@@ -193,14 +191,7 @@ def run(
             recover(request.output.parent)
             _check_output(request, 1)
             _claim(request, cleanup)
-            source = Source(
-                request.inputs,
-                request.frames,
-                request.elements,
-                request.cell,
-                request.work,
-                request.topology,
-            )
+            source = Source(request.inputs, request.frames, request.reading, request.work)
             _check_output(request, len(source))
             source.frame(0)  # what is wrong with every frame is refused before a store is made
             source.close()

@@ -10,9 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._common.arguments import require_type
-from .._common.paths import FilePath, Paths
+from .._common.errors import FormatError
+from .._common.paths import Paths
 from .._common.structures import Frame
-from .._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
+from .._formats.trajectories.inputs import index_inputs
+from .._formats.trajectories.reading import Reading
 
 
 class Frames(Protocol):
@@ -53,35 +55,25 @@ class FramesInMemory:
 class Source:
     """`frames` slices the frames of all files together. `offsets` are the first atom of each."""
 
-    def __init__(
-        self,
-        paths: Paths,
-        frames: slice,
-        elements: Sequence[str] | None,
-        cell: CellLike | None,
-        spool: Path,
-        topology: FilePath | None = None,
-    ) -> None:
+    def __init__(self, paths: Paths, frames: slice, reading: Reading, spool: Path) -> None:
         require_type("frames", frames, slice, "a slice")
-        self._elements, self._cell = elements, read_cell(cell)
-        self.files = [
-            file for file, _ in index_inputs(paths, elements, self._cell, spool, topology)
-        ]
-        if not self.files:
+        self._reading, self._inputs = reading, index_inputs(paths, reading, spool)
+        if not self._inputs:
             raise ValueError("paths names no file")
+        files = self._files = [found.trajectory for found in self._inputs]
         self.warnings = [
             f"{file.truncation}; the {len(file.counts)} before it are kept"
-            for file in self.files
+            for file in files
             if file.truncation
         ]
-        counts = np.concatenate([np.asarray(file.counts, dtype=np.int64) for file in self.files])
-        self._firsts = np.cumsum([0, *(len(file.counts) for file in self.files)])
+        counts = np.concatenate([np.asarray(found.counts(), np.int64) for found in self._inputs])
+        self._firsts = np.cumsum([0, *(len(file.counts) for file in files)])
         self._chosen = range(len(counts))[frames]
         if not self._chosen:
             raise ValueError(f"frames selects none of the {len(counts)} frames")
         self.offsets = np.concatenate([[0], np.cumsum(counts[frames])])
         self._last: tuple[int, Frame] | None = None
-        self._reading = 0
+        self._open = 0
 
     def __len__(self) -> int:
         return len(self._chosen)
@@ -93,37 +85,43 @@ class Source:
     def place(self, index: int) -> str:
         """A frame's name in messages."""
         file, within_file = self._locate(index)
-        return self.files[file].place(within_file)
+        return self._files[file].place(within_file)
 
     def frame(self, index: int) -> Frame:
         """A frame. The last one is kept, since a large frame is asked for piece by piece."""
         if self._last is None or self._last[0] != index:
             file, within_file = self._locate(index)
-            if file != self._reading:
+            if file != self._open:
                 self.close()
-            frame = with_cell(self.files[file].frame(within_file), self._cell)
-            self._reading, self._last = file, (index, frame)
+            self._open = file
+            frame = self._inputs[file].frame(within_file)
+            if len(frame.numbers) != self.offsets[index + 1] - self.offsets[index]:
+                raise FormatError(
+                    f"{self.place(index)}: its sites that are no atoms are not those of the file's "
+                    "first frame. If it has some X, add that to --elements or elements="
+                )
+            self._last = index, frame
         return self._last[1]
 
     def close(self) -> None:
-        self.files[self._reading].close()
+        self._files[self._open].close()
         self._last = None
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed."""
         digests = []
-        for path in (path for file in self.files for path in file.files()):
+        for path in (path for file in self._files for path in file.files()):
             with open(path, "rb") as stream:
                 digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
-        numbers = self.files[0].topology
-        of_topology = (
-            {}
-            if numbers is None
-            else {"topology_sha256": hashlib.sha256(numbers.tobytes()).hexdigest()}
-        )
-        return of_topology | {
+        reading, topology = self._reading, self._inputs[0].topology
+        identity: dict[str, Any] = {
             "input_sha256": digests,
             "frames": [self._chosen.start, self._chosen.stop, self._chosen.step],
-            "type_elements": self._elements and list(self._elements),
-            "cell": None if self._cell is None else self._cell.tolist(),
+            "type_elements": reading.elements,
+            "cell": None if reading.cell is None else reading.cell.tolist(),
+            "pbc": None if reading.pbc is None else reading.pbc.tolist(),
+            "length_unit": reading.length_unit,
         }
+        if topology is not None:
+            identity["topology_sha256"] = hashlib.sha256(topology.numbers.tobytes()).hexdigest()
+        return identity

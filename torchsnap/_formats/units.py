@@ -24,7 +24,7 @@ _SPELLINGS = {
     "kcal/mol": "kcal|kcal_?mol|kcal mol-1|kilocalorie/mole",
     "kJ/mol": "kj|kj_?mol|kj mol-1|kilojoule/mole",
     "angstrom": "a|aa|å|ang|angstroms|ångström|angstroem",
-    "bohr": "a0|au|a\\.u\\.|bohrs",
+    "bohr": "a0|au|a\\.u\\.|bohrs|atomic_unit",
     "nm": "nanometers?|nanometres?",
     "pm": "picometers?|picometres?",
 }

@@ -24,6 +24,7 @@ from ..._descriptors.design_rows import linear_rows
 from ..._descriptors.grid import GridDescriptor
 from ..._descriptors.snap.descriptor import SNAPDescriptor
 from ..._engines.export import ending_of_format, export
+from ..._formats.trajectories.reading import Reading
 from ..._potentials.core import CoreRepulsion
 from ..._potentials.models.network import MLP
 from ..._potentials.models.polynomial import Linear
@@ -180,7 +181,7 @@ def _featurize(setting: Setting) -> Work:
     source, store = folder / "frame.extxyz", folder / "features.zarr"
     ase.io.write(source, tungsten(setting.atoms))
     request = run.Request(
-        [source], store, slice(None), None, None, False, False, setting.dtype, overwrite=True
+        [source], store, slice(None), Reading.of(), False, False, setting.dtype, overwrite=True
     )
     snap = snap_of_tungsten()
 

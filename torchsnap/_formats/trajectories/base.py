@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import io
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
 from ..._common.errors import blamed_on
 from ..._common.structures import Frame
+from ..units import length_factor
 from .compression import open_bytes
+from .sites import Sites, by_number
 
 _PER_ATOM_RESULTS = (
     "forces",
@@ -28,8 +28,6 @@ _PER_ATOM_RESULTS = (
 )
 _SAME_POSITION = 1e-9  # Angstrom
 _USUAL_STRESS = 0.5  # eV/Angstrom^3, or 80 GPa
-# A symbol, and what codes add to tell sites, spins and charges apart: Fe1, Fe_up, Fe_pv, O2-.
-_SPECIES = re.compile(r"([A-Za-z]{1,2})(?:[\d_+-].*|/.*)?")
 
 
 @dataclass
@@ -40,10 +38,30 @@ class Labels:
     of_atoms: dict[str, Any] = field(default_factory=dict)
     in_ase_units: bool = True  # False where the stress could be FitSNAP's
     has_own_units: bool = False  # whether the format states them, so that no option applies
+    is_as_computed: bool = False  # whether the file is a code's own output, which nobody has edited
     calculated: frozenset[str] = frozenset()  # the keys that are an ASE calculator's results
-    # The factors to eV and Angstrom that the file states, by quantity. The frame is converted already.
+    # The factors to eV and Angstrom that the file states, by quantity.
     units: dict[str, float] = field(default_factory=dict)
-    assumed_units: tuple[str, str] | None = None  # of energy and length, unless the user gives any
+    needs_units: bool = False  # whether the format has no usual ones, so that the user must say
+    texts: dict[str, str] = field(default_factory=dict)  # of keys whose type the file leaves open
+
+    def length_factor(self, users_unit: str | None) -> float:
+        """To Angstrom. A unit that the file states outranks the user's."""
+        if "length" in self.units or self.has_own_units:
+            return self.units.get("length", 1.0)
+        if users_unit is None and self.needs_units:
+            raise ValueError(
+                "the file states no units, and its format is used with several. Name them with "
+                "--length-unit or length_unit=, and for labels with --energy-unit or energy_unit="
+            )
+        return 1.0 if users_unit is None else length_factor(users_unit)
+
+    def keep_rows(self, is_kept: np.ndarray) -> None:
+        """Leaves the other sites out of the labels of the atoms."""
+        self.of_atoms = {
+            key: np.asarray(rows)[is_kept] if np.shape(rows)[:1] == is_kept.shape else rows
+            for key, rows in self.of_atoms.items()
+        }
 
     @classmethod
     def from_ase(cls, atoms: Atoms) -> Labels:
@@ -91,89 +109,73 @@ def _results_for(atoms: Atoms) -> dict[str, Any]:
     return dict(results)
 
 
+class Record(NamedTuple):
+    """A frame as its file has it, with lengths in the unit that `labels` tells."""
+
+    positions: np.ndarray
+    sites: Sites
+    cell: np.ndarray
+    pbc: np.ndarray
+    labels: Labels
+
+    @classmethod
+    def from_ase(cls, atoms: Atoms, labels: Labels) -> Record:
+        return cls(atoms.positions, by_number(atoms.numbers), atoms.cell.array, atoms.pbc, labels)
+
+
 class Trajectory:
     """An indexed file. It can be pickled while closed, and opens itself again when read.
 
     Attributes:
-        counts: the number of atoms in each whole frame.
+        counts: the number of sites in each whole frame.
         truncation: a message, if a partial frame follows those.
-        lacks_cell: whether the format has dropped a cell that the structures most likely had.
-        first_type: the number of the first of `elements`.
-        topology: the atomic numbers of the atoms, for a file that does not have them.
+        first_frame: how many frames the files have that were joined before this one.
+        has_absent_sites: whether a record may have fewer sites than `counts` says.
+        may_have_virtual_sites: whether the format can say that a site is no atom.
+        may_be_flat: whether it can be from a run of LAMMPS in two dimensions.
+        drops_cell: the name of the format, if that leaves out a cell that the run most likely had.
     """
 
-    lacks_cell = False
-    first_type = 1
-    topology: np.ndarray | None = None
+    first_frame = 0
+    has_absent_sites = False
+    may_have_virtual_sites = True
+    may_be_flat = False
+    drops_cell: str | None = None
 
-    def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self.elements = elements
         self.counts: Sequence[int] = []
         self.truncation: str | None = None
 
-    def frame(self, index: int) -> Frame:
+    def read(self, index: int, with_labels: bool = False) -> Record:
+        """Its labels always tell the units."""
         raise NotImplementedError
 
     def place(self, index: int) -> str:
         """A frame's name in messages."""
-        return f"{self.path}, frame {index}"
+        return f"{self.path}, frame {self.first_frame + index}"
 
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        """Each frame with its place and its labels."""
-        raise NotImplementedError
+    def labelled(self) -> Iterator[tuple[str, Record]]:
+        """Each frame that a fit can use, with its place."""
+        for index in range(len(self.counts)):
+            with blamed_on(place := self.place(index)):
+                record = self.read(index, True)
+            yield place, record
 
     def files(self) -> list[Path]:
-        """What the frames are read from."""
-        return [self.path]
+        """What the frames are read from, less what has been read before."""
+        return [] if self.first_frame else [self.path]
 
     def close(self) -> None:
         """Releases the file."""
 
-    def numbers_of_topology(self, count: int) -> np.ndarray:
-        """`topology`, for a frame of so many atoms."""
-        assert self.topology is not None
-        if len(self.topology) != count:
-            raise ValueError(
-                f"the frame has {count} atoms, but the topology has {len(self.topology)}"
-            )
-        return self.topology
-
-    def numbers_of_types(self, types: np.ndarray) -> np.ndarray:
-        """Atomic numbers for numeric types."""
-        if self.elements is None:
-            raise ValueError(
-                "the atoms have numeric types; give their elements in order, with --elements or elements="
-            )
-        places = types - self.first_type
-        if len(types) and not 0 <= places.min() <= places.max() < len(self.elements):
-            raise ValueError(
-                f"the types go from {types.min()} to {types.max()}, but elements names {len(self.elements)}"
-            )
-        numbers = np.array([atomic_numbers[symbol] for symbol in self.elements], dtype=np.int64)
-        return numbers[places]
-
-    def numbers_of_names(self, names: np.ndarray) -> np.ndarray:
-        """Atomic numbers for a column of symbols, or of numeric types."""
-        # Integers sort several times faster than strings of the same bytes.
-        keys = names.view(np.int64) if names.dtype == "S8" else names
-        distinct_keys, inverse = np.unique(keys, return_inverse=True)
-        distinct = distinct_keys.view(names.dtype)
-        words = [name.decode("latin-1").strip("\"'").capitalize() for name in distinct]
-        if words and all(word.isascii() and word.isdigit() for word in words):
-            return self.numbers_of_types(np.array([int(word) for word in words]))[inverse]
-        numbers = [0 if word == "X" else number_of_name(word) for word in words]
-        if None in numbers:
-            raise ValueError(f"{words[numbers.index(None)]!r} is not a chemical symbol")
-        return np.array(numbers, dtype=np.int64)[inverse]
-
 
 class StreamedTrajectory(Trajectory):
-    """A file whose frames, with their labels, are read from known offsets."""
+    """A file whose frames are read from known offsets."""
 
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+    def __init__(self, path: Path, content: Path) -> None:
         """`content` is the file, or a copy of it in UTF-8."""
-        super().__init__(path, elements)
+        super().__init__(path)
         self._content = content
         self._stream: io.BufferedReader | None = None
 
@@ -183,15 +185,6 @@ class StreamedTrajectory(Trajectory):
         self._stream.seek(offset)
         return self._stream
 
-    def frame(self, index: int, labels: Labels | None = None) -> Frame:
-        """Also fills in `labels`, if they are given."""
-        raise NotImplementedError
-
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        for index in range(len(self.counts)):
-            labels = Labels()
-            yield self.place(index), self.frame(index, labels), labels
-
     def close(self) -> None:
         if self._stream is not None:
             self._stream.close()
@@ -199,53 +192,30 @@ class StreamedTrajectory(Trajectory):
 
 
 class ParsedTrajectory(Trajectory):
-    """A format of small training sets, which a subclass parses whole and hands to `_append`."""
+    """A format of few or small structures, which a subclass parses whole and hands to `_append`."""
 
-    def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
-        super().__init__(path, elements)
-        self._frames: list[tuple[str, Frame, Labels]] = []
-        self._parse()
-        self.counts = [len(frame.numbers) for _, frame, _ in self._frames]
+    def __init__(self, path: Path, content: Path) -> None:
+        """`content` is the file, or a plain copy of it."""
+        super().__init__(path)
+        self._records: list[tuple[str, Record]] = []
+        self._parse(content)
+        self.counts = [len(record.positions) for _, record in self._records]
 
-    def _parse(self) -> None:
+    def _parse(self, content: Path) -> None:
         raise NotImplementedError
 
-    def _append(self, place: str, frame: Frame, labels: Labels) -> None:
-        with blamed_on(place):
-            require_finite_geometry(frame)
-        self._frames.append((place, frame, labels))
+    def _append(self, place: str, record: Record) -> None:
+        self._records.append((place, record))
 
-    def frame(self, index: int) -> Frame:
-        return self._frames[index][1]
+    def read(self, index: int, with_labels: bool = False) -> Record:
+        record = self._records[index][1]
+        return record._replace(labels=replace(record.labels))
 
     def place(self, index: int) -> str:
-        return self._frames[index][0]
-
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        return iter(self._frames)
+        return self._records[index][0]
 
 
 def require_finite_geometry(frame: Frame) -> None:
     """Raises unless the positions and the cell are numbers."""
     if not (np.isfinite(frame.positions).all() and np.isfinite(frame.cell).all()):
         raise ValueError("a position or the cell is NaN or infinite")
-
-
-def number_of_name(name: str) -> int | None:
-    """The atomic number of a species such as Fe, FE or Fe2, if it is one."""
-    match = _SPECIES.fullmatch(name)
-    return (atomic_numbers.get(match[1].capitalize()) or None) if match else None
-
-
-def are_symbols(names: Iterable[str]) -> bool:
-    """Whether a file's names for its types say which elements they are."""
-    return all(map(number_of_name, names))
-
-
-def scaled_frame(frame: Frame, factor: float) -> Frame:
-    """The frame in another unit of length."""
-    return (
-        frame
-        if factor == 1
-        else frame._replace(positions=factor * frame.positions, cell=factor * frame.cell)
-    )

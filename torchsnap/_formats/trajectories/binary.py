@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._common.arguments import check_numbers
 from ..._common.errors import FormatError
-from ..._common.structures import Frame
-from .base import Labels, Trajectory, require_finite_geometry
+from .base import Labels, Record, Trajectory
+from .sites import Sites, unnamed
 
 
 def optional_module(name: str, path: Path) -> Any:
@@ -26,21 +24,19 @@ def optional_module(name: str, path: Path) -> Any:
         ) from error
 
 
-class Geometry(NamedTuple):
-    """One frame, in Angstrom. By default it is periodic along each lattice vector that it has."""
-
-    positions: np.ndarray
-    cell: np.ndarray
-    pbc: np.ndarray | None = None
-    types: np.ndarray | None = None
-    numbers: np.ndarray | None = None
+def md_record(positions: np.ndarray, cell: np.ndarray, sites: Sites | None = None) -> Record:
+    """A frame in Angstrom, which is periodic along each lattice vector that it has."""
+    sites = unnamed(len(positions)) if sites is None else sites
+    return Record(positions, sites, cell, np.array(cell.any(1)), Labels(has_own_units=True))
 
 
 class BinaryTrajectory(Trajectory):
     """`content` is the file, or a copy that is not compressed."""
 
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
-        super().__init__(path, elements)
+    may_be_flat = True
+
+    def __init__(self, path: Path, content: Path) -> None:
+        super().__init__(path)
         self._content = content
         self._file: Any = None
         try:
@@ -63,7 +59,7 @@ class BinaryTrajectory(Trajectory):
         """The number of whole frames, their atoms, and whether a part of another follows."""
         raise NotImplementedError
 
-    def _read(self, file: Any, index: int) -> Geometry:
+    def _read(self, file: Any, index: int) -> Record:
         raise NotImplementedError
 
     def _opened(self) -> Any:
@@ -71,36 +67,11 @@ class BinaryTrajectory(Trajectory):
             self._file = self._open()
         return self._file
 
-    def _numbers(self, found: Geometry) -> np.ndarray:
-        """A topology is the user's word on these very atoms, so it outranks the file's types."""
-        count = len(found.positions)
-        if self.topology is not None:
-            return self.numbers_of_topology(count)
-        if found.numbers is not None:
-            return found.numbers
-        if found.types is not None:
-            return self.numbers_of_types(found.types)
-        if self.elements is not None and len(set(self.elements)) == 1:
-            return self.numbers_of_types(np.full(count, self.first_type))
-        raise ValueError(
-            "this format does not say which element each atom is; name a structure file of the "
-            "same atoms with --topology or topology="
-        )
-
-    def frame(self, index: int) -> Frame:
+    def read(self, index: int, with_labels: bool = False) -> Record:
         try:
-            found = self._read(self._opened(), index)
-            pbc = np.array(found.cell.any(1)) if found.pbc is None else found.pbc
-            frame = Frame(found.positions, self._numbers(found), found.cell, pbc)
-            check_numbers(frame.numbers)
-            require_finite_geometry(frame)
+            return self._read(self._opened(), index)
         except Exception as error:  # the libraries raise many kinds
             raise FormatError(f"{self.place(index)}: {error}") from error
-        return frame
-
-    def labelled(self) -> Iterator[tuple[str, Frame, Labels]]:
-        for index in range(len(self.counts)):
-            yield self.place(index), self.frame(index), Labels(has_own_units=True)
 
     def close(self) -> None:
         if self._file is not None:

@@ -6,12 +6,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from ..._common.errors import FormatError, blamed_on
-from ..._common.structures import Frame
 from ..text import read_lines, read_text
-from .base import Labels, ParsedTrajectory, are_symbols, number_of_name
+from .base import Labels, ParsedTrajectory, Record
+from .sites import Kind, sites_of, type_of
 
 
 def is_deepmd_system(folder: Path) -> bool:
@@ -44,20 +43,24 @@ def _read_rows(path: Path, width: int, frames: int | None = None) -> np.ndarray 
 
 
 class DeepmdTrajectory(ParsedTrajectory):
-    first_type = 0
-
     def files(self) -> list[Path]:
         return sorted([*self.path.glob("*.raw"), *self.path.glob("set.*/*.npy")])
 
-    def _parse(self) -> None:
+    def _parse(self, content: Path) -> None:
         types = _read_array(self.path / "type.raw")
-        if (type_map := self.path / "type_map.raw").is_file():
-            names = read_text(type_map).split()
-            if names and are_symbols(names):
-                self.elements = [chemical_symbols[number_of_name(name) or 0] for name in names]
+        type_map = self.path / "type_map.raw"
+        self._names = read_text(type_map).split() if type_map.is_file() else []
         sets = sorted(folder for folder in self.path.glob("set.*") if folder.is_dir())
         for folder in sets or [self.path]:
             self._read_set(folder, ".npy" if sets else ".raw", types)
+
+    def _kind_of(self, value: float) -> Kind:
+        number = type_of(value)
+        if self._names and number not in range(len(self._names)):
+            raise ValueError(
+                f"there is a type {number}, but type_map.raw has {len(self._names)} names"
+            )
+        return Kind(self._names[number or 0] if self._names else "", type=number)
 
     def _read_set(self, folder: Path, ending: str, types: np.ndarray) -> None:
         count, is_periodic = len(types), not (self.path / "nopbc").exists()
@@ -78,9 +81,7 @@ class DeepmdTrajectory(ParsedTrajectory):
             own_types = values.get("real_atom_types", types)
             real = own_types != -1  # a system of mixed types pads its frames with -1
             with blamed_on(place):
-                if not (np.abs(own_types) < 1e9).all() or (own_types % 1).any():
-                    raise ValueError("the types must be whole numbers")
-                numbers = self.numbers_of_types(own_types[real].astype(np.int64))
+                sites = sites_of(self._kind_of, own_types[real], first_type=0)
             cell = values["box"].reshape(3, 3) if is_periodic else np.zeros((3, 3))
             labels = Labels(has_own_units=True)
             labels.of_structure = {
@@ -88,5 +89,5 @@ class DeepmdTrajectory(ParsedTrajectory):
             }
             if "force" in values:
                 labels.of_atoms["force"] = values["force"].reshape(-1, 3)[real]
-            frame = Frame(row.reshape(-1, 3)[real], numbers, cell, np.full(3, is_periodic))
-            self._append(place, frame, labels)
+            pbc = np.full(3, is_periodic)
+            self._append(place, Record(row.reshape(-1, 3)[real], sites, cell, pbc, labels))

@@ -6,16 +6,15 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from ..._common.errors import FormatError
-from ..._common.structures import Frame
 from ..._common.units import BAR
 from ..text import parse_real, read_text
-from .base import Labels, ParsedTrajectory, number_of_name
+from .base import Labels, ParsedTrajectory, Record
+from .sites import by_symbol
 
 _JSON_UNITS = {
     "PositionsStyle": {"angstrom": 1.0},
@@ -40,8 +39,8 @@ def is_fitsnap_json(path: Path) -> bool:
     )
 
 
-def _read_entries(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
-    """Each structure, with its energy, forces and stress in ASE's units, or None for those."""
+def _read_entries(path: Path) -> Iterator[Record]:
+    """Each structure, with its labels in ASE's units."""
     text = read_text(path)
     # What comes before the first line that opens a brace is a comment.
     start = re.search(r"^[ \t]*\{", text, re.MULTILINE)
@@ -56,12 +55,8 @@ def _read_entries(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
                 )
             factors[key] = known.get(str(dataset.get(key)).lower())
         for entry in dataset["Data"]:
-            atoms = Atoms(
-                [number_of_name(str(name)) or name for name in entry["AtomTypes"]],
-                entry["Positions"],
-                cell=entry["Lattice"],
-                pbc=True,
-            )
+            names = np.array(list(map(str, entry["AtomTypes"])), str)
+            atoms = Atoms([0] * len(names), entry["Positions"], cell=entry["Lattice"], pbc=True)
             announced = entry.get("NumAtoms", len(atoms))
             if parse_real(str(announced).strip()) != len(atoms):
                 raise ValueError(f"NumAtoms is {announced!r}, but there are {len(atoms)} atoms")
@@ -70,20 +65,20 @@ def _read_entries(path: Path) -> Iterator[tuple[Atoms, Any, Any, Any]]:
                 if (factor := factors["StressStyle"]) is None:
                     raise ValueError("there is a Stress, but no StressStyle to give its unit")
                 stress = factor * np.array(stress, dtype=np.float64)
-            yield atoms, entry.get("Energy"), entry.get("Forces"), stress
+            of_structure = {"energy": entry.get("Energy"), "stress": stress}
+            labels = Labels(of_structure, {"forces": entry.get("Forces")}, has_own_units=True)
+            yield Record.from_ase(atoms, labels)._replace(sites=by_symbol(names))
     except json.JSONDecodeError as error:
         raise FormatError(
             f"{path}, line {error.lineno}: invalid or truncated JSON: {error.msg}"
         ) from None
     except KeyError as error:
-        raise FormatError(f"{path}: the key or element {error} is missing or unknown") from None
+        raise FormatError(f"{path}: the key {error} is missing") from None
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise FormatError(f"{path}: {error}") from None
 
 
 class FitsnapTrajectory(ParsedTrajectory):
-    def _parse(self) -> None:
-        for atoms, energy, forces, stress in _read_entries(self.path):
-            of_structure = {"energy": energy, "stress": stress}
-            labels = Labels(of_structure, {"forces": forces}, has_own_units=True)
-            self._append(str(self.path), Frame.from_ase(atoms), labels)
+    def _parse(self, content: Path) -> None:
+        for record in _read_entries(content):
+            self._append(str(self.path), record)

@@ -13,16 +13,15 @@ import itertools
 import re
 import statistics
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..._common.errors import FormatError, blamed_on
-from ..._common.structures import Frame
+from ..._common.errors import FormatError
 from ..text import parse_integer, parse_real, with_numbers_apart
-from .base import Labels, StreamedTrajectory, require_finite_geometry
+from .base import Record, StreamedTrajectory
 from .compression import DECOMPRESSION_ERRORS, open_bytes
 
 MAX_HEADER_BYTES = 1 << 20  # of a line, so that a binary file is not read as one
@@ -138,8 +137,8 @@ class TextTrajectory(StreamedTrajectory):
 
     trailer = b""  # what may follow the last frame
 
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
-        super().__init__(path, elements, content)
+    def __init__(self, path: Path, content: Path) -> None:
+        super().__init__(path, content)
         self.counts = counts = array.array("q")
         self._starts = array.array("q", [0])
         self._line_numbers = array.array("q", [0])
@@ -186,24 +185,22 @@ class TextTrajectory(StreamedTrajectory):
     def place(self, index: int) -> str:
         return f"{self.path}, line {self._line_numbers[index] + 1} (frame {index})"
 
-    def _raw_frame(self, index: int) -> bytes:
+    def _parts_of(self, index: int) -> tuple[Any, bytes, int]:
+        """A frame's header, its atoms' lines, and the number of those."""
         start, end = self._starts[index : index + 2]
-        return self._stream_at(start).read(end - start)
+        stream = io.BytesIO(self._stream_at(start).read(end - start))
+        try:
+            count, header = self._read_header(HeaderReader(stream), index)
+        except EOFError:
+            raise ValueError("the file changed while it was being read") from None
+        return header, stream.read(), count
 
-    def frame(self, index: int, labels: Labels | None = None) -> Frame:
-        stream = io.BytesIO(self._raw_frame(index))
-        with blamed_on(self.place(index)):
-            try:
-                count, header = self._read_header(HeaderReader(stream), index)
-            except EOFError:
-                raise ValueError("the file changed while it was being read") from None
-            frame = self._read_atoms(header, stream.read(), count, labels)
-            require_finite_geometry(frame)
-        return frame
+    def read(self, index: int, with_labels: bool = False) -> Record:
+        return self._read_atoms(*self._parts_of(index), with_labels)
 
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, Any]:
         """The number of atoms of the frame with this index, and whatever `_read_atoms` needs."""
         raise NotImplementedError
 
-    def _read_atoms(self, header: Any, body: bytes, count: int, labels: Labels | None) -> Frame:
+    def _read_atoms(self, header: Any, body: bytes, count: int, with_labels: bool) -> Record:
         raise NotImplementedError

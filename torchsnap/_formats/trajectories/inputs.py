@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-from ase.cell import Cell
 
 from ..._common.errors import FormatError
-from ..._common.paths import FilePath, Paths, as_paths
-from ..._common.structures import Frame
+from ..._common.paths import Paths, as_paths
 from .base import Trajectory
 from .deepmd import is_deepmd_system
-from .detect import index_trajectory, read_start
+from .detect import index_path, read_start
+from .dump_series import in_order_of_time
 from .fitsnap_json import FitsnapTrajectory
-from .topology import FORCE_FIELD_ENDINGS, force_field_numbers
+from .reading import Input, Reading
+from .topology import read_topology
 
 # One run of VASP leaves the same structures in all of these. The first that is there is read.
 _VASP_FILES = ("outcar", "vasprun.xml", "xdatcar", "contcar", "poscar", "chgcar", "chg", "locpot")
@@ -44,15 +40,6 @@ _DATA_FORMATS = (
     "dcd",
 )
 _LISTED_FILES = 20  # the most that a message names
-
-CellLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
-
-
-class Input(NamedTuple):
-    """A trajectory, and the group of those of its structures that name none."""
-
-    trajectory: Trajectory
-    group: str
 
 
 def _uncompressed_name(path: Path) -> str:
@@ -85,14 +72,18 @@ def _group(trajectory: Trajectory, folder: Path | None) -> str:
     return re.sub(r"\.\w+$", "", _uncompressed_name(path))
 
 
-def _index_folder(
-    folder: Path, elements: Sequence[str] | None, spools: Iterator[Path]
-) -> Iterator[Trajectory]:
+def _by_numbers_in_name(path: Path) -> list[list[str | int]]:
+    """A key that puts frame2 before frame10."""
+    parts = (re.split(r"([0-9]{1,18})", part) for part in path.parts)
+    return [[int(x) if place % 2 else x for place, x in enumerate(part)] for part in parts]
+
+
+def _index_folder(folder: Path, spools: Iterator[Path]) -> list[Trajectory]:
     def vasp_rank(path: Path) -> int:
         name = _uncompressed_name(path).lower()
         return _VASP_FILES.index(name) + 1 if name in _VASP_FILES else 0
 
-    read: dict[Path, Trajectory] = {}
+    read: dict[Path, list[Trajectory]] = {}
     runs: dict[Path, str] = {}  # the file that was read of each run of VASP
     skipped: dict[Path, str] = {}
     for path in sorted(_walk(folder), key=vasp_rank):
@@ -102,7 +93,7 @@ def _index_folder(
         kind = None
         try:
             kind = read_start(path).kind if path.is_file() else None
-            read[path] = index_trajectory(path, elements, next(spools))
+            read[path] = index_path(path, next(spools))
         except (FormatError, OSError) as error:
             if kind in _DATA_FORMATS or path.is_dir():
                 raise
@@ -118,63 +109,24 @@ def _index_folder(
         raise FormatError(f"{folder}: the folder has no file of structures, only {names}")
     if skipped:
         warnings.warn(f"{folder}: skipped {len(skipped)} files: {', '.join(names)}", stacklevel=2)
-    return (read[path] for path in sorted(read))
+    return [part for path in sorted(sorted(read), key=_by_numbers_in_name) for part in read[path]]
 
 
-def _read_topology(path: FilePath, elements: Sequence[str] | None, spool: Path) -> np.ndarray:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"topology: {path}: there is no such file")
-    if Path(path).suffix.lower() in FORCE_FIELD_ENDINGS:
-        return force_field_numbers(Path(path))
-    with contextlib.closing(index_trajectory(path, elements, spool)) as structures:
-        return structures.frame(0).numbers.copy()
-
-
-def index_inputs(
-    paths: Paths,
-    elements: Sequence[str] | None,
-    cell: np.ndarray | None,
-    spool: Path,
-    topology: FilePath | None = None,
-) -> Iterator[Input]:
+def index_inputs(paths: Paths, reading: Reading, spool: Path) -> list[Input]:
     """Indexes files, and those in folders. Copies go into the folder `spool`."""
     spools = (spool / f"input{number}" for number in itertools.count())
-    elements = elements.split() if isinstance(elements, str) else elements
-    numbers = None if topology is None else _read_topology(topology, elements, next(spools))
+    topology = None
+    if reading.topology is not None:
+        topology = read_topology(Path(reading.topology), reading.elements, next(spools))
+    trajectories: list[Trajectory] = []
+    folders: dict[
+        Path, Path
+    ] = {}  # the one that the user named, for each file that was found in one
     for path in as_paths(paths):
-        folder = path if path.is_dir() else None
-        for trajectory in (
-            _index_folder(path, elements, spools)
-            if folder
-            else [index_trajectory(path, elements, next(spools))]
-        ):
-            if trajectory.lacks_cell and cell is None:
-                warnings.warn(
-                    f"{trajectory.path}: LAMMPS's dump xyz has no cell, so its atoms count as a "
-                    "cluster. For a periodic box give --cell or cell=",
-                    stacklevel=2,
-                )
-            trajectory.topology = numbers
-            yield Input(trajectory, _group(trajectory, folder))
-
-
-def read_cell(cell: Any) -> np.ndarray | None:
-    """The argument `cell` as lattice vectors in rows."""
-    if cell is None:
-        return None
-    wanted = "three lengths, three lengths and three angles, or three lattice vectors"
-    try:
-        values = np.array(cell, dtype=np.float64).ravel()
-        vectors = Cell.new(values.reshape(3, 3) if len(values) == 9 else values).array
-    except (ValueError, TypeError, AssertionError):
-        raise ValueError(f"cell must be {wanted}, got {cell!r}") from None
-    if not np.isfinite(vectors).all() or np.linalg.det(vectors) == 0:
-        raise ValueError(f"cell must be finite and have a volume, got {cell!r}")
-    return np.array(vectors)
-
-
-def with_cell(frame: Frame, cell: np.ndarray | None) -> Frame:
-    """A frame without a cell of its own, periodic in this one."""
-    if cell is None or frame.cell.any():
-        return frame
-    return frame._replace(cell=cell, pbc=np.ones(3, dtype=bool))
+        found = _index_folder(path, spools) if path.is_dir() else index_path(path, next(spools))
+        trajectories += found
+        folders |= {trajectory.path: path for trajectory in found if path.is_dir()}
+    return [
+        Input(trajectory, _group(trajectory, folders.get(trajectory.path)), reading, topology)
+        for trajectory in in_order_of_time(trajectories, folders.keys())
+    ]

@@ -8,17 +8,16 @@ from __future__ import annotations
 import array
 import io
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._common.errors import FormatError, blamed_on
-from ..._common.structures import Frame
-from .base import Labels, StreamedTrajectory, require_finite_geometry
+from ..._common.errors import blamed_on
+from .base import StreamedTrajectory
 from .compression import open_bytes
-from .lammps_dump import DumpHeader, dump_frame, require_angstrom, tilted_box
+from .lammps_dump import Dump, DumpHeader, Table, require_angstrom, tilted_box
 
 _LONGEST_TEXT = 1 << 16  # bytes in a header; a longer one means damage
 
@@ -36,9 +35,10 @@ def _text(stream: io.BufferedReader, length: int) -> str:
     return _take(stream, f"{length}s")[0].decode("latin-1")
 
 
-class BinaryDumpTrajectory(StreamedTrajectory):
-    def __init__(self, path: Path, elements: Sequence[str] | None) -> None:
-        super().__init__(path, elements, path)
+class BinaryDump(Dump, StreamedTrajectory):
+    def __init__(self, path: Path) -> None:
+        StreamedTrajectory.__init__(self, path, path)
+        self.steps = []
         self.counts = counts = array.array("q")
         self._starts, self._units = array.array("q"), ["metal"]  # a dump states its units once
         with open_bytes(path) as stream:
@@ -60,7 +60,8 @@ class BinaryDumpTrajectory(StreamedTrajectory):
     def _read_header(self, stream: io.BufferedReader, index: int) -> tuple[int, DumpHeader]:
         if not _text(stream, -_take(stream, "q")[0]).startswith("DUMP"):
             raise ValueError("the frame's header is damaged")
-        endian, revision, _, count, shape, *boundaries = _take(stream, "iiqqi6i")
+        endian, revision, step, count, shape, *boundaries = _take(stream, "iiqqi6i")
+        self.steps[index : index + 1] = [step]
         if endian != 1 or revision < 2 or shape not in (0, 1, 2) or not 0 <= count < 2**31:
             raise ValueError("the header is damaged, or from another byte order or an old LAMMPS")
         box = np.array(_take(stream, f"{6 + 3 * shape}d"))
@@ -90,18 +91,17 @@ class BinaryDumpTrajectory(StreamedTrajectory):
                 return
         raise ValueError(f"the frame does not have the {count} atoms that it announces")
 
-    def frame(self, index: int, labels: Labels | None = None) -> Frame:
+    def table(self, index: int, with_forces: bool) -> tuple[DumpHeader, Table]:
         stream = self._stream_at(self._starts[index])
-        with blamed_on(self.place(index)):
-            try:
-                count, header = self._read_header(stream, index)
-                data = b"".join([stream.read(size) for size in self._blocks(stream, count, header)])
-            except EOFError:
-                raise FormatError("the file changed while it was being read") from None
-            rows = np.frombuffer(data, "<f8").reshape(count, len(header.columns))
-            table = dict(zip(header.columns, rows.T, strict=True))
-            table.pop("element", None)  # in binary, LAMMPS writes the type in its place
-            table.pop("typelabel", None)
-            frame = dump_frame(self, header, table, labels)
-            require_finite_geometry(frame)
-        return frame
+        try:
+            count, header = self._read_header(stream, index)
+            data = b"".join([stream.read(size) for size in self._blocks(stream, count, header)])
+        except EOFError:
+            raise ValueError("the file changed while it was being read") from None
+        rows = np.frombuffer(data, "<f8").reshape(count, len(header.columns))
+        table = dict(zip(header.columns, rows.T, strict=True))
+        # In binary, LAMMPS writes the type in place of a name.
+        for name in ("element", "typelabel"):
+            if name in table:
+                table.setdefault("type", table.pop(name))
+        return header, table

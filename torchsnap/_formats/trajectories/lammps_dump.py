@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from ase.units import kcal, mol
 
-from ..._common.structures import Frame
-from .base import Labels, Trajectory, are_symbols
+from ..text import parse_integer
+from .base import Labels, Record, Trajectory
 from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
+from .sites import Kind, Setting, Sites, sites_of, type_of, unnamed, word_of
+
+Table = Mapping[str, np.ndarray]  # the columns of a frame, by their names
 
 _FORCE_UNITS = {"metal": 1.0, "real": kcal / mol}  # in eV/Angstrom
 _FORCES = ("fx", "fy", "fz")
 _NAMING = ("element", "typelabel", "type")
-_PLACEHOLDER = ("element", ["C"])  # what a dump has without `dump_modify element`
 
 
 class DumpHeader(NamedTuple):
@@ -64,49 +66,49 @@ def _position_style(names: Collection[str]) -> str:
     return styles[0]
 
 
-def _numbers(dump: Trajectory, table: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The dump's own names outrank `elements`, if they are names of elements."""
+def _sites(table: Table, count: int) -> Sites:
     present = [name for name in _NAMING if name in table]
-    if not present:
-        raise ValueError("a dump needs a column type or element, or else --topology or topology=")
-    for name in present[:-1] if dump.elements else ():
-        distinct = [word.decode("latin-1") for word in np.unique(table[name])]
-        if are_symbols(distinct) and (name, distinct) != _PLACEHOLDER:
-            return dump.numbers_of_names(table[name])
-    if dump.elements and present == ["element"] and (table["element"] == b"C").all():
-        if "C" not in dump.elements and len(set(dump.elements)) > 1:
-            raise ValueError("every element is LAMMPS's placeholder C, and there is no type")
-        if "C" not in dump.elements:
-            return dump.numbers_of_types(np.ones(len(table["element"]), dtype=np.int64))
-    column = table[present[-1 if dump.elements else 0]]
-    if column.dtype.kind != "f":
-        return dump.numbers_of_names(column)
-    if not ((column >= 0) & (column < 2**31) & (column == column.round())).all():
-        raise ValueError("a type is not a whole number")
-    return dump.numbers_of_types(column.astype(np.int64))
+    is_default = "element" in table and (table["element"] == b"C").all()
+
+    def kind_of(*row: Any) -> Kind:
+        """Each of the columns has the numeric type where LAMMPS knows no name."""
+        kind = Kind()
+        for column, value in zip(present, row, strict=True):
+            if (number := type_of(value)) is not None:
+                kind = kind._replace(type=number)
+            elif column != "element":
+                kind = kind._replace(name=word_of(value), setting=Setting.TYPE_LABEL)
+            else:
+                setting = Setting.DUMP_DEFAULT if is_default else Setting.UNKNOWN
+                kind = kind._replace(symbol=word_of(value), setting=setting)
+        return kind._replace(symbol="") if is_default and kind.name else kind
+
+    return sites_of(kind_of, *(table[name] for name in present)) if present else unnamed(count)
 
 
-def dump_frame(
-    dump: Trajectory, header: DumpHeader, table: Mapping[str, np.ndarray], labels: Labels | None
-) -> Frame:
-    """The frame of these columns, by their names. Its forces go into `labels`."""
+def positions_of(header: DumpHeader, table: Table) -> np.ndarray:
+    """In the order of the table."""
     style = _position_style(table)
+    given = np.column_stack([table[axis + style] for axis in "xyz"])
+    return np.asarray(given @ header.cell if "s" in style else given - header.corner)
+
+
+def dump_record(header: DumpHeader, table: Table) -> Record:
+    """The frame of these columns."""
     order: Any = np.argsort(table["id"]) if "id" in table else slice(None)
     if "id" in table and (np.diff(table["id"][order]) == 0).any():
         raise ValueError("an atom's id is repeated")
-    if labels is not None:
-        labels.of_atoms |= {f: table[f][order] for f in _FORCES if f in table}
-        if header.units != "metal":
-            labels.units = {"length": 1.0, "forces": _FORCE_UNITS[header.units]}
-    given = np.column_stack([table[axis + style] for axis in "xyz"])[order]
-    positions = given @ header.cell if "s" in style else given - header.corner
-    has_topology = dump.topology is not None
-    numbers = dump.numbers_of_topology(len(given)) if has_topology else _numbers(dump, table)[order]
-    return Frame(positions, numbers, header.cell, header.pbc)
+    labels = Labels(of_atoms={name: table[name][order] for name in _FORCES if name in table})
+    if header.units != "metal":
+        labels.units = {"length": 1.0, "forces": _FORCE_UNITS[header.units]}
+    positions = positions_of(header, table)[order]
+    sites = _sites(table, len(positions))
+    sites = sites._replace(places=sites.places[order])
+    return Record(positions, sites, header.cell, header.pbc, labels)
 
 
 def wanted_columns(names: list[str], with_forces: bool) -> dict[str, Columns]:
-    """The columns that `dump_frame` uses, among those with these names."""
+    """The columns that `dump_record` uses, among those with these names."""
     reals = [axis + _position_style(names) for axis in "xyz"]
     reals += [name for name in _FORCES if name in names and with_forces]
     wanted = {name: Columns(names.index(name)) for name in reals}
@@ -115,13 +117,36 @@ def wanted_columns(names: list[str], with_forces: bool) -> dict[str, Columns]:
     return wanted
 
 
-class DumpTrajectory(TextTrajectory):
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+class Dump(Trajectory):
+    """A dump of any kind.
+
+    Attributes:
+        steps: the timestep of each frame, or None where it has none.
+    """
+
+    may_have_virtual_sites = False
+    may_be_flat = True
+    steps: list[int | None]
+
+    def table(self, index: int, with_forces: bool) -> tuple[DumpHeader, Table]:
+        raise NotImplementedError
+
+    def read(self, index: int, with_labels: bool = False) -> Record:
+        return dump_record(*self.table(index, with_labels))
+
+
+class TextDump(Dump, TextTrajectory):
+    def __init__(self, path: Path, content: Path) -> None:
+        self.steps = []
         self._units = ["metal"]  # and then those in force at each frame; a dump states them once
-        super().__init__(path, elements, content)
+        TextTrajectory.__init__(self, path, content)
+
+    def _note(self, index: int, step: int | None, units: str) -> None:
+        self.steps[index : index + 1] = [step]
+        self._units[index + 1 : index + 2] = [units]
 
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, DumpHeader]:
-        count = box = None
+        count = box = step = None
         units = self._units[index]
         while True:
             line = lines.text()
@@ -131,19 +156,23 @@ class DumpTrajectory(TextTrajectory):
                 count = lines.count("the number of atoms")
             elif item == "box":
                 box = _read_box(lines, words[3:])
-            elif item in ("timestep", "time"):
+            elif item == "timestep":
+                step = parse_integer(lines.text())
+            elif item == "time":
                 lines.text()
             elif item == "units":
                 units = require_angstrom(lines.text().lower())
             elif item == "atoms" and count is not None and box is not None:
-                self._units[index + 1 : index + 2] = [units]
+                self._note(index, step, units)
                 return count, DumpHeader(*box, words[2:], units)
             else:
                 raise ValueError(f"expected the next ITEM of a frame's header, got '{line[:60]}'")
 
-    def _read_atoms(
-        self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
-    ) -> Frame:
-        wanted = wanted_columns(header.columns, with_forces=labels is not None)
-        table = read_columns(body, count, wanted)
-        return dump_frame(self, header, {name: table[name] for name in wanted}, labels)
+    def table(self, index: int, with_forces: bool) -> tuple[DumpHeader, Table]:
+        header, body, count = self._parts_of(index)
+        wanted = wanted_columns(header.columns, with_forces)
+        table = self._read_columns(body, count, wanted)
+        return header, {name: table[name] for name in wanted}
+
+    def _read_columns(self, body: bytes, count: int, wanted: dict[str, Columns]) -> np.ndarray:
+        return read_columns(body, count, wanted)

@@ -6,18 +6,9 @@ import re
 
 import numpy as np
 
-from ..._common.structures import Frame
 from ..text import parse_integer, parse_real
-from .base import Labels
 from .indexed_text import Columns, HeaderReader, read_columns
-from .lammps_dump import (
-    DumpHeader,
-    DumpTrajectory,
-    dump_frame,
-    require_angstrom,
-    tilted_box,
-    wanted_columns,
-)
+from .lammps_dump import DumpHeader, TextDump, require_angstrom, tilted_box
 
 _TO_BLANKS = bytes.maketrans(b",[]'\"", b"     ")
 
@@ -33,7 +24,7 @@ def _box_line(line: str) -> list[float]:
     return [value or 0.0 for value in values]
 
 
-class YamlDumpTrajectory(DumpTrajectory):
+class YamlDump(TextDump):
     trailer = b"..."
 
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, DumpHeader]:
@@ -56,19 +47,16 @@ class YamlDumpTrajectory(DumpTrajectory):
         if not re.fullmatch("[pfsm]{6}", "".join(boundaries)) or len(boundaries) != 6:
             raise ValueError(f"expected six boundaries such as p or f, got {boundaries[:8]}")
         units = require_angstrom(values.get("units", self._units[index]))
-        self._units[index + 1 : index + 2] = [units]
+        self._note(index, parse_integer(values.get("timestep", "")), units)
         cell, corner = tilted_box(np.array(box[:3]), np.array(box[3] if box[3:] else [0.0] * 3))
         pbc = np.array(boundaries[::2]) == "p"
         return count, DumpHeader(cell, corner, pbc, _items(values["keywords"]), units)
 
-    def _read_atoms(
-        self, header: DumpHeader, body: bytes, count: int, labels: Labels | None
-    ) -> Frame:
-        wanted = wanted_columns(header.columns, with_forces=labels is not None)
+    def _read_columns(self, body: bytes, count: int, wanted: dict[str, Columns]) -> np.ndarray:
         # The dash that opens each line is read as a column, which is quicker than cutting it off.
         columns = {"-": Columns(0, 1, "S2")}
         columns |= {name: at._replace(start=at.start + 1) for name, at in wanted.items()}
         table = read_columns(body.translate(_TO_BLANKS), count, columns)
         if (table["-"] != b"-").any():
             raise ValueError("each atom's line must start with '- ['")
-        return dump_frame(self, header, {name: table[name] for name in wanted}, labels)
+        return table

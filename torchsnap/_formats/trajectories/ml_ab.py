@@ -6,15 +6,13 @@ They are headings, each with lines of values under it, between rules of stars, d
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..._common.errors import blamed_on
-from ..._common.structures import Frame
 from ..text import Line, parse_real, read_text, split_lines
-from .base import Labels, ParsedTrajectory
+from .base import Labels, ParsedTrajectory, Record
+from .sites import by_symbol
 
 _START = "configuration num"
 _HEADINGS = (
@@ -40,13 +38,8 @@ def _table(start: Line, sections: _Sections, name: str, rows: int, width: int) -
 
 
 class MlAbTrajectory(ParsedTrajectory):
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
-        """`content` is the file, or a plain copy of it."""
-        self._content = content
-        super().__init__(path, elements)
-
-    def _parse(self) -> None:
-        text = read_text(self._content)
+    def _parse(self, content: Path) -> None:
+        text = read_text(content)
         blocks: list[tuple[Line, _Sections]] = []
         section: list[Line] = []
         for line in split_lines(text, str(self.path)):
@@ -70,14 +63,13 @@ class MlAbTrajectory(ParsedTrajectory):
             self._read_block(start, sections)
 
     def _read_block(self, start: Line, sections: _Sections) -> None:
-        place = f"{self.path}, line {start.number} (frame {len(self._frames)})"
+        place = f"{self.path}, line {start.number} (frame {len(self._records)})"
         kinds = sections.get("atom types and atom numbers", [])
         counts = [line.integer(1, "the number of atoms") for line in kinds]
         if not sum(counts):
             raise start.error("the configuration has no 'Atom types and atom numbers'")
         positions = _table(start, sections, "atomic positions", sum(counts), 3)
-        with blamed_on(place):
-            numbers = self.numbers_of_names(np.array([line.words[0].encode() for line in kinds]))
+        sites = by_symbol(np.array([line.words[0] for line in kinds]))
         (xx, yy, zz), (xy, yz, zx) = (_table(start, sections, x, 1, 3)[0] for x in _HEADINGS[-2:])
         labels = Labels(
             {
@@ -88,6 +80,5 @@ class MlAbTrajectory(ParsedTrajectory):
             has_own_units=True,
         )
         cell = _table(start, sections, "primitive lattice vectors", 3, 3)
-        self._append(
-            place, Frame(positions, numbers.repeat(counts), cell, np.ones(3, bool)), labels
-        )
+        sites = sites._replace(places=sites.places.repeat(counts))
+        self._append(place, Record(positions, sites, cell, np.ones(3, bool), labels))

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..._common.errors import blamed_on
-from ..._common.structures import Frame
 from ..text import Line, parse_real, read_text, split_lines
-from .base import Labels, ParsedTrajectory
+from .base import Labels, ParsedTrajectory, Record
+from .sites import by_type
 
 _VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 # PlusStress is the virial, in eV. The sign of an old file's Stress is not stated, so it gets a
@@ -74,16 +73,9 @@ def _labels(sections: list[_Section], columns: dict[str, np.ndarray]) -> Labels:
 
 
 class MtpTrajectory(ParsedTrajectory):
-    first_type = 0
-
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
-        """`content` is the file, or a plain copy of it."""
-        self._content = content
-        super().__init__(path, elements)
-
-    def _parse(self) -> None:
+    def _parse(self, content: Path) -> None:
         block: list[Line] = []
-        for line in split_lines(read_text(self._content), str(self.path)):
+        for line in split_lines(read_text(content), str(self.path)):
             word = line.words[0].upper()
             if (word == "BEGIN_CFG") == bool(block):
                 raise line.error(f"expected {'END_CFG' if block else 'BEGIN_CFG'}")
@@ -109,9 +101,9 @@ class MtpTrajectory(ParsedTrajectory):
             periodic = min(len(by_name["supercell"][1]), 3)
             cell[:periodic] = _table(by_name["supercell"], periodic, 3)
         positions = np.column_stack([columns[f"{styles[0]}_{axis}"] for axis in "xyz"])
-        place = f"{self.path}, line {begin.number} (frame {len(self._frames)})"
+        place = f"{self.path}, line {begin.number} (frame {len(self._records)})"
         with blamed_on(place):
-            numbers = self.numbers_of_types(columns["type"].clip(-1, 1e9).astype(np.int64))
+            sites = by_type(columns["type"], first_type=0)
         positions = positions @ cell if styles[0] == "direct" else positions
-        frame = Frame(positions, numbers, cell, np.arange(3) < periodic)
-        self._append(place, frame, _labels(sections, columns))
+        labels = _labels(sections, columns)
+        self._append(place, Record(positions, sites, cell, np.arange(3) < periodic, labels))

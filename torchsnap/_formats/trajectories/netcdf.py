@@ -9,10 +9,12 @@ import mmap
 from typing import Any
 
 import numpy as np
-from ase.geometry import cellpar_to_cell
 
 from ..units import length_factor
-from .binary import BinaryTrajectory, Geometry, optional_module
+from .base import Record
+from .binary import BinaryTrajectory, md_record, optional_module
+from .cells import cell_of_parameters
+from .sites import Sites, by_number, by_type, unnamed
 
 _UNWRITTEN = 1e30  # NetCDF fills what was never written with a larger number
 _MARK_BYTES = 4096  # of the first frame's coordinates, which are searched for to find its record
@@ -71,35 +73,35 @@ class NetcdfTrajectory(BinaryTrajectory):
             whole -= 1
         return whole, coordinates.shape[1], whole < announced
 
-    def _read(self, file: Any, index: int) -> Geometry:
+    def _read(self, file: Any, index: int) -> Record:
         variables, coordinates, cell = file.variables, self._coordinates(file), np.zeros((3, 3))
-        pbc = np.zeros(3, bool)
-        if (
-            "cell_lengths" in variables
-            and (lengths := _lengths(variables["cell_lengths"], index)).any()
-        ):
-            pbc = lengths > 0  # the convention's mark for an axis without a period
-            angles = (
-                _of_frame(variables["cell_angles"], index)
-                if "cell_angles" in variables
-                else [90] * 3
-            )
-            cell = cellpar_to_cell([*np.where(pbc, lengths, 1), *angles]) * pbc[:, None]
-        if coordinates.name == "scaled_coordinates":
-            positions = _of_frame(coordinates, index).astype(float) @ cell
-        else:
+        if "cell_lengths" in variables:  # a length of 0 marks an axis without a period
+            has_angles = "cell_angles" in variables
+            angles = _of_frame(variables["cell_angles"], index) if has_angles else [90] * 3
+            cell = cell_of_parameters(_lengths(variables["cell_lengths"], index), angles)
+        if coordinates.name != "scaled_coordinates":
             positions = _lengths(coordinates, index)
             if "cell_origin" in variables:
                 positions -= _lengths(variables["cell_origin"], index)
+        elif cell.any(1).all():
+            positions = _of_frame(coordinates, index).astype(float) @ cell
+        else:
+            raise ValueError(
+                "the positions are scaled, but the file lacks the box's length along an axis that "
+                "is not periodic. Dump x y z in place of xs ys zs"
+            )
         ids = next((variables[name] for name in ("id", "identifier") if name in variables), None)
         order = slice(None) if ids is None else np.argsort(_of_frame(ids, index), kind="stable")
-        named = {
-            x: _of_frame(variables[x], index)[order]
-            for x in ("Z", "atom_types", "type")
-            if x in variables
-        }
-        types, numbers = named.get("atom_types", named.get("type")), named.get("Z")
-        if getattr(file, "program", "") == "ASE":  # whose types are atomic numbers
-            numbers = types
-        as_integers = (None if x is None else x.astype(np.int64) for x in (types, numbers))
-        return Geometry(positions[order], cell, pbc, *as_integers)
+        sites = _sites(file, index) or unnamed(len(positions))
+        return md_record(positions[order], cell, sites._replace(places=sites.places[order]))
+
+
+def _sites(file: Any, index: int) -> Sites | None:
+    program = getattr(file, "program", "")
+    for name in ("Z", "atom_types", "type"):
+        if name in file.variables:
+            values = _of_frame(file.variables[name], index)
+            if name == "Z" or program == "ASE":
+                return by_number(values.astype(np.int64))
+            return by_type(values, first_type=0 if program == "GPUMD" else 1)
+    return None

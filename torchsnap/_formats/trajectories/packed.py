@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.geometry import cellpar_to_cell
 
-from .binary import BinaryTrajectory, Geometry, optional_module
+from .base import Record
+from .binary import BinaryTrajectory, md_record, optional_module
+from .cells import cell_of_parameters
 
-_NANOMETRE = 10.0  # Angstrom
+NANOMETRE = 10.0  # Angstrom
+
+_VERSION_OFFSET = 84  # bytes, to the version of CHARMM in a dcd's header
+_BORROWED_VERSION = 24  # which NAMD, LAMMPS, OpenMM and others write there
+_USUAL_ANGLES = (30, 150)  # degrees, of the boxes that MD is run in
 
 
 class GromacsTrajectory(BinaryTrajectory):
     """xtc or trr. MDAnalysis's plain file classes leave no index files beside the trajectory."""
 
-    def __init__(
-        self, path: Path, elements: Sequence[str] | None, content: Path, kind: str
-    ) -> None:
+    def __init__(self, path: Path, content: Path, kind: str) -> None:
         self._kind = kind
         self._offsets: np.ndarray | None = None
         self._with_positions: Sequence[int] = []
-        super().__init__(path, elements, content)
+        super().__init__(path, content)
 
     def _open(self) -> Any:
         formats = optional_module("MDAnalysis.lib.formats.libmdaxdr", self.path)
@@ -49,25 +51,49 @@ class GromacsTrajectory(BinaryTrajectory):
             self._with_positions = [index for index in range(count) if file.read().hasx]
         return len(self._with_positions), file.n_atoms, is_cut
 
-    def _read(self, file: Any, index: int) -> Geometry:
+    def _read(self, file: Any, index: int) -> Record:
         file.seek(self._with_positions[index])
         frame = file.read()
-        return Geometry(_NANOMETRE * frame.x.astype(float), _NANOMETRE * frame.box.astype(float))
+        return md_record(NANOMETRE * frame.x.astype(float), NANOMETRE * frame.box.astype(float))
+
+
+def _cell_of_dcd(stored: np.ndarray, is_from_charmm: bool) -> np.ndarray:
+    """The six numbers are the lower triangle of a symmetric matrix, row by row.
+
+    CHARMM stores the lattice vectors that way. Others have the lengths on its diagonal, and beside
+    it the angles' cosines or, in older files, the angles.
+    """
+    matrix = stored[[[0, 1, 3], [1, 2, 4], [3, 4, 5]]]
+    lengths, beside = matrix.diagonal(), stored[[4, 3, 1]]
+    can_be_vectors = bool((np.linalg.eigvalsh(matrix) > 0).all() and beside.any())
+    if not (is_from_charmm and can_be_vectors):
+        if (np.abs(beside) <= 1).all():
+            return cell_of_parameters(lengths, 90 - np.degrees(np.arcsin(beside)))
+        if (
+            not can_be_vectors
+            or ((_USUAL_ANGLES[0] <= beside) & (beside <= _USUAL_ANGLES[1])).all()
+        ):
+            return cell_of_parameters(lengths, beside)
+    return matrix
 
 
 class DcdTrajectory(BinaryTrajectory):
     def _open(self) -> Any:
-        formats = optional_module("MDAnalysis.coordinates.DCD", self.path)
-        with warnings.catch_warnings(action="ignore"):  # of a coming change to its own interface
-            return formats.DCDReader(str(self._content))
+        return optional_module("MDAnalysis.lib.formats.libdcd", self.path).DCDFile(
+            str(self._content)
+        )
 
     def _index(self, file: Any) -> tuple[int, int, bool]:
-        plain = file._file  # noqa: SLF001 (only this knows the sizes)
-        size = plain._header_size + plain._firstframesize + (len(file) - 1) * plain._framesize  # noqa: SLF001
-        return len(file), file.n_atoms, size < self._content.stat().st_size
+        with open(self._content, "rb") as raw:
+            start = raw.read(_VERSION_OFFSET + 4)
+        version = int.from_bytes(start[_VERSION_OFFSET:], "little" if start[0] else "big")
+        self._is_from_charmm = version > _BORROWED_VERSION
+        size = file._header_size + file._firstframesize + (len(file) - 1) * file._framesize  # noqa: SLF001 (it has no public ones)
+        return len(file), file.header["natoms"], size < self._content.stat().st_size
 
-    def _read(self, file: Any, index: int) -> Geometry:
-        frame = file[index]
-        has_box = frame.dimensions is not None and frame.dimensions[:3].all()
-        cell = cellpar_to_cell(frame.dimensions.astype(float)) if has_box else np.zeros((3, 3))
-        return Geometry(frame.positions.astype(float), cell)
+    def _read(self, file: Any, index: int) -> Record:
+        file.seek(index)
+        frame, cell = file.read(), np.zeros((3, 3))
+        if file.header["is_periodic"]:
+            cell = _cell_of_dcd(np.asarray(frame.unitcell, float), self._is_from_charmm)
+        return md_record(frame.xyz.astype(float), cell)

@@ -17,6 +17,15 @@ HEADERS = {
     "vasp": rf"(?m)^.*\n[ \t]*{_NUMBER}{_COMMENT}(?:{_VECTOR}){{3}}[ \t]*[A-Z].*\n[ \t]*\d[\d \t]*\n",
     "lammps-data": rf"(?m)^(?!.*\d[ \t]+{_DATA_KEYWORD}[ \t]*(?:#.*)?$).+\n(?:{_COMMENT})*[ \t]*\d+[ \t]+atoms\b",
 }
+# The same for binary formats. Their libraries would read only the first of the files that were joined.
+BINARY_HEADERS = {
+    "traj": rb"- of UlmASE-Trajectory",
+    "db": rb"SQLite format 3\0",
+    "dcd": rb"T\0\0\0CORD",
+    "hdf5": rb"\x89HDF\r\n\x1a\n",
+    # The version, the number of records, and the tag and length of the list of dimensions.
+    "netcdf": rb"(?s)CDF(?:[\x01\x02].{4}|\x05.{8})\0\0\0\x0a\0\0\0",
+}
 _FIRST_BYTES = {
     b"- of Ulm": "traj",
     b"SQLite format 3": "db",
@@ -46,6 +55,25 @@ _PATTERNS = {
     "vasp-xml": HEADERS["vasp-xml"],
     "vasp": r"\A" + HEADERS["vasp"].removeprefix("(?m)^"),
     "cif": r"(?ms)^data_.*^[ \t]*_cell_length_a",
+    "gro": r"\A.*\n[ \t]*\d+[ \t]*\n[ \d]{4}\d.{10}[ \d*]{5}(?: *-?\d+\.\d+){3}",
+    "pdb": r"(?m)^(?:ATOM  |HETATM).{24}(?: *-?\d+\.\d+){3}|\A(?:HEADER|TITLE|REMARK|CRYST1) ",
+    # These are only topologies, and have MDAnalysis's names.
+    "psf": r"\A\s*PSF\b",
+    "prmtop": r"\A%VERSION",
+    "mol2": r"(?m)^@<TRIPOS>",
+    "itp": r"(?m)^[ \t]*\[\s*(?:defaults|atomtypes|moleculetype|system)\s*\]|^#include .*\.itp",
+    "tpr": r"\A\0\0\0[\s\S]\0\0\0[\s\S]VERSION",
+}
+ONLY_TOPOLOGIES = ("psf", "prmtop", "mol2", "itp", "tpr")
+# For a file whose first lines are all comments, or damaged.
+_BY_ENDING = {
+    ".cif": "cif",
+    ".gro": "gro",
+    ".pdb": "pdb",
+    ".lammps-data": "lammps-data",
+    ".itp": "itp",
+    ".top": "itp",
+    ".mol2": "mol2",
 }
 
 
@@ -59,6 +87,9 @@ def format_of(path: Path, start: bytes, text: str) -> str | None:
     if by_content in ("lammps-dump-text", "mtp"):
         return by_content
     # The name makes a damaged file get the messages of its own reader.
-    if {".xyz", ".extxyz"} & {suffix.lower() for suffix in path.suffixes}:
+    endings = [suffix.lower() for suffix in path.suffixes]
+    if {".xyz", ".extxyz"} & set(endings):
         return "xyz"
-    return "vasp-xdatcar" if "XDATCAR" in path.name.upper() else by_content
+    if "XDATCAR" in path.name.upper():
+        return "vasp-xdatcar"
+    return by_content or next((_BY_ENDING[end] for end in endings if end in _BY_ENDING), None)

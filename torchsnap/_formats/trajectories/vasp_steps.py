@@ -1,7 +1,8 @@
-"""Which ionic steps of a VASP run are no labels: those that did not converge, and its force field's."""
+"""Which ionic steps of a VASP run are no labels: the unconverged, the incomplete, and its force field's."""
 
 from __future__ import annotations
 
+import collections
 import re
 from pathlib import Path
 
@@ -10,6 +11,9 @@ from ..text import parse_real
 _USUAL_STEPS = 60  # VASP's default for NELM
 _STEP_END = "FREE ENERGIE OF THE ION-ELECTRON SYSTEM"
 _OF_FORCE_FIELD = re.compile(r"\(ML\)|^\s*ML |\bML TOTEN|\bML energy")
+_POSITIONS = re.compile(r"\s*POSITION\s")
+_PREDICTED = "that VASP's own force field predicted"
+_WITHOUT_POSITIONS = "whose positions VASP did not write, as with NWRITE = 0"
 
 
 class _Electrons:
@@ -42,12 +46,14 @@ class _Electrons:
         return self.last_change is not None and abs(self.last_change) < (self.tolerance or 0)
 
 
-def clean_outcar(path: Path, copy: Path) -> tuple[set[int], int]:
-    """Copies an OUTCAR without the results of its force field.
+def clean_outcar(path: Path, copy: Path) -> tuple[set[int], dict[str, int]]:
+    """Copies an OUTCAR without the results of its force field, and without steps that lack positions.
 
-    Returns the indices of the remaining steps that did not converge, and how many were removed.
+    Returns the indices of the remaining steps that did not converge, and how many were removed for
+    each reason.
     """
-    electrons, unconverged, steps, removed = _Electrons(), set[int](), 0, 0
+    electrons, unconverged, steps = _Electrons(), set[int](), 0
+    removed: dict[str, int] = collections.Counter()
     waiting: list[str] = []
     with (
         open(path, encoding="utf-8", errors="replace") as lines,
@@ -67,14 +73,17 @@ def clean_outcar(path: Path, copy: Path) -> tuple[set[int], int]:
             elif "total energy-change" in line:
                 electrons.last_change = parse_real(re.sub(r".*:\s*([^\s(]*).*\s*", r"\1", line))
             elif _STEP_END in line:
-                if _OF_FORCE_FIELD.search(line):
-                    removed += 1
-                    waiting = [x for x in waiting if not x.lstrip().startswith("in kB")]
+                kept = [x for x in waiting if not _OF_FORCE_FIELD.search(x)]
+                is_predicted = bool(_OF_FORCE_FIELD.search(line))
+                if is_predicted or not any(map(_POSITIONS.match, kept)):
+                    removed[_PREDICTED if is_predicted else _WITHOUT_POSITIONS] += 1
+                    kept = [x for x in kept if not (x.lstrip().startswith("in kB") or x is line)]
                 else:
                     unconverged |= set() if electrons.has_converged() else {steps}
                     steps += 1
+                if not is_predicted:
                     electrons.start_step()
-                out.writelines(x for x in waiting if not _OF_FORCE_FIELD.search(x))
+                out.writelines(kept)
                 waiting = []
         out.writelines(x for x in waiting if not _OF_FORCE_FIELD.search(x))
     return unconverged, removed

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.structures import Frame
 from ..text import parse_integer, parse_real, with_numbers_apart
-from .base import Labels
+from .base import Labels, Record
 from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
+from .sites import by_symbol
 
 _START = re.compile(r"(direct|cartesian)(\s+configuration.*)?", re.IGNORECASE)
 
@@ -51,10 +50,12 @@ def _skip_title(lines: HeaderReader, first: str) -> None:
 class XdatcarTrajectory(TextTrajectory):
     """A frame has the cell and the elements of the latest header before it."""
 
-    def __init__(self, path: Path, elements: Sequence[str] | None, content: Path) -> None:
+    may_have_virtual_sites = False
+
+    def __init__(self, path: Path, content: Path) -> None:
         self._carried: dict[int, _Header] = {}  # for the frames without a header of their own
         self._latest: _Header | None = None
-        super().__init__(path, elements, content)
+        super().__init__(path, content)
 
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, tuple[_Header, bool]]:
         line = lines.text()
@@ -69,14 +70,15 @@ class XdatcarTrajectory(TextTrajectory):
         return sum(header.counts), (header, line[0] in "dD")
 
     def _read_atoms(
-        self, header: tuple[_Header, bool], body: bytes, count: int, labels: Labels | None
-    ) -> Frame:
+        self, header: tuple[_Header, bool], body: bytes, count: int, with_labels: bool
+    ) -> Record:
         (cell, scale, names, counts), direct = header
         given = read_columns(body, count, {"position": Columns(0, 3)})["position"]
-        numbers = self.numbers_of_names(np.array([name.encode() for name in names]))
-        return Frame(
+        sites = by_symbol(np.array(names))
+        return Record(
             given @ cell if direct else given * scale,
-            np.repeat(numbers, counts),
+            sites._replace(places=sites.places.repeat(counts)),
             cell,
             np.ones(3, dtype=bool),
+            Labels(has_own_units=True),
         )

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common.arguments import check_numbers
-from ..._common.structures import Frame
 from ..text import parse_integer, parse_real
 from ..units import stated_units
-from .base import Labels, scaled_frame
+from . import ipi
+from .base import Labels, Record
 from .indexed_text import Columns, HeaderReader, TextTrajectory, read_columns
+from .sites import by_number, by_symbol, word_of
 
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 _PLAIN = "species:S:1:pos:R:3"
@@ -22,7 +22,12 @@ _PAIR = re.compile(
     r"""(?<![^\s"])([\w.-]+)\s*=(?:\s+(?![\w.-]+\s*=))?"""
     r"""("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\S+)"""
 )
-_DUMP_COMMENT = "Atoms. Timestep"  # of LAMMPS's `dump xyz`
+# The comments of programs that leave out the cell of a periodic run.
+_WITHOUT_CELL = {
+    "LAMMPS's dump xyz": re.compile(r"Atoms\. Timestep"),
+    "CP2K's xyz": re.compile(r"i =\s*\d+, (time|E) ="),
+}
+_DTYPES = {"r": "f8", "i": "f8", "l": "S8"}  # of the columns that can be labels
 _GEOMETRY = ("lattice", "properties", "pbc")
 
 
@@ -58,16 +63,29 @@ def _columns(geometry: Mapping[str, list[str]]) -> dict[str, _Column]:
     return columns
 
 
+def _unquoted(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text[1:-1] if text[0] in "\"'" else text)
+
+
 def _value(text: str) -> Any:
-    """A value of the comment line: a number, an array of numbers, or else text."""
+    """A value of the comment line: a number, an array of numbers or of bools, or else text."""
     words = _words(text.replace("_JSON", ""))
     if len(words) == 1 and (whole := parse_integer(words[0])) is not None:
         return whole
-    numbers = [parse_real(word) for word in words]
-    if not numbers or None in numbers:
-        unquoted = text[1:-1] if text[0] in "\"'" else text
-        return re.sub(r"\\(.)", r"\1", unquoted)
-    return numbers[0] if len(numbers) == 1 else np.array(numbers)
+    for values in (list(map(parse_real, words)), [_TRUTH.get(word.lower()) for word in words]):
+        if values and None not in values:
+            return values[0] if len(values) == 1 else np.array(values)
+    return _unquoted(text)
+
+
+def _label(column: _Column, values: np.ndarray) -> np.ndarray:
+    if column.letter != "l":
+        return values
+    words, places = np.unique(values, return_inverse=True)
+    truths = [_TRUTH.get(word_of(word).lower()) for word in words.tolist()]
+    if None in truths:
+        raise ValueError(f"the logical column {column.name} must have T or F")
+    return np.array(truths, bool)[places].reshape(values.shape)
 
 
 def _cell_and_pbc(geometry: Mapping[str, list[str]]) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +104,12 @@ class XyzTrajectory(TextTrajectory):
     def _read_header(self, lines: HeaderReader, index: int) -> tuple[int, str]:
         count = lines.count("the number of atoms")
         comment = lines.text(skip_blank=False)
-        self.lacks_cell |= comment.startswith(_DUMP_COMMENT)
+        for program, sign in _WITHOUT_CELL.items():
+            if sign.match(comment):
+                self.drops_cell = program
         return count, comment
 
-    def _read_atoms(self, header: str, body: bytes, count: int, labels: Labels | None) -> Frame:
+    def _read_atoms(self, header: str, body: bytes, count: int, with_labels: bool) -> Record:
         pairs = dict(_PAIR.findall(header))
         units = {}
         if "unit" in header.lower():
@@ -103,26 +123,20 @@ class XyzTrajectory(TextTrajectory):
         if position is None or element is None:
             raise ValueError("Properties needs pos, and species or Z")
         has_names = element.name.lower() == "species"
-        others = (
-            []
-            if labels is None
-            else [c for c in columns.values() if c.letter in ("r", "i") and c.width]
-        )
+        others = [c for c in columns.values() if with_labels and c.letter in _DTYPES and c.width]
         wanted = {
             "element": Columns(element.start, 1, "S8" if has_names else "i8"),
             "position": Columns(position.start, 3),
         }
-        wanted |= {f"column {c.name}": Columns(c.start, c.width) for c in others}
+        wanted |= {f"column {c.name}": Columns(c.start, c.width, _DTYPES[c.letter]) for c in others}
         table = read_columns(body, count, wanted)
-        numbers = self.numbers_of_names(table["element"]) if has_names else table["element"].copy()
-        check_numbers(numbers)
-        if labels is not None:
-            labels.of_structure |= {
-                key: _value(text) for key, text in pairs.items() if key.lower() not in _GEOMETRY
-            }
-            labels.of_atoms |= {c.name: table[f"column {c.name}"] for c in others}
-            # ASE always writes pbc, and FitSNAP's files lack it.
-            labels.in_ase_units = "pbc" in geometry
-            labels.units = units
-        frame = Frame(table["position"].copy(), numbers, *_cell_and_pbc(geometry))
-        return scaled_frame(frame, units.get("length", 1.0))
+        # ASE always writes pbc, and FitSNAP's files lack it.
+        labels = Labels(in_ase_units="pbc" in geometry, units=units)
+        if with_labels:
+            own = {key: text for key, text in pairs.items() if key.lower() not in _GEOMETRY}
+            labels.of_structure = {key: _value(text) for key, text in own.items()}
+            labels.texts = {key: _unquoted(text) for key, text in own.items()}
+            labels.of_atoms = {c.name: _label(c, table[f"column {c.name}"]) for c in others}
+        sites = (by_symbol if has_names else by_number)(table["element"])
+        record = Record(table["position"].copy(), sites, *_cell_and_pbc(geometry), labels)
+        return ipi.with_comment(record, header)

@@ -16,8 +16,8 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ..._common.structures import Frame
 from ..._common.units import BAR
-from ..._formats.trajectories.base import Labels, scaled_frame
-from ..._formats.units import energy_factor, length_factor
+from ..._formats.trajectories.base import Labels
+from ..._formats.units import energy_factor
 from .weights import LABELS, Weights
 
 
@@ -33,10 +33,13 @@ STRESS_UNITS = {
     "fitsnap": StressUnit(-1 / BAR, "bar, compression positive"),
     "GPa": StressUnit(units.GPa, "GPa, tension positive"),
     "kbar": StressUnit(-0.1 * units.GPa, "kbar, compression positive"),
+    "ase-reversed": StressUnit(-1.0, "eV/Angstrom^3, compression positive"),
+    "GPa-reversed": StressUnit(-units.GPa, "GPa, compression positive"),
 }
 _UNIT_WORDS = {"kbar": "kbar", "kb": "kbar", "gpa": "GPa", "bar": "fitsnap"}
 _IMPLAUSIBLE_STRESS = 50.0  # eV/Angstrom^3, or 8 TPa
 _NO_VIRIAL = -1e6  # GPUMD's mark for a structure without one
+_MOST_SMEARING = 0.1  # eV/atom; an energy that is further from the free energy has been shifted
 _AGREEMENT = 0.05  # relative, between a stress and the virial beside it
 
 # A key is one of these stems, with any of the qualifiers before or after it.
@@ -120,6 +123,7 @@ class LabelReport:
     used: collections.Counter[tuple[str, str, str]] = field(default_factory=collections.Counter)
     unused: collections.Counter[str] = field(default_factory=collections.Counter)
     warned: set[str] = field(default_factory=set)
+    placeholders: int = 0  # stresses of exact zeros, which were left out
 
     def lines(self) -> list[str]:
         lines = []
@@ -130,6 +134,8 @@ class LabelReport:
                 if name == label
             ]
             lines.append(f"{label}: {'; '.join(parts) or 'none'}")
+        if self.placeholders:
+            lines[-1] += f"; left out {self.placeholders} of exact zeros, as placeholders"
         weights = [
             f"'{key}' in {n} structures" for (x, key, _), n in self.used.items() if x == "weight"
         ]
@@ -163,7 +169,7 @@ class Values(NamedTuple):
 class LabelReader:
     """Reads labels. A key that is the label's own name also stands for its usual spellings."""
 
-    energy: str = "energy"
+    energy: str | None = None
     forces: str = "forces"
     stress: str = "stress"
     group: str = "group"
@@ -178,12 +184,11 @@ class LabelReader:
             raise ValueError(
                 f"stress_units must be one of {list(STRESS_UNITS)}, got {self.stress_units!r}"
             )
-        for name, factor_of in (("energy_unit", energy_factor), ("length_unit", length_factor)):
-            if (unit := getattr(self, name)) is not None:
-                try:
-                    factor_of(unit)
-                except ValueError as error:
-                    raise ValueError(f"{name}: {error}") from None
+        if self.energy_unit is not None:
+            try:
+                energy_factor(self.energy_unit)
+            except ValueError as error:
+                raise ValueError(f"energy_unit: {error}") from None
 
     def _warn_once(self, message: str) -> None:
         if message not in self.report.warned:
@@ -192,25 +197,16 @@ class LabelReader:
 
     def _factors(self, labels: Labels) -> dict[str, float]:
         """To eV and Angstrom, by quantity. A unit that the file states outranks the user's."""
-        names = (None, None) if labels.has_own_units else (self.energy_unit, self.length_unit)
-        if labels.assumed_units is not None and None in names:
-            names = names[0] or labels.assumed_units[0], names[1] or labels.assumed_units[1]
-            self._warn_once(
-                f"n2p2's files state no units; by the distances between atoms they are taken to be {names[0]} "
-                f"and {names[1]}. Name them with --energy-unit and --length-unit, or energy_unit and length_unit"
+        unit = None if labels.has_own_units else self.energy_unit
+        if labels.needs_units and unit is None and "energy" in labels.of_structure:
+            raise ValueError(
+                "the file states no units, and its format is used with several. Name that of its "
+                "energies too, with --energy-unit or energy_unit="
             )
-        energy = labels.units.get("energy") or energy_factor(names[0] or "eV")
-        length = labels.units.get("length") or length_factor(names[1] or "angstrom")
+        energy = labels.units.get("energy") or energy_factor(unit or "eV")
+        length = labels.length_factor(self.length_unit)
         derived = {"forces": energy / length, "virial": energy, "stress": energy / length**3}
         return {"energy": energy, "length": length, **derived, **labels.units}
-
-    def in_angstrom(self, frame: Frame, labels: Labels) -> Frame:
-        """The frame of a file that may be in the user's unit of length."""
-        return (
-            frame
-            if "length" in labels.units
-            else scaled_frame(frame, self._factors(labels)["length"])
-        )
 
     def _convert_tensors(self, values: dict[str, Any], labels: Labels) -> None:
         """Brings stresses and virials to eV and Angstrom, unless their key or an option has a unit."""
@@ -227,7 +223,7 @@ class LabelReader:
                 values[key] = factor * full_tensor(f"'{key}'", values[key])
 
     def read(self, frame: Frame, labels: Labels, default_group: str = "all") -> Values:
-        """The labels of a frame that is `in_angstrom`."""
+        """The labels of a frame that is in Angstrom."""
         of_structure, of_atoms = (
             {
                 key: value
@@ -250,19 +246,33 @@ class LabelReader:
         relative = self._take_weights(of_structure)
         factors = self._factors(labels)
         self._convert_tensors(of_structure, labels)
+        most_gap = _MOST_SMEARING * len(frame.numbers) / factors["energy"]
+        of_energy = self._energy_key(of_structure, labels, most_gap)
+        of_forces = self._key(of_atoms, "forces")
         values = {
-            "energy": self._take(of_structure, "energy", "eV", factors["energy"]),
-            "forces": self._take(of_atoms, "forces", "eV/Angstrom", factors["forces"]),
-            "stress": self._take_stress(of_structure, labels, abs(np.linalg.det(frame.cell))),
+            "energy": self._take(of_structure, of_energy, "energy", factors["energy"]),
+            "forces": self._take(of_atoms, of_forces, "forces", factors["forces"]),
         }
+        has_forces = values["forces"] is not None and bool(np.any(values["forces"]))
+        volume = abs(np.linalg.det(frame.cell))
+        values["stress"] = self._take_stress(of_structure, labels, volume, has_forces)
         self._note_unused(of_structure, of_atoms, [name for name in values if values[name] is None])
         if relative is not None:  # a label that is switched off is often a placeholder
             values = {
                 name: value if getattr(relative, name) else None for name, value in values.items()
             }
         group = _exactly(of_structure, self.group) or _exactly(of_structure, "config_type")
-        name = default_group if group is None else str(of_structure[group])
+        name = default_group if group is None else labels.texts.get(group, str(of_structure[group]))
         return Values(**values, group=name, relative_weights=relative, extra=extra or None)
+
+    def _energy_key(self, values: Mapping[str, Any], labels: Labels, most_gap: float) -> str | None:
+        """With smearing, the forces are the slopes of the free energy."""
+        key, free = self._key(values, "energy"), _exactly(values, "free_energy")
+        if self.energy is not None or key is None or free is None:
+            return key
+        first, second = (label_array(f"'{k}'", values[k], [(), (1,)]).item() for k in (key, free))
+        is_smeared = first != second and (labels.is_as_computed or abs(first - second) < most_gap)
+        return free if is_smeared else key
 
     def _find_extra(
         self, name: str, of_structure: Mapping[str, Any], of_atoms: Mapping[str, Any]
@@ -294,7 +304,7 @@ class LabelReader:
         return Weights(**factors)
 
     def _key(self, values: Mapping[str, Any], label: str) -> str | None:
-        wanted = getattr(self, label)
+        wanted = getattr(self, label) or label
         key = _exactly(values, wanted)
         if key is not None or wanted != label:
             return key
@@ -306,15 +316,16 @@ class LabelReader:
             return "fx fy fz"
         return _sole_spelling(values, label)
 
-    def _take(self, values: dict[str, Any], label: str, unit: str, factor: float) -> Any:
-        if (key := self._key(values, label)) is None:
+    def _take(self, values: dict[str, Any], key: str | None, label: str, factor: float) -> Any:
+        if key is None:
             return None
+        unit = "eV" if label == "energy" else "eV/Angstrom"
         self.report.used[label, key, unit if factor == 1 else f"times {factor:.6g}, to {unit}"] += 1
         value = values.pop(key)
         return value if factor == 1 else factor * label_array(f"'{key}'", value, [np.shape(value)])
 
     def _take_stress(
-        self, values: dict[str, Any], labels: Labels, volume: float
+        self, values: dict[str, Any], labels: Labels, volume: float, has_forces: bool
     ) -> np.ndarray | None:
         key = self._key(values, "stress")
         if volume == 0:
@@ -326,6 +337,9 @@ class LabelReader:
         if key is None:
             return None
         tensor = full_tensor(f"the stress '{key}'", values.pop(key))
+        if has_forces and not tensor.any():  # as FitSNAP's files have where none was computed
+            self.report.placeholders += 1
+            return None
         if "virial" in key.lower() and "stress" not in key.lower():
             if tensor.min() <= _NO_VIRIAL:
                 return None

@@ -10,7 +10,9 @@ from pathlib import Path
 from ..._common import arguments
 from ..._common.errors import FormatError, blamed_on
 from ..._common.paths import FilePath
-from ..._formats.trajectories.inputs import CellLike, index_inputs, read_cell, with_cell
+from ..._formats.trajectories.cells import CellLike, PbcLike
+from ..._formats.trajectories.inputs import index_inputs
+from ..._formats.trajectories.reading import Reading
 from .labels import LabelReader
 from .plausibility import warn_of_other_units
 from .samples import Sample, StructureDataset
@@ -19,7 +21,7 @@ from .samples import Sample, StructureDataset
 def read_dataset(
     paths: FilePath | Iterable[FilePath],
     *,
-    energy_key: str = "energy",
+    energy_key: str | None = None,
     forces_key: str = "forces",
     stress_key: str = "stress",
     group_key: str = "group",
@@ -29,6 +31,8 @@ def read_dataset(
     extra: str | Iterable[str] = (),
     energy_unit: str | None = None,
     length_unit: str | None = None,
+    pbc: PbcLike | None = None,
+    topology: FilePath | None = None,
 ) -> StructureDataset:
     """Reads structures with their energies, forces and stresses, from files or folders.
 
@@ -40,14 +44,15 @@ def read_dataset(
 
     Args:
         paths: one file or folder, or several.
-        energy_key: the data's name for the energy, in eV.
+        energy_key: the data's name for the energy, in eV. By default it is the one that the forces
+            belong to, which is the free energy where a calculation has both.
         forces_key: its name for the forces, in eV/Angstrom.
         stress_key: its name for the stress, or for a virial in eV if the name has "virial" in it.
         group_key: its name for the group.
         stress_units: "ase" (eV/A^3) or "GPa", with tension positive; "kbar" (VASP's) or "fitsnap"
-            (bar), with compression positive. FitSNAP's xyz and ASE's use the same key, so without
-            this an xyz stress is accepted only beside a virial, or from a file in ASE's own style
-            and of a plausible size.
+            (bar), with compression positive; or "ase-reversed" or "GPa-reversed", with the other
+            sign. FitSNAP's xyz and ASE's use the same key, so without this an xyz stress is accepted
+            only beside a virial, or from a file in ASE's own style and of a plausible size.
         elements: the element of each numeric type, for files without names of their own.
         cell: for structures without one: three lengths in Angstrom, those and three angles in
             degrees, or three lattice vectors.
@@ -56,6 +61,8 @@ def read_dataset(
         energy_unit: that of files that state none: "eV" (the default), "meV", "hartree",
             "rydberg", "kcal/mol" or "kJ/mol". Forces and stresses follow from the two units.
         length_unit: the same for lengths: "angstrom" (the default), "bohr", "nm" or "pm".
+        pbc: three bools, or one for all axes. An axis for which it is false is not periodic.
+        topology: a file that gives each atom's element, for files that do not or that name them wrongly.
 
     Example:
         >>> data = ts.fitting.read_dataset("train.extxyz")
@@ -66,27 +73,32 @@ def read_dataset(
     names = list(dict.fromkeys([extra] if isinstance(extra, str) else extra))
     for name in names:
         arguments.require_type("each entry of extra", name, str, "the name of a key")
+    reading = Reading.of(elements, cell, pbc, topology, length_unit)
     reader = LabelReader(
         energy_key, forces_key, stress_key, group_key, stress_units, names, energy_unit, length_unit
     )
-    vectors = read_cell(cell)
     samples: list[Sample] = []
     by_file: list[list[Sample]] = []
     with tempfile.TemporaryDirectory() as spool:
-        for trajectory, group in index_inputs(paths, elements, vectors, Path(spool)):
-            if trajectory.truncation:
-                raise FormatError(trajectory.truncation)
+        for found in index_inputs(paths, reading, Path(spool)):
+            if found.trajectory.truncation:
+                raise FormatError(found.trajectory.truncation)
             first = len(samples)
-            with contextlib.closing(trajectory):
-                for place, bare_frame, labels in trajectory.labelled():
+            with contextlib.closing(found.trajectory):
+                for place, frame, labels in found.labelled():
                     with blamed_on(place):
-                        frame = with_cell(reader.in_angstrom(bare_frame, labels), vectors)
-                        values = reader.read(frame, labels, group)._asdict()
+                        values = reader.read(frame, labels, found.group)._asdict()
                         samples.append(Sample(frame.to_ase(), **values, source=place))
             by_file.append(samples[first:])
+    # In data that has placeholders, the zeros of a perfect crystal are those too.
+    for sample in samples if reader.report.placeholders else ():
+        if sample.stress is not None and not sample.stress.any():
+            sample.stress = None
+            reader.report.placeholders += 1
     warn_of_other_units(by_file)
     for name in ("energy", "forces", "stress"):
         is_found = any(label == name for label, _, _ in reader.report.used)
-        if (key := getattr(reader, name)) != name and not is_found:
+        is_found |= name == "stress" and reader.report.placeholders > 0
+        if (key := getattr(reader, name)) not in (name, None) and not is_found:
             raise ValueError(f"{name}_key is '{key}', but no structure has that key")
     return StructureDataset.from_files(samples, reader.report)

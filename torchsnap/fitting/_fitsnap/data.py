@@ -49,7 +49,8 @@ def _read_group(settings: DataSettings, name: str, group: Group) -> list[Sample]
         filter(Path.exists, (settings.folder / f"{name}{ending}" for ending in endings)), None
     )
     if path is not None and settings.scraper != "vasp":
-        return read_dataset(path, stress_units="fitsnap").samples
+        samples = read_dataset(path, energy_key="energy", stress_units="fitsnap").samples
+        return sorted(samples, key=lambda sample: str(sample.source)) if path.is_dir() else samples
     outcars = sorted(path.rglob("*OUTCAR")) if path is not None else []
     if not outcars:
         raise group.line.error(f"the data of group {name} is not in {settings.folder}")
