@@ -81,7 +81,7 @@ def test_building_on_the_meta_device(form, assign):
 
 
 def test_an_uncertainty_goes_with_its_state_dict():
-    snap, frames = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2), emt_frames(6)
+    snap, frames = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2, weights=[0.6, 1]), emt_frames(6)
     fitted, fresh = ts.fitting.fit_linear(snap, frames).potential, random_potential(snap)
     fresh.load_state_dict(fitted.state_dict())
     assert_near(

@@ -186,12 +186,19 @@ def test_mistakes(flags, cause, capsys):
     )
 
 
-def test_a_plain_fit_warns_of_a_blind_snap(capsys):
-    assert command("fit", "data.xyz", "--twojmax", 2, "-o", "blind") == 0
+def test_no_fit_takes_a_snap_that_cannot_tell_its_elements_apart(capsys):
+    assert command("fit", "data.xyz", "--twojmax", 2, "-o", "out") == 0
+    assert "--elements Au Cu --weights 1.0 0.5" in capsys.readouterr().out
+    dimers = ts.from_ase([Atoms(f"Cu{x}", [(0, 0, 0), (0, 0, 2.5)]) for x in ("Cu", "Au")])
+    beside_copper, _, beside_gold, _ = ts.load("out").descriptor(*dimers)
+    assert not torch.allclose(beside_copper, beside_gold)
+    assert command("fit", "data.xyz", "--twojmax", 2, "--weights", 1, "-o", "blind") == 1
     assert "cannot tell whether a neighbour is Au or Cu" in capsys.readouterr().err
-    assert command("fit", "data.xyz", "--twojmax", 2, "--chem", "-o", "out") == 0
-    output = capsys.readouterr()
-    assert "cannot tell" not in output.err and "--auto" in output.out
+    blind = ts.SNAPDescriptor(["Cu", "Au"], 4.7, 2)
+    with pytest.raises(ValueError, match=r"cannot tell.*weights="):
+        fitting.fit_linear(blind, FRAMES)
+    with pytest.raises(ValueError, match="cannot tell"):
+        fitting.fit_network(random_potential(blind, "MLP"), FRAMES, epochs=1)
 
 
 def test_the_report_finds_a_planted_hole():

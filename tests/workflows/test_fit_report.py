@@ -1,6 +1,7 @@
 """What the report of a fit says, and that it cannot lose the potential."""
 
 import csv
+import dataclasses
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 import torchsnap as ts
 from tests.support.helpers import command, emt_frames
+from torchsnap import fitting
 
 LINEAR = "--cutoff 4.5 --nmax 6 2 --lmax 0 2"
 AUTO = "--auto --size small --cutoff 4.5 --max-degree 8 --md-seconds 0"
@@ -57,12 +59,33 @@ def test_an_outlier_is_named(label, flags, capsys):
     assert "outlier" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("flags", [LINEAR, AUTO, f"{LINEAR} --stress-weight 0"])
-def test_a_stress_of_the_wrong_sign_is_noticed(flags):
+def with_the_other_sign():
     frames = copper()
     for atoms in frames:
         atoms.calc.results["stress"] *= -1
-    assert "stress seems to have the wrong sign" in warnings_in(report_of(frames, flags))
+    return frames
+
+
+@pytest.mark.parametrize("flags", [LINEAR, AUTO])
+def test_a_stress_of_the_wrong_sign_is_refused(flags, capsys):
+    ase.io.write("data.extxyz", with_the_other_sign())
+    assert command("fit", "data.extxyz", "-o", "out", *flags.split()) == 1
+    assert re.search("wrong sign.*--stress-units.*--stress-weight", capsys.readouterr().err)
+    assert not Path("out/potential.npz").exists()
+    mended = report_of(with_the_other_sign(), f"{flags} --stress-units ase-reversed --overwrite")
+    assert mended == report_of(copper(), f"{flags} --overwrite")
+
+
+def test_a_wrong_sign_is_refused_in_a_stream_of_single_structures():
+    samples = fitting.StructureDataset(with_the_other_sign())
+    stream = (dataclasses.replace(sample, group=str(i)) for i, sample in enumerate(samples))
+    with pytest.raises(ValueError, match="wrong sign"):
+        fitting.fit_linear(ts.ACEDescriptor(["Cu"], 4.5, [6, 2], [0, 2]), stream)
+
+
+def test_the_report_names_a_wrong_sign_that_was_not_fitted():
+    report = report_of(with_the_other_sign(), f"{LINEAR} --stress-weight 0")
+    assert "stress seems to have the wrong sign" in warnings_in(report)
 
 
 @pytest.mark.parametrize("flags", [LINEAR, AUTO])

@@ -11,7 +11,14 @@ from ase.neighborlist import neighbor_list
 from scipy.optimize import minimize
 
 import torchsnap as ts
-from tests.support.helpers import assert_near, command, emt_frames, energy_of, labelled
+from tests.support.helpers import (
+    assert_near,
+    command,
+    emt_frames,
+    energy_of,
+    labelled,
+    random_potential,
+)
 from torchsnap import fitting
 from torchsnap.fitting._assess.survey import Survey
 from torchsnap.fitting._auto import linear
@@ -48,9 +55,17 @@ def test_a_core_of_ones_own_that_would_jump_is_warned_of():
         )
 
 
-def test_data_inside_a_chosen_core_is_warned_of():
-    with pytest.warns(UserWarning, match="Cu-Cu at .* inside the core"):
-        fitting.fit_auto(emt_frames(6, ["Cu"]), nmax=[3], cutoff=4.5, core=1.0)
+@pytest.mark.parametrize("method", ["linear", "learned"])
+def test_data_inside_a_chosen_core_is_refused(method):
+    with pytest.raises(ValueError, match=r"Cu-Cu at .* inside the core.*--core"):
+        fitting.fit_auto(emt_frames(6, ["Cu"]), nmax=[3], cutoff=4.5, core=1.0, method=method)
+
+
+def test_a_network_refuses_data_inside_its_core():
+    potential = random_potential(ts.ACEDescriptor(["Cu"], 4.5, [3], 0), "MLP")
+    potential.core = ts.models.CoreRepulsion(potential.descriptor, 2.7)
+    with pytest.raises(ValueError, match="inside the core"):
+        fitting.fit_network(potential, emt_frames(6, ["Cu"]), epochs=1)
 
 
 @pytest.mark.parametrize("slack", [0.01, 1.0])

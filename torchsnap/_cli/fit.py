@@ -12,7 +12,9 @@ import functools
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
+from ase.data import atomic_numbers
 
 from .. import models
 from .._common import distributed
@@ -37,6 +39,7 @@ from .fit_report import Outcome, outcome_of, recorded_warnings, write_results
 
 __all__ = ["add_arguments", "run"]
 
+_LEAST_WEIGHT = 0.5  # of SNAP's lightest element, where the user gives no weights
 _ALWAYS = ("command", "data", "output", "overwrite", "device")
 _NETWORK_ONLY = (*TRAINING, "float32", "trainable")
 _AUTO_ONLY = (
@@ -110,6 +113,16 @@ def _fit_automatically(
     return outcome_of(fit.potential, data, f"Choices: `--auto {fit.flags}`.")
 
 
+def _with_distinct_weights(snap: SNAPDescriptor) -> SNAPDescriptor:
+    """The weights fall evenly from 1 for the heaviest element. With equal ones, SNAP would see one element."""
+    ranks = np.argsort(np.argsort([-atomic_numbers[symbol] for symbol in snap.elements]))
+    weights = np.linspace(1, _LEAST_WEIGHT, len(ranks))[ranks].round(4).tolist()
+    if distributed.rank_and_size()[0] == 0:
+        listed = f"--elements {' '.join(snap.elements)} --weights {' '.join(map(str, weights))}"
+        print(f"SNAP tells the elements apart by {listed}")
+    return SNAPDescriptor(**snap.settings() | {"weights": weights})
+
+
 def _descriptor_and_data(options: argparse.Namespace) -> tuple[AtomDescriptor, FitData]:
     weights = Weights(options.energy_weight, options.forces_weight, options.stress_weight)
     dataset = read_training_data(options)
@@ -122,12 +135,9 @@ def _descriptor_and_data(options: argparse.Namespace) -> tuple[AtomDescriptor, F
         data = examine(dataset, weights, group_weights(options), descriptor.elements)
     if not isinstance(descriptor, AtomDescriptor):
         raise ValueError("--descriptor must be SNAP or ACE")
-    if isinstance(descriptor, SNAPDescriptor) and (alike := descriptor.indistinct_elements()):
-        warnings.warn(
-            f"this SNAP cannot tell whether a neighbour is {' or '.join(alike)}. Give --chem, or "
-            "different --weights, or fit with --auto",
-            stacklevel=2,
-        )
+    is_usual = options.descriptor is None and options.weights is None
+    if is_usual and isinstance(descriptor, SNAPDescriptor) and descriptor.indistinct_elements():
+        descriptor = _with_distinct_weights(descriptor)
     if doubt := doubt_about_free_atoms(data.without_isolated().samples, free_atom_energies(data)):
         warnings.warn(doubt, stacklevel=2)
     return descriptor, with_test_data(data, options)

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from ..._potentials.potential import Potential
+from .._assess.premises import require_data_outside_core
 from .._assess.survey import Survey
 from .._data.samples import Sample
-from .._priors.core import moved_inside, warn_of_data_in_core
+from .._priors.core import moved_inside
 from .._training.standardization import energy_gaps
 from .more_elements import with_more_elements
 from .pinning import constants_of, hold_free_atoms, lone_energies
@@ -93,5 +94,5 @@ def prepare(
     potential.to(device).forget_fit()
     if potential.core is not None:
         potential.core = moved_inside(potential.core, survey)
-    warn_of_data_in_core(potential.core, survey)
+    require_data_outside_core(potential.core, survey)
     return potential, _refit_constants(potential, samples, held, free_atoms)

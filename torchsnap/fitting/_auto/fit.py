@@ -24,6 +24,7 @@ from .._data.geometry import is_isolated
 from .._data.samples import Sample, as_sample
 from .._data.splitting import Split, split_examined
 from .._data.weights import Weights
+from .._linear.stress_sign import require_sign_of_stress
 from .._provenance import provenance_of
 from .._training.state import FinishedSteps, StateFile
 from .budget import SIZES, Budget
@@ -225,6 +226,7 @@ def fit_auto(
     examined = examine_for_auto(
         items, weights, group_weights, start_from, {s.group for s in others}
     )
+    require_sign_of_stress(examined.examiner.stressed.samples())
     method = _choose_method(recipe, examined.elements, start_from)
     split = _split(
         examined, others if isinstance(validation, Iterable) else validation, method, seed

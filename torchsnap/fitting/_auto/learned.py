@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from .._data.samples import Sample
-from .._priors.core import warn_of_data_in_core
 from .._priors.physics import PROBES
 from .._provenance import training_record
 from .._training.state import best_epoch
@@ -57,10 +56,8 @@ def train_learned(job: Job, choices: Choices, start: Potential | None) -> tuple[
     first = form or start
     assert settings is not None and first is not None
     learner = Learner(job, first)
-    if form is not None:
-        warn_of_data_in_core(learner.finished().core, job.survey)
-        if form.pair_cutoff:
-            _add_pair_term(learner, job, settings, form.pair_cutoff)
+    if form is not None and form.pair_cutoff:
+        _add_pair_term(learner, job, settings, form.pair_cutoff)
     return learner, learner.train("training", settings, training.samples, held.samples)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from .._assess.metrics import predict
+from .._assess.premises import require_data_outside_core
 from .._data.free_atoms import element_constants, element_shares
 from .._data.residuals import count_rows
 from .._data.samples import Sample
@@ -56,6 +57,7 @@ class Learner:
         self._constants = dict.fromkeys(job.survey.elements, 0.0)
         if isinstance(start, Form):
             self._potential, self._dtype = new_potential(start, job), torch.float32
+            require_data_outside_core(self._potential.core, job.survey)
             self._strengths = penalty_strengths(self._potential, start.ridge)
         else:
             self._potential, self._dtype, self._strengths = start, torch.float64, {}

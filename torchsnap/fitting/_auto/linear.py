@@ -16,6 +16,7 @@ from ..._descriptors.ace.descriptor import ACEDescriptor
 from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.potential import Potential
 from .._assess.metrics import Errors, predict
+from .._assess.premises import require_data_outside_core
 from .._assess.survey import bond_lengths
 from .._data.examination import Entry
 from .._data.residuals import count_rows
@@ -25,7 +26,7 @@ from .._data.weights import LABELS
 from .._linear.design import DesignMatrix
 from .._linear.least_squares import ChosenRidge, RidgePath, choose_ridge
 from .._linear.reduction import reduce_rows
-from .._priors.core import core_starting_at, warn_of_data_in_core
+from .._priors.core import core_starting_at
 from .._priors.holes import HoleCloser, warn_of_open_holes
 from .._priors.probes import Probes
 from .._priors.smoothness import roughness_of
@@ -195,6 +196,7 @@ def _blank_potential(form: Form, job: Job) -> Potential:
         embed=len(elements) > MOST_EXPLICIT_ELEMENTS,
     )
     core = core_starting_at(descriptor, form.core * bond_lengths(elements)) if form.core else None
+    require_data_outside_core(core, job.survey)
     model = Linear(descriptor)
     model.bias.data += model.bias.new_tensor([job.free_atoms.get(x, 0.0) for x in elements])
     return Potential(descriptor, model, core=core).to(job.device)
@@ -271,7 +273,6 @@ def fit_new_linear(job: Job, choices: Choices) -> Fitted:
     if trials.are_possible and not ("cutoff" in given and has_size):
         form = _choose_form(form, trials, given, rows)
     potential = _blank_potential(form, job)
-    warn_of_data_in_core(potential.core, job.survey)
     if count_folds(assign_folds(training.entries, _FOLDS)) < 2:
         ridges = [form.ridge]
     ridge, record = _correct(potential, job, ridges, choices.md_seconds)

@@ -18,8 +18,9 @@ from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.pair import PairTerm
 from ..._potentials.potential import Potential
 from ..._potentials.zbl import ZBL
+from .._assess.premises import core_starts
 from .._assess.survey import bond_lengths
-from .._priors.core import core_starting_at, core_starts
+from .._priors.core import core_starting_at
 
 _PER_BOND = ("cutoff", "radial_decay", "inner_cutoff", "inner_width")
 

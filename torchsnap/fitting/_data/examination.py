@@ -18,6 +18,7 @@ from ase import Atoms
 from .batches import batches_of
 from .geometry import Families, Surroundings, is_isolated, refuse_coincident, surroundings_of
 from .samples import Sample, as_sample
+from .stressed import Stressed
 from .weights import LABELS, Weights, read_weights
 
 _BATCH_ATOMS = 4096  # that are examined at once, which bounds the memory
@@ -57,7 +58,7 @@ class _Tally:
 
 
 class Examiner:
-    """Examines structures as they stream by. It keeps a fingerprint of each, and nothing more.
+    """Examines structures as they stream by. It keeps a fingerprint of each, and only a few whole.
 
     Args:
         elements: those of the potential, if they are settled.
@@ -74,6 +75,7 @@ class Examiner:
         self.groups: set[str] = set()
         self.bound_elements: set[str] = set()  # those that are seen with neighbours
         self.lone_elements: set[str] = set()
+        self.stressed = Stressed()  # of the training data
         self._families = Families()
         self._first_of_family: dict[int, str] = {}
         self._unlabelled, self._copies, self._spare = _Tally(), _Tally(), _Tally()
@@ -90,6 +92,8 @@ class Examiner:
             ]
             for sample, given, around in zip(samples, batch, _measure(samples), strict=True):
                 if (entry := self._judge(sample, given, position, around, weightless)) is not None:
+                    if not role and not entry.is_isolated:
+                        self.stressed.add(sample)
                     yield entry
                 position += 1
 

@@ -13,6 +13,7 @@ from ..._potentials.models.polynomial import Linear, Quadratic
 from ..._potentials.potential import Potential
 from ..._potentials.zbl import ZBL
 from .._assess.grade import ActiveSets
+from .._assess.premises import require_distinct_elements
 from .._data.examination import ExaminedData, Examiner, examine
 from .._data.samples import Sample, StructureDataset
 from .._data.splitting import assign_folds, count_folds, in_folds
@@ -21,6 +22,7 @@ from .design import DesignMatrix, DesignRows
 from .factors import StreamedFactor, merge_factors, r_factor
 from .least_squares import RidgePath
 from .reduction import over_processes, reduce_rows
+from .stress_sign import require_sign_of_stress
 
 
 class LinearProblem:
@@ -43,6 +45,7 @@ class LinearProblem:
         folds: int,
         progress: bool,
     ) -> None:
+        require_distinct_elements(descriptor)
         self._descriptor, self._design = descriptor, design
         self.data: ExaminedData | None = None
         if isinstance(data, Sequence | StructureDataset | ExaminedData):
@@ -57,6 +60,7 @@ class LinearProblem:
 
         if self.data is not None:
             self.examiner = self.data.examiner
+            require_sign_of_stress(self.examiner.stressed.samples())
             dealt = assign_folds(self.data.entries, folds)
             self._require_enough(count_folds(dealt), folds)
             self.factors = reduce_rows(design, dealt, folds, progress, watch)
@@ -66,6 +70,7 @@ class LinearProblem:
             self.factors = reduce_rows(design, stream, folds, progress, watch)
             self.examiner.require_training_data()
             self.examiner.announce("training")
+            require_sign_of_stress(self.examiner.stressed.samples())
             self._require_enough(sum(count > 0 for count in self.factors.counts), folds)
         self._atoms = over_processes(atoms)[0]
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 
 import numpy as np
 
 from ..._descriptors.base import Descriptor
 from ..._potentials.core import CoreRepulsion
+from .._assess.premises import core_starts
 from .._assess.survey import Survey, bond_lengths
 from .physics import CORE
 
@@ -32,11 +32,6 @@ def core_starting_at(descriptor: Descriptor, inner: np.ndarray) -> CoreRepulsion
     return CoreRepulsion(descriptor, inner.tolist(), widths.tolist())
 
 
-def core_starts(core: CoreRepulsion) -> np.ndarray:
-    """[T, T]: the distance at which each pair's core starts."""
-    return np.array([[bond.rcut_in for bond in row] for row in core.spec.bonds])
-
-
 def moved_inside(core: CoreRepulsion, survey: Survey) -> CoreRepulsion:
     """The same core, moved inwards for the pairs that this data has closer, and made continuous.
 
@@ -57,15 +52,3 @@ def moved_inside(core: CoreRepulsion, survey: Survey) -> CoreRepulsion:
         for i, row in enumerate(core.spec.bonds)
     ]
     return CoreRepulsion.from_spec(dataclasses.replace(core.spec, bonds=bonds))
-
-
-def warn_of_data_in_core(core: CoreRepulsion | None, survey: Survey) -> None:
-    """Inside the core the model is switched off, so labels there cannot be learned."""
-    if core is not None and (depths := core_starts(core) - survey.shortest).max() > 0:
-        i, j = np.unravel_index(depths.argmax(), depths.shape)
-        warnings.warn(
-            f"the data has {survey.elements[i]}-{survey.elements[j]} at {survey.shortest[i, j]:.3g} "
-            f"Angstrom, inside the core, which starts at {core_starts(core)[i, j]:.3g}. Such "
-            "structures cannot be fitted, and spoil the rest",
-            stacklevel=2,
-        )

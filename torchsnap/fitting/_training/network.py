@@ -20,10 +20,16 @@ from ..._potentials.models.finnis_sinclair import FinnisSinclair
 from ..._potentials.models.network import MLP
 from ..._potentials.potential import Potential
 from .._assess.grade import attach_grade
+from .._assess.premises import (
+    require_data_outside_core,
+    require_distinct_elements,
+)
+from .._assess.survey import Survey
 from .._data.examination import examine
 from .._data.samples import Sample, as_sample
 from .._data.splitting import split_examined
 from .._data.weights import Weights
+from .._linear.stress_sign import require_sign_of_stress
 from .._provenance import provenance_of, training_record
 from .module_model import ModuleModel
 from .objective import Objective
@@ -66,6 +72,16 @@ def _elements_of(module: nn.Module) -> list[str] | None:
         return module.elements
     known = [set(part.elements) for part in module.modules() if isinstance(part, Descriptor)]
     return sorted(set.union(*known)) if known else None
+
+
+def _require_premises(model: EnergyModel, samples: list[Sample]) -> None:
+    # SNAP's weights may be equal if they are yet to be learned.
+    if isinstance(model, Potential) and not any(
+        parameter.requires_grad for parameter in model.descriptor.parameters()
+    ):
+        require_distinct_elements(model.descriptor)
+    if model.core is not None:
+        require_data_outside_core(model.core, Survey(samples, model.elements))
 
 
 def _describe(optimizer: Optimizer) -> dict[str, str]:
@@ -154,12 +170,11 @@ def fit_network(
         examined, others if isinstance(validation, Iterable) else validation, seed
     )
     training, held = split.training, split.held
+    require_sign_of_stress(examined.examiner.stressed.samples())
 
     model = ModuleModel(potential, device, dtype)
     model.require_trainable(training.samples + held.samples)
     objective = Objective(model, training.samples + held.samples)
-    if isinstance(potential, EnergyModel):
-        potential.forget_fit()
     examiner = examined.examiner
     settings = [
         epochs,
@@ -172,6 +187,10 @@ def fit_network(
     ]
     settings += [] if optimizer == "adam" else [_describe(stepper)]
     file = StateFile(checkpoint, fingerprint(potential, training, held, settings))
+    if isinstance(potential, EnergyModel):
+        if file.saved is None:  # a training that was begun goes on
+            _require_premises(potential, training.samples)
+        potential.forget_fit()
     distributed.copy_from_first([*potential.parameters(), *potential.buffers()])
     is_new = file.saved is None and standardize
     if (
