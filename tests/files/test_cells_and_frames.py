@@ -183,6 +183,13 @@ def test_a_run_in_two_dimensions(half, tmp_path):
         assert_near(features_of(name, pbc=pbc)[0], np.loadtxt("b", skiprows=9), 1e-4)
 
 
+@pytest.mark.parametrize("height", [0, 1.5])
+def test_a_flat_layer_of_a_run_in_three_dimensions_stays_periodic(height):
+    layer = Atoms("W2", [(0, 0, height), (1.5, 1.5, height)], cell=[3, 3, 3], pbc=True)
+    ase.io.write("layer.data", layer, "lammps-data", masses=True)
+    assert read_dataset("layer.data")[0].atoms.pbc.all()
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """Dumps of three processes, one of which has no atoms, and the features of the whole dump."""

@@ -88,6 +88,7 @@ def test_a_protein_and_water_without_their_elements(name, form):
     ("text", "expected"),
     [
         (gro(["1NA:NA", "2CL:CL", "3SOD:SOD", "4CA:CA", "5GLY:CA"]), "Na Cl Na Ca C"),
+        (gro(["1NLE:N", "1NLE:CA", "1NLE:HE1", "1NLE:C", "2ION:NA"]), "N C H C Na"),
         (gro(["1CU:CU", "1CU:CU", "2MOL:Si1", "2MOL:O1", "2MOL:ZN"]), "Cu Cu Si O Zn"),
         (gro(["1TIP4:OH2", "1TIP4:H1", "1TIP4:OM", "2LIG:OM", "2LIG:C1"]), "O H O C"),
         ("".join(map(pdb_atom, [" CA", " HG1", "HG11", "CL1", "CA", " NE"])), "C H H Cl Ca N"),
@@ -109,6 +110,7 @@ def test_names_that_say_enough(text, expected):
         (gro(["1SIO:SI", "1SIO:O1"]), "'SI' could be S or Si", "Si O", "Si O"),
         (gro(["1CLY:ST", "1CLY:OB"]), "'ST' could be S or Si", "Si O", "Si O"),
         (gro(["1CLY:Ho", "1CLY:Oh"]), "'Ho' could be H or Ho", "H O", "H O"),
+        (gro(["1ADE:CA", "2GUA:CA"]), "'CA' could be C or Ca", "C", "C C"),
         (gro(["1CNT:CA", "1CNT:CA"]), "'CA' could be C or Ca", "C", "C C"),
         (pdb_atom(" SI") + pdb_atom(" O"), "'SI' could be", "Si O", "Si O"),
         (xyz("N CA HG1 C"), "'CA' could be C or Ca", "C H N", "N C H C"),
@@ -163,6 +165,13 @@ def test_a_topology_always_counts(name):
     ase.io.write(name, wrong, "netcdftrajectory" if name == "a.nc" else None)
     ase.io.write("right.xyz", crystal())
     assert (read_dataset(name, topology="right.xyz")[0].atoms.numbers == crystal().numbers).all()
+
+
+def test_a_numeric_type_can_be_named_as_no_atom():
+    Path("run.dump").write_text(dump("1,2,3", "1,3,3"))
+    flags = "run.dump --elements O H X --twojmax 2 --rcutfac 4 -o out.npz".split()
+    assert command("featurize", *flags) == 0
+    assert np.load("out.npz")["numbers"].tolist() == [8, 1, 8]
 
 
 def test_forces_of_massless_sites_are_left_out_with_them():
@@ -264,3 +273,10 @@ def test_mdtraj_has_its_topology_and_nanometres():
     assert command("select", "--diverse", "run.h5", "-o", "out.xyz") == 0
     found = ase.io.read("out.xyz")
     assert found == Atoms("OH", [(1, 0, 0), (0, 0, 1)], cell=[5, 6, 7], pbc=True)
+
+
+def test_a_tpr_is_known_by_its_first_bytes():
+    """Only GROMACS writes one, so this is a start without the rest."""
+    Path("topology").write_bytes(b"\0\0\0\x0d\0\0\0\x0cVERSION 2024" + bytes(4))
+    with pytest.raises(ts.FormatError, match="cannot be read as tpr"):
+        symbols_in(xyz("H"), topology="topology")

@@ -293,5 +293,6 @@ def descriptor_of(
     for name in (*_SNAP_LISTS, "lmax"):
         if len(arguments.get(name, ())) == 1:
             arguments[name] = arguments[name][0]
-    elements = list(dict.fromkeys(options.elements or find_elements()))
+    # X names the type of a massless site.
+    elements = [x for x in dict.fromkeys(options.elements or find_elements()) if x != "X"]
     return (ACEDescriptor if ace else SNAPDescriptor)(elements, **arguments)

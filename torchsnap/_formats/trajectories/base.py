@@ -110,13 +110,18 @@ def _results_for(atoms: Atoms) -> dict[str, Any]:
 
 
 class Record(NamedTuple):
-    """A frame as its file has it, with lengths in the unit that `labels` tells."""
+    """A frame as its file has it, with lengths in the unit that `labels` tells.
+
+    Attributes:
+        floor: in the formats that LAMMPS writes, its own z of the corner that positions start from.
+    """
 
     positions: np.ndarray
     sites: Sites
     cell: np.ndarray
     pbc: np.ndarray
     labels: Labels
+    floor: float | None = None
 
     @classmethod
     def from_ase(cls, atoms: Atoms, labels: Labels) -> Record:
@@ -132,14 +137,12 @@ class Trajectory:
         first_frame: how many frames the files have that were joined before this one.
         has_absent_sites: whether a record may have fewer sites than `counts` says.
         may_have_virtual_sites: whether the format can say that a site is no atom.
-        may_be_flat: whether it can be from a run of LAMMPS in two dimensions.
         drops_cell: the name of the format, if that leaves out a cell that the run most likely had.
     """
 
     first_frame = 0
     has_absent_sites = False
     may_have_virtual_sites = True
-    may_be_flat = False
     drops_cell: str | None = None
 
     def __init__(self, path: Path) -> None:

@@ -27,13 +27,11 @@ def optional_module(name: str, path: Path) -> Any:
 def md_record(positions: np.ndarray, cell: np.ndarray, sites: Sites | None = None) -> Record:
     """A frame in Angstrom, which is periodic along each lattice vector that it has."""
     sites = unnamed(len(positions)) if sites is None else sites
-    return Record(positions, sites, cell, np.array(cell.any(1)), Labels(has_own_units=True))
+    return Record(positions, sites, cell, np.array(cell.any(1)), Labels(has_own_units=True), 0.0)
 
 
 class BinaryTrajectory(Trajectory):
     """`content` is the file, or a copy that is not compressed."""
-
-    may_be_flat = True
 
     def __init__(self, path: Path, content: Path) -> None:
         super().__init__(path)

@@ -14,7 +14,7 @@ from ..._common.structures import Frame
 CellLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 PbcLike = bool | Sequence[bool] | np.ndarray
 
-_FLAT = 1e-4  # Angstrom; atoms whose heights differ by less are in one plane
+_FLAT = 1e-4  # Angstrom; a dump's rounding leaves z = 0 within this
 _THINNEST_CRYSTAL = 2.0  # Angstrom; no layer is stacked on its own image closer than this
 _VACUUM = 10.0  # Angstrom; beyond usual cutoffs, so that a period changes nothing
 
@@ -64,17 +64,17 @@ def with_users_cell(frame: Frame, cell: np.ndarray | None, pbc: np.ndarray | Non
     return frame if pbc is None else frame._replace(pbc=frame.pbc & pbc)
 
 
-def opened_if_flat(frame: Frame) -> Frame:
-    """LAMMPS's `dimension 2` has a box that is periodic along z, but it makes no images there."""
+def opened_if_flat(frame: Frame, floor: float) -> Frame:
+    """LAMMPS's `dimension 2` has its atoms at z = 0, in a box that is periodic but has no images there."""
     height, heights = frame.cell[2, 2], frame.positions[:, 2]
     is_slice = frame.pbc[2] and 0 < height < _VACUUM and not frame.cell[:2, 2].any()
-    if not is_slice or len(heights) < 2 or np.ptp(heights) > _FLAT:
+    if not is_slice or len(heights) < 2 or np.abs(heights + floor).max() > _FLAT:
         return frame
     if height < _THINNEST_CRYSTAL:
         return frame._replace(pbc=frame.pbc & [True, True, False])
-    if _FLAT < heights[0] < height - _FLAT:
+    if floor < 0:
         raise ValueError(
-            f"all atoms lie in one plane of a box that is {height:g} Angstrom thick, as in a "
+            f"all atoms are at z = 0 in a box that is {height:g} Angstrom thick, as in a "
             "two-dimensional run. Say whether z is periodic, with --pbc T T F or --pbc T T T, or pbc="
         )
     return frame

@@ -54,7 +54,6 @@ class _Series(Trajectory):
     """The steps whose first piece is in one file."""
 
     may_have_virtual_sites = False
-    may_be_flat = True
 
     def __init__(self, steps: list[_Step]) -> None:
         super().__init__(steps[0].dump.path)
@@ -84,6 +83,13 @@ class _Series(Trajectory):
     def close(self) -> None:
         for dump in self._dumps:
             dump.close()
+
+
+def _as_one(steps: list[_Step]) -> Trajectory:
+    """The dump itself if it is whole and in order, since its own index is far smaller."""
+    dump = steps[0].dump
+    is_same = all(step.pieces == [_Piece(dump, frame)] for frame, step in enumerate(steps))
+    return dump if is_same and len(steps) == len(dump.counts) else _Series(steps)
 
 
 def _are_pieces(first: _Piece, second: _Piece) -> bool:
@@ -193,5 +199,5 @@ def in_order_of_time(
     for of_run in by_run.values():
         by_file = itertools.groupby(_by_timestep(of_run), lambda step: step.dump)
         places = dict.fromkeys(step.dump for step in of_run)
-        replaced |= zip(places, [_Series(list(some)) for _, some in by_file], strict=True)
+        replaced |= zip(places, [_as_one(list(some)) for _, some in by_file], strict=True)
     return [x for trajectory in trajectories if (x := replaced.get(trajectory, trajectory))]

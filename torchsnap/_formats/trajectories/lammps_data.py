@@ -174,12 +174,10 @@ def _read_record(text: str) -> Record:
     corner = atoms.get_celldisp().ravel() + [float(low[1]) if low else 0.0 for low in lows]
     positions = atoms.positions - corner
     sites = types.sites([int(row[1]) for row in rows])
-    return Record(positions, sites, atoms.cell.array, np.ones(3, bool), Labels())
+    return Record(positions, sites, atoms.cell.array, np.ones(3, bool), Labels(), corner[2])
 
 
 class DataFile(ParsedTrajectory):
-    may_be_flat = True
-
     def _parse(self, content: Path) -> None:
         with blamed_on(str(self.path)):
             self._append(str(self.path), _read_record(content.read_text("utf-8", "replace")))

@@ -104,7 +104,7 @@ def dump_record(header: DumpHeader, table: Table) -> Record:
     positions = positions_of(header, table)[order]
     sites = _sites(table, len(positions))
     sites = sites._replace(places=sites.places[order])
-    return Record(positions, sites, header.cell, header.pbc, labels)
+    return Record(positions, sites, header.cell, header.pbc, labels, header.corner[2])
 
 
 def wanted_columns(names: list[str], with_forces: bool) -> dict[str, Columns]:
@@ -125,7 +125,6 @@ class Dump(Trajectory):
     """
 
     may_have_virtual_sites = False
-    may_be_flat = True
     steps: list[int | None]
 
     def table(self, index: int, with_forces: bool) -> tuple[DumpHeader, Table]:

@@ -79,10 +79,10 @@ class NetcdfTrajectory(BinaryTrajectory):
             has_angles = "cell_angles" in variables
             angles = _of_frame(variables["cell_angles"], index) if has_angles else [90] * 3
             cell = cell_of_parameters(_lengths(variables["cell_lengths"], index), angles)
+        has_corner = "cell_origin" in variables
+        corner = _lengths(variables["cell_origin"], index) if has_corner else np.zeros(3)
         if coordinates.name != "scaled_coordinates":
-            positions = _lengths(coordinates, index)
-            if "cell_origin" in variables:
-                positions -= _lengths(variables["cell_origin"], index)
+            positions = _lengths(coordinates, index) - corner
         elif cell.any(1).all():
             positions = _of_frame(coordinates, index).astype(float) @ cell
         else:
@@ -93,7 +93,8 @@ class NetcdfTrajectory(BinaryTrajectory):
         ids = next((variables[name] for name in ("id", "identifier") if name in variables), None)
         order = slice(None) if ids is None else np.argsort(_of_frame(ids, index), kind="stable")
         sites = _sites(file, index) or unnamed(len(positions))
-        return md_record(positions[order], cell, sites._replace(places=sites.places[order]))
+        sites = sites._replace(places=sites.places[order])
+        return md_record(positions[order], cell, sites)._replace(floor=corner[2])
 
 
 def _sites(file: Any, index: int) -> Sites | None:

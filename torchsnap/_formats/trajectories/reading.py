@@ -99,7 +99,7 @@ class Input:
 
     def _frame_of(self, record: Record) -> Frame:
         """Also takes the rows of sites that are no atoms out of the record's labels."""
-        reading, (positions, sites, cell, pbc, labels) = self._reading, record
+        reading, (positions, sites, cell, pbc, labels, floor) = self._reading, record
         if self.topology is None:
             numbers = numbers_of(sites, reading.elements)
         else:
@@ -111,8 +111,8 @@ class Input:
             positions, cell = factor * positions, factor * cell
         frame = Frame(positions, numbers, cell, pbc)
         require_finite_geometry(frame)
-        if reading.pbc is None and self.trajectory.may_be_flat:
-            frame = opened_if_flat(frame)
+        if reading.pbc is None and floor is not None:
+            frame = opened_if_flat(frame, factor * floor)
         frame = with_users_cell(frame, reading.cell, reading.pbc)
         is_cluster = reading.pbc is not None and not reading.pbc.any()
         if self.trajectory.drops_cell and not frame.cell.any() and not is_cluster:

@@ -62,7 +62,6 @@ _PATTERNS = {
     "prmtop": r"\A%VERSION",
     "mol2": r"(?m)^@<TRIPOS>",
     "itp": r"(?m)^[ \t]*\[\s*(?:defaults|atomtypes|moleculetype|system)\s*\]|^#include .*\.itp",
-    "tpr": r"\A\0\0\0[\s\S]\0\0\0[\s\S]VERSION",
 }
 ONLY_TOPOLOGIES = ("psf", "prmtop", "mol2", "itp", "tpr")
 # For a file whose first lines are all comments, or damaged.
@@ -82,6 +81,8 @@ def format_of(path: Path, start: bytes, text: str) -> str | None:
     for first, kind in _FIRST_BYTES.items():
         if start.startswith(first):
             return kind
+    if re.match(rb"(?s)\0\0\0.\0\0\0.VERSION", start):  # a text's length comes twice before it
+        return "tpr"
     text = re.sub(r"\r\n?", "\n", text)
     by_content = next((kind for kind, sign in _PATTERNS.items() if re.search(sign, text)), None)
     if by_content in ("lammps-dump-text", "mtp"):
