@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import io
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -186,7 +188,8 @@ def _featurize(setting: Setting) -> Work:
     snap = snap_of_tungsten()
 
     def work() -> list[Any]:
-        run.run(request, lambda _: snap, setting.device)
+        with contextlib.redirect_stderr(io.StringIO()):  # its progress bar
+            run.run(request, lambda _: snap, setting.device)
         return [zarr.open_array(store / "descriptors", mode="r")]
 
     return work

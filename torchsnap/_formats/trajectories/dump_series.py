@@ -128,8 +128,10 @@ def _whole_steps(dumps: Sequence[Dump]) -> Iterator[_Step]:
                 known = next((x for x in step.pieces if x.dump.counts[x.frame]), None)
                 if known is None or count == 0:  # a process may have no atoms
                     is_piece = _name_pattern(step.dump) == _name_pattern(dump)
-                elif (is_piece := verdicts.get((known.dump, dump))) is None:  # type: ignore[assignment]
-                    is_piece = verdicts[known.dump, dump] = _are_pieces(known, piece)
+                else:
+                    if (known.dump, dump) not in verdicts:
+                        verdicts[known.dump, dump] = _are_pieces(known, piece)
+                    is_piece = verdicts[known.dump, dump]
                 if is_piece:
                     step.pieces.append(piece)
                     continue
