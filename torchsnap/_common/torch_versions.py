@@ -20,8 +20,8 @@ from .autograd_state import is_transforming
 __all__ = ["load_script", "save_script", "script"]
 
 _IS_2_9 = torch.__version__ < "2.10"
-# There, a package goes on after one of its ops has refused its input.
-PACKAGES_STOP_AT_ERRORS = not _IS_2_9
+# In 2.9 and 2.11, a package goes on after one of its ops has refused its input.
+PACKAGES_STOP_AT_ERRORS = torch.__version__ >= "2.13"
 
 _WITHOUT_NATIVE_ARCH = """#!/bin/sh
 for word; do
