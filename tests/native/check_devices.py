@@ -174,7 +174,7 @@ def test_computes():
 
 
 def fitted(method, frames, device):
-    snap = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2).to(device)
+    snap = ts.SNAPDescriptor(["Cu", "Au"], 4.2, 2, weights=[0.6, 1]).to(device)
     if method == "linear":
         return ts.fitting.fit_linear(snap, frames, ridge="cv").potential
     if method == "network":
@@ -245,7 +245,8 @@ def test_the_jobs_of_a_report(job):
 def test_a_model_of_ones_own():
     def work(device):
         model = with_terms(TwoLayers).to(device)
-        ts.fitting.fit_network(model, [ts.fitting.Sample(crystal(), 1.0)], validation=0, epochs=1)
+        outside_core = ts.fitting.Sample(crystal(constant=3.8), 1.0)
+        ts.fitting.fit_network(model, [outside_core], validation=0, epochs=1)
         return model(*ts.from_ase(crystal(), device=device))
 
     on_both(work, 1e-6)

@@ -11,8 +11,9 @@ from .survey import Survey
 
 
 def require_distinct_elements(descriptor: nn.Module) -> None:
-    """Raises for a SNAP in which two elements count alike."""
-    if not isinstance(descriptor, SNAPDescriptor):
+    """Raises for a SNAP in which two elements count alike, unless its weights are yet to be learned."""
+    is_learning = any(parameter.requires_grad for parameter in descriptor.parameters())
+    if is_learning or not isinstance(descriptor, SNAPDescriptor):
         return
     if alike := descriptor.indistinct_elements():
         raise ValueError(

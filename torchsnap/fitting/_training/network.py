@@ -75,10 +75,7 @@ def _elements_of(module: nn.Module) -> list[str] | None:
 
 
 def _require_premises(model: EnergyModel, samples: list[Sample]) -> None:
-    # SNAP's weights may be equal if they are yet to be learned.
-    if isinstance(model, Potential) and not any(
-        parameter.requires_grad for parameter in model.descriptor.parameters()
-    ):
+    if isinstance(model, Potential):
         require_distinct_elements(model.descriptor)
     if model.core is not None:
         require_data_outside_core(model.core, Survey(samples, model.elements))
