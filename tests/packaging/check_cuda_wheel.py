@@ -53,7 +53,7 @@ def test_every_op_has_a_cuda_kernel_for_each_architecture(tmp_path):
 from torchsnap._native import loader
 ops = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchsnap::")]
 ops.remove("torchsnap::set_inference_mode")  # it takes no tensor
-assert loader.built_with_cuda() and len(ops) == 28, ops
+assert loader.built_with_cuda() and len(ops) == 27, ops
 missing = [name for name in ops if not torch._C._dispatch_has_kernel_for_dispatch_key(name, "CUDA")]
 assert not missing, missing
 """
