@@ -83,14 +83,19 @@ _KEY = re.compile(
 )
 
 
+def named_factor(name: str, quantity: str, text: object) -> float:
+    """The factor of the unit that a key or an argument gives. An error starts with its name."""
+    try:
+        return _READERS[quantity](text)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
 def stated_units(values: dict[str, object]) -> dict[str, float]:
     """Removes keys such as `energy-unit`, and returns the factors that they give, by quantity."""
     factors = {}
     for key in [key for key in values if isinstance(key, str) and _KEY.fullmatch(key)]:
         start = key.lower().lstrip("_")[:3]
         quantity = next((name for name in _READERS if name.startswith(start)), "length")
-        try:
-            factors[quantity] = _READERS[quantity](values.pop(key))
-        except ValueError as error:
-            raise ValueError(f"{key}: {error}") from None
+        factors[quantity] = named_factor(key, quantity, values.pop(key))
     return factors

@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 from ..._common.errors import blamed_on
 from ..._common.paths import FilePath
 from ..._common.structures import Frame
-from ..units import length_factor
+from ..units import named_factor
 from .base import Labels, Record, Trajectory, require_finite_geometry
 from .cells import opened_if_flat, read_cell, read_pbc, with_users_cell
 from .elements import Elements, Topology, numbers_of
@@ -46,10 +46,7 @@ class Reading:
             if symbol not in atomic_numbers:
                 raise ValueError(f"elements: {symbol!r} is not a chemical symbol")
         if length_unit is not None:
-            try:
-                length_factor(length_unit)
-            except ValueError as error:
-                raise ValueError(f"length_unit: {error}") from None
+            named_factor("length_unit", "length", length_unit)
         return cls(symbols or None, read_cell(cell), read_pbc(pbc), topology, length_unit)
 
 

@@ -17,7 +17,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ..._common.structures import Frame
 from ..._common.units import BAR
 from ..._formats.trajectories.base import Labels
-from ..._formats.units import energy_factor
+from ..._formats.units import energy_factor, named_factor
 from .weights import LABELS, Weights
 
 
@@ -185,10 +185,7 @@ class LabelReader:
                 f"stress_units must be one of {list(STRESS_UNITS)}, got {self.stress_units!r}"
             )
         if self.energy_unit is not None:
-            try:
-                energy_factor(self.energy_unit)
-            except ValueError as error:
-                raise ValueError(f"energy_unit: {error}") from None
+            named_factor("energy_unit", "energy", self.energy_unit)
 
     def _warn_once(self, message: str) -> None:
         if message not in self.report.warned:
