@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._common.structures import Frame, join_frames
 from ..._descriptors.neighbors import Graph, Neighborhood, search
 from ..._potentials.potential import Potential
+from .._assess.premises import core_starts
 
 _UPLOAD_BATCHES = 64  # the most in one transfer, whose overhead is then a small part of a step
 _UPLOAD_EDGES = 1 << 18  # a transfer is full past these, at about 10 MB
@@ -50,8 +51,9 @@ class EdgeFinder:
         self.type_of[[atomic_numbers[symbol] for symbol in potential.elements]] = range(count)
         self._core_starts = np.zeros((count, count))
         if (core := potential.core) is not None:
-            starts = [[bond.rcut_in for bond in row] for row in core.spec.bonds]
-            self._core_starts += starts if core.spec.inner_cutoff_type == "zbl" else np.inf
+            self._core_starts += (
+                core_starts(core) if core.spec.inner_cutoff_type == "zbl" else np.inf
+            )
 
     def find(self, frames: Sequence[Frame]) -> HostEdges:
         structures = join_frames(frames, torch.float64, "cpu")
