@@ -139,9 +139,8 @@ def atomic_path(path: FilePath) -> Iterator[Path]:
     """A scratch path that becomes `path` on success, so no half-written file is ever seen."""
     target = Path(path)
     require_place_for(target)
-    recover(
-        target.parent
-    )  # or an unfinished plan would later put an older file in this one's place
+    # Otherwise an unfinished plan would later put an older file in this one's place.
+    recover(target.parent)
     with (
         naming_file(target, _SINGLE),
         tempfile.TemporaryDirectory(prefix=_SINGLE, dir=target.parent) as folder,

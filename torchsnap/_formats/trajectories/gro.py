@@ -14,11 +14,8 @@ from .force_fields import as_printed, read_atoms, sites_of_atoms
 from .indexed_text import HeaderReader, TextTrajectory
 from .packed import NANOMETRE
 
-_BOX_ORDER = [
-    [0, 3, 4],
-    [5, 1, 6],
-    [7, 8, 2],
-]  # where the line has each lattice vector's components
+# Where the box's line has each lattice vector's components.
+_BOX_ORDER = [[0, 3, 4], [5, 1, 6], [7, 8, 2]]
 
 
 def _box(line: bytes) -> list[float | None]:

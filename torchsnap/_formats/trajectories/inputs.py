@@ -119,9 +119,8 @@ def index_inputs(paths: Paths, reading: Reading, spool: Path) -> list[Input]:
     if reading.topology is not None:
         topology = read_topology(Path(reading.topology), reading.elements, next(spools))
     trajectories: list[Trajectory] = []
-    folders: dict[
-        Path, Path
-    ] = {}  # the one that the user named, for each file that was found in one
+    # For each file that was found in a folder, the folder that the user named.
+    folders: dict[Path, Path] = {}
     for path in as_paths(paths):
         found = _index_folder(path, spools) if path.is_dir() else index_path(path, next(spools))
         trajectories += found

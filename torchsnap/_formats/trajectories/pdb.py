@@ -72,11 +72,8 @@ class PdbTrajectory(StreamedTrajectory):
         model, offset, last_row = _Model(0, 0, 0, 0, b"", b""), 0, b""
         count = 0
         for number, whole_line in enumerate(stream, 1):
-            line, start, offset = (
-                whole_line.removeprefix(codecs.BOM_UTF8),
-                offset,
-                offset + len(whole_line),
-            )
+            line = whole_line.removeprefix(codecs.BOM_UTF8)
+            start, offset = offset, offset + len(whole_line)
             if line.startswith(_ATOMS):
                 if count == 0:
                     model = model._replace(start=start, line_number=number)

@@ -19,8 +19,8 @@ from .._training.standardization import energy_gaps
 from .more_elements import with_more_elements
 from .pinning import constants_of, hold_free_atoms, lone_energies
 
-# EV per atom. If constants explain more of the potential's error, the labels may have another zero
-# of energy.
+# In eV per atom. If constants explain more of the potential's error, the labels may have another
+# zero of energy.
 _OTHER_ZERO = 0.1
 _OTHER_ZERO_RATIO = 3.0  # times the rest of the error, which the constants must exceed too
 

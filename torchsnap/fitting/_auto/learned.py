@@ -51,7 +51,7 @@ def _add_pair_term(learner: Learner, job: Job, settings: Training, cutoff: float
 
 
 def train_learned(job: Job, choices: Choices, start: Potential | None) -> tuple[Learner, History]:
-    """Trains a new potential of the choices's form, or else goes on from `start`, which it changes."""
+    """Trains a new potential of the chosen form, or else goes on from `start`, which it changes."""
     settings, form, (_, training, held) = choices.training, choices.form, job.split
     first = form or start
     assert settings is not None and first is not None

@@ -263,7 +263,7 @@ def _correct(
 
 
 def fit_new_linear(job: Job, choices: Choices) -> Fitted:
-    """Linear ACE. Cross-validation settles the choices that were not `given`."""
+    """Linear ACE. Cross-validation settles the choices that the user left open."""
     form, training = choices.form, job.split.training
     assert form is not None
     given = job.recipe.given()

@@ -252,7 +252,7 @@ class _Search:
 
 
 def choose_by_trials(job: Job, choices: Choices) -> tuple[Choices, list[Trial]]:
-    """The choices with whatever was not `given` chosen, and the trials. Very short training has none."""
+    """The choices with the open ones settled, and the trials. Very short training has none."""
     search = _Search(job, choices)
     settings = ("cutoff", "nmax", "learning_rate", "ridge", "pair_cutoff", "layers", "substitution")
     if job.split.held and search.is_worthwhile and not set(settings) <= set(job.recipe.given()):

@@ -11,7 +11,7 @@ from .examination import ExaminedData
 from .geometry import image_distance
 from .samples import Sample
 
-# EV per atom. Tungsten, the most strongly bound, lies 13 eV below its atom without spin.
+# In eV per atom. Tungsten, the most strongly bound, lies 13 eV below its atom without spin.
 _MOST_BOUND = -15.0
 _LEAST_BOUND = 0.5  # eV per atom; some structure of any data should be at least nearly bound
 
